@@ -1,0 +1,1 @@
+"""Makes the Hydra configs importable, so that an installed command finds them."""

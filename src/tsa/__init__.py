@@ -1,0 +1,20 @@
+"""SGD whose batch size grows by itself, when gradient noise starts to hold training back."""
+
+from typing import TYPE_CHECKING, Any
+
+from tsa.errors import InputError
+from tsa.schedules import Constants
+
+if TYPE_CHECKING:
+    from tsa.callbacks.batch import TSABatchCallback
+
+__all__ = ["Constants", "InputError", "TSABatchCallback"]
+
+
+def __getattr__(name: str) -> Any:
+    # Lightning takes seconds to import, and --help, tsa-plan and tsa-report do not need it.
+    if name == "TSABatchCallback":
+        from tsa.callbacks.batch import TSABatchCallback
+
+        return TSABatchCallback
+    raise AttributeError(f"module 'tsa' has no attribute {name!r}")

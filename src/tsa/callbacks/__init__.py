@@ -1,0 +1,1 @@
+"""Lightning callbacks: TSABatchCallback, and those that tsa-train puts around it."""

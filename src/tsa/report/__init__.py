@@ -1,0 +1,1 @@
+"""Tables and figures, from run folders alone. Nothing here imports torch."""

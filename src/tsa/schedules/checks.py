@@ -1,0 +1,44 @@
+"""Checks of single arguments, shared by everything that users construct from Python."""
+
+import math
+from numbers import Integral, Real
+
+from tsa.errors import InputError
+from tsa.limits import MAX_BATCH
+
+
+def count(name: str, value: object, *, least: int = 1, most: int = MAX_BATCH) -> int:
+    """`value` as an int from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, over the limit of {most:,}.")
+    return int(value)
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    below: float = math.inf,
+) -> float:
+    """`value` as a finite float within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    checked = float(value)
+    if checked <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {value!r}.")
+    if checked < least:
+        raise InputError(f"{name} must be at least {least:g}, not {value!r}.")
+    if checked >= below:
+        raise InputError(f"{name} must be less than {below:g}, not {value!r}.")
+    return checked
+
+
+def choice(name: str, value: object, options: tuple[str, ...]) -> str:
+    """`value`, if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.")
+    return value

@@ -1,0 +1,90 @@
+"""What a schedule is told, and what it may ask.
+
+Every value here is the same on every process, and does not depend on micro-batches.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+from tsa.schedules.constants import Constants
+
+# One number a parameter, flat: a torch tensor in training, a NumPy array in a simulation.
+# Schedules use only what both have: +, -, * and / by a float, and float(a @ b).
+Vector: TypeAlias = Any
+
+
+class Probe(Protocol):
+    """Measurements at the present weights, on training samples drawn for the purpose.
+
+    Each is counted in `probe_samples`.
+    """
+
+    def loss(self, samples: int | None = None) -> float:
+        """The mean loss of so many samples, or of the whole training set."""
+
+    def hessian(self, samples: int) -> Callable[[Vector], Vector]:
+        """The product with the Hessian of so many samples. Each call costs twice `samples`."""
+
+    def random_direction(self) -> Vector:
+        """A seeded random vector of length one. It costs nothing."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is known before the first step.
+
+    Attributes:
+        constants: those that were given, and those that the schedule needs.
+        set_size: the samples in one pass; None for a stream.
+        loader_batch_size: the batch size of the user's own DataLoader; None under tsa-train.
+        learning_rate: the optimizer's, where the user owns it. None where the schedule does.
+        probe: None where there is no model to ask, as in tsa-plan.
+    """
+
+    constants: Constants = field(default_factory=Constants)
+    set_size: int | None = None
+    loader_batch_size: int | None = None
+    learning_rate: float | None = None
+    probe: Probe | None = None
+
+
+@dataclass(frozen=True)
+class GradientNoise:
+    """How the per-sample gradients g_i of a batch spread around their mean g.
+
+    Attributes:
+        squared_norm: ‖g‖².
+        variance: V = Σ ‖g_i − g‖² / (n − 1), the trace of their covariance.
+        inner_product_variance: Σ (g_i·g − ‖g‖²)² / (n − 1).
+    """
+
+    squared_norm: float
+    variance: float
+    inner_product_variance: float
+
+
+@dataclass(slots=True)
+class Step:
+    """One optimizer step. The loss and the gradient are those at the weights before it.
+
+    Attributes:
+        number: from 1.
+        batch_size: over all processes.
+        step_size: the learning rate of this step.
+        samples: the running total, this batch included.
+        loss: the mean over the batch.
+        gradient: of the batch, before any clipping; only for a schedule that `reads_gradient`.
+            It is the schedule's to keep.
+        noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
+        probe: as in `Setting`.
+    """
+
+    number: int
+    batch_size: int
+    step_size: float
+    samples: int
+    loss: float = float("nan")
+    gradient: Vector | None = None
+    noise: GradientNoise | None = None
+    probe: Probe | None = None

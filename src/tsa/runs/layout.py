@@ -1,0 +1,17 @@
+"""The names in a run folder. docs/run-folder.md describes what each file holds."""
+
+FORMAT = 1
+
+CONFIG = "config.yaml"
+METRICS = "metrics.csv"
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoints/last.ckpt"
+CURVES = "curves.png"
+ERROR = "error.txt"
+WANDB_ID = "wandb-id.txt"
+LOCK = ".lock"
+
+REQUIRED_COLUMNS = ("step", "batch_size", "step_size", "samples", "loss", "objective", "seconds")
+COLUMNS = (*REQUIRED_COLUMNS, "probe_samples", "objective_subset", "accuracy")
+
+STATUSES = ("reached", "budget", "diverged", "interrupted")

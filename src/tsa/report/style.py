@@ -1,0 +1,95 @@
+"""The look that all figures share. It never touches pyplot, whose state is the user's."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tsa.report.files import write_whole
+
+# Okabe and Ito's palette, less the yellow that vanishes on white, and two of Paul Tol's.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
+BLUE, VERMILION = COLOURS[:2]
+DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1)))
+
+LARGEST_DRAWN = 1e100
+"""Past this, the margins and ticks of an axis overflow."""
+
+SETTINGS: dict[Any, Any] = {
+    "axes.edgecolor": "#555555",
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "figure.titlesize": 10,
+    "font.size": 9,
+    "grid.color": "#E8E8E8",
+    "grid.linewidth": 0.6,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.handlelength": 3,
+    "lines.linewidth": 1.5,
+    # Publishers refuse the default, Type 3.
+    "pdf.fonttype": 42,
+    # A $ in a name that a user chose is a dollar sign.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def figure_at(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
+    """A figure of `size` inches to draw on, saved at the end in the format of each path."""
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=size, dpi=160, layout="constrained")
+        yield figure
+        for path in paths:
+            content = io.BytesIO()
+            # With no date in it, the same runs give the same file.
+            metadata = {"CreationDate": None} if path.suffix == ".pdf" else None
+            figure.savefig(content, format=path.suffix[1:], metadata=metadata)
+            figure.set_layout_engine("none")
+            write_whole(path, content.getvalue())
+
+
+def short_number(value: float, _position: object = None) -> str:
+    """A tick's text: 0.05, 200, 30k, 8M."""
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1000 * size:
+            return f"{value / size:g}{suffix}"
+    return f"{value:g}"
+
+
+def finish_axis(axes: Axes, which: Literal["x", "y"], label: str, *, log: bool = False) -> None:
+    """Name an axis once its lines are drawn. It is logarithmic only if all their values allow."""
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_label_text(label)
+    low, high = axis.get_data_interval()
+    if log and 0 < low <= high:
+        axes.set(**{f"{which}scale": "log"})
+        axis.set_minor_locator(ticker.NullLocator())
+        if high < 5 * low:
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        elif high < 300 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=label == "step"))
+    axis.set_major_formatter(ticker.FuncFormatter(short_number))
+
+
+def drawable(values: Any) -> np.ndarray:
+    """`values` as floats, with NaN for those that no axis can hold."""
+    floats = np.asarray(values, dtype=float)
+    return np.where(np.abs(floats) < LARGEST_DRAWN, floats, np.nan)

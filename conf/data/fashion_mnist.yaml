@@ -1,0 +1,6 @@
+# Clothes, 28×28.
+name: fashion_mnist
+_target_: tsa.data.downloaded.FashionMNIST
+root: null  # null is $TSA_DATA_DIR, or else ~/.cache/tsa
+classes: null  # keep these only; of two, the second is the positive one
+workers: 0

@@ -1,0 +1,6 @@
+# Handwritten digits, 28×28.
+name: mnist
+_target_: tsa.data.downloaded.MNIST
+root: null  # null is $TSA_DATA_DIR, or else ~/.cache/tsa
+classes: null  # keep these only; of two, the second is the positive one
+workers: 0

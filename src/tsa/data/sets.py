@@ -1,0 +1,91 @@
+"""Sets held in memory, which give a whole batch by one gather."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class SampleSet(Dataset[Any]):
+    """A set of (input, label) pairs that can tell what it holds."""
+
+    def content(self) -> Iterator[np.ndarray]:
+        """Arrays that change whenever the samples do, to make a fingerprint of."""
+        raise NotImplementedError
+
+
+class TensorSet(SampleSet):
+    """Dense inputs and their labels, one sample a row."""
+
+    def __init__(self, inputs: Tensor, labels: Tensor) -> None:
+        self.inputs = inputs
+        self.labels = labels
+
+    @classmethod
+    def of_pixels(cls, pixels: np.ndarray, labels: np.ndarray, white: int = 255) -> "TensorSet":
+        """Pixels from 0 to `white` are scaled once, here, so that no step pays for it."""
+        inputs = torch.from_numpy(pixels.astype(np.float32, order="C")).div_(white)
+        return cls(inputs, torch.from_numpy(labels))
+
+    def __len__(self) -> int:
+        return self.labels.shape[0]
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        return self.inputs[index], self.labels[index]
+
+    def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch of the samples at `indices`."""
+        return self.inputs.index_select(0, indices), self.labels.index_select(0, indices)
+
+    def content(self) -> Iterator[np.ndarray]:
+        yield self.inputs.numpy()
+        yield self.labels.numpy()
+
+
+class SparseSet(SampleSet):
+    """Sparse rows and their labels. A batch is a coalesced COO tensor.
+
+    Each row of `rows` must have its columns in order, and none of them twice.
+    """
+
+    def __init__(self, rows: "csr_array", labels: Tensor) -> None:
+        self.rows = rows
+        self.labels = labels
+
+    def __len__(self) -> int:
+        return self.labels.shape[0]
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        position = range(len(self))[index]
+        return self.gather(torch.tensor([position]))[0][0], self.labels[position]
+
+    def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch of the samples at `indices`."""
+        picked = indices.numpy()
+        starts = self.rows.indptr[picked]
+        lengths = self.rows.indptr[picked + 1] - starts
+        entries = np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())
+        places = np.stack([np.repeat(np.arange(len(picked)), lengths), self.rows.indices[entries]])
+        inputs = torch.sparse_coo_tensor(
+            torch.from_numpy(places),
+            torch.from_numpy(self.rows.data[entries]),
+            (len(picked), self.rows.shape[1]),
+            is_coalesced=True,
+            check_invariants=False,
+        )
+        return inputs, self.labels.index_select(0, indices)
+
+    def content(self) -> Iterator[np.ndarray]:
+        yield from (self.rows.indptr, self.rows.indices, self.rows.data, self.labels.numpy())
+
+
+def stack_sparse(samples: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Collates sparse samples, which torch's default refuses."""
+    inputs, labels = zip(*samples, strict=True)
+    return torch.stack(inputs).coalesce(), torch.stack(labels)

@@ -1,0 +1,33 @@
+"""A fully connected network."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+from torch import Tensor, nn
+
+from tsa.models.classifier import Classifier, flat
+from tsa.models.fit import check_size, class_count
+
+
+class MLP(Classifier):
+    """Linear layers of the `hidden` widths, each with a ReLU, and one that gives the logits."""
+
+    def __init__(
+        self,
+        input_shape: tuple[int, ...],
+        num_classes: int | None,
+        hidden: Sequence[int] = (128,),
+        l2: float = 0.0,
+    ) -> None:
+        super().__init__(l2)
+        widths = [math.prod(input_shape), *hidden, class_count("mlp", num_classes)]
+        check_size("mlp", sum((before + 1) * after for before, after in pairwise(widths)))
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        first, *others = self.layers
+        outputs = first(flat(inputs))
+        for layer in others:
+            outputs = layer(outputs.relu())
+        return outputs

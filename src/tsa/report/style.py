@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tsa.report.files import write_whole
+from tsa.report.text import printable
 
 # Okabe and Ito's palette, less the yellow that vanishes on white, and two of Paul Tol's.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
@@ -93,3 +94,16 @@ def drawable(values: Any) -> np.ndarray:
     """`values` as floats, with NaN for those that no axis can hold."""
     floats = np.asarray(values, dtype=float)
     return np.where(np.abs(floats) < LARGEST_DRAWN, floats, np.nan)
+
+
+def png_and_pdf(stem: Path) -> list[Path]:
+    return [stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf")]
+
+
+def caption(name: str, width: int = 70) -> str:
+    """A name that a user chose, cut in the middle if it is too long for a figure."""
+    text = printable(name)
+    if len(text) > width:
+        text = f"{text[: width // 3]}…{text[-2 * width // 3 :]}"
+    # Older versions of matplotlib leave such a name out of a legend.
+    return f" {text}" if text.startswith("_") else text

@@ -84,9 +84,11 @@ def read_metrics(folder: Path) -> DataFrame:
     if last_row and last_row.count(b",") < content[: content.find(b"\n")].count(b","):
         content = content[: -len(last_row)]
     numeric = dict.fromkeys((*layout.COLUMNS, "Q1", "Q2"), "float64")
+    # Before pandas 3.1 the default parser can miss by a rounding, and so a tie with the target.
+    version = tuple(int(part) for part in pd.__version__.split(".")[:2])
+    exact = {"float_precision": "round_trip"} if version < (3, 1) else {}
     try:
-        # The default parser can miss by a rounding, which would decide a tie with the target.
-        metrics = pd.read_csv(io.BytesIO(content), dtype=numeric, float_precision="round_trip")
+        metrics = pd.read_csv(io.BytesIO(content), dtype=numeric, **exact)
     except ValueError as error:
         raise InputError(f"{path} is damaged: {str(error).strip()[:200]}.") from error
     if missing := [name for name in layout.REQUIRED_COLUMNS if name not in metrics]:

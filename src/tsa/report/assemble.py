@@ -1,0 +1,137 @@
+"""From run folders to a report folder."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tsa.errors import InputError
+from tsa.report import document
+from tsa.report.budgets import BudgetResult, budget_results, own_budgets, round_budgets
+from tsa.report.figures import draw_problem
+from tsa.report.files import write_whole
+from tsa.report.grouping import Problem, Row, group_runs, without_copies
+from tsa.report.labels import numbered
+from tsa.report.leaderboard import Leaderboard, Standing, rank
+from tsa.report.leaderboard_figure import draw_leaderboard
+from tsa.report.targets import TargetResult, TargetTable, target_table
+from tsa.report.terms_figure import draw_terms
+from tsa.report.text import csv_table, markdown, printable
+from tsa.runs.reader import read_runs
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that a report says, before any of it is written.
+
+    Attributes:
+        notes: a sentence on each run that was left out or diverged.
+    """
+
+    problems: list[Problem]
+    targets: dict[Problem, TargetTable]
+    budgets: dict[Row, list[BudgetResult]]
+    leaderboard: Leaderboard
+    charge_probes: bool
+    notes: list[str]
+
+
+def build_report(
+    folders: Iterable[Path],
+    target: float | None = None,
+    budgets: Sequence[int] | None = None,
+    charge_probes: bool | None = None,
+) -> Report:
+    """Score the runs under `folders`. An argument left as None is taken from the runs' configs."""
+    runs, refusals = read_runs(folders)
+    if not runs:
+        causes = [printable(refusal) for refusal in refusals]
+        hint = "A run's folder holds summary.json and metrics.csv."
+        raise InputError("\n".join(["No finished run was found.", *(causes or [hint])]))
+    runs, copies = without_copies(runs)
+    if charge_probes is None:
+        charge_probes = bool(own_budgets(runs))
+    problems = group_runs(runs)
+    at_budgets = {}
+    for problem in problems:
+        chosen = sorted(set(budgets or own_budgets(problem.runs) or round_budgets(problem.runs)))
+        for row in problem.rows:
+            at_budgets[row] = budget_results(problem, row, chosen, charge_probes)
+    diverged = [
+        f"{run.folder} diverged at step {run.summary['steps']}, so it reached no target."
+        for run in runs
+        if run.diverged
+    ]
+    return Report(
+        problems=problems,
+        targets={problem: target_table(problem, target, charge_probes) for problem in problems},
+        budgets=at_budgets,
+        leaderboard=rank(problems, at_budgets),
+        charge_probes=charge_probes,
+        notes=[*refusals, *copies, *diverged, *_repeated_seeds(problems)],
+    )
+
+
+def write_report(report: Report, out: Path, figures: bool = True) -> None:
+    """Write the tables, the figures and report.md into `out`."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        for name, content in _csv_files(report).items():
+            write_whole(out / name, content.encode())
+        write_whole(out / "report.md", _document(report, out, figures).encode())
+    except OSError as error:
+        raise InputError(
+            f"The report cannot be written to {out}: {error.strerror}. Give another --out."
+        ) from error
+
+
+def _csv_files(report: Report) -> dict[str, str]:
+    results = [result for table in report.targets.values() for result in table.results]
+    if len({result.label for result in results}) < len(results):
+        labels = numbered([f"{result.label} on {result.problem}" for result in results])
+        results = [replace(each, label=label) for each, label in zip(results, labels, strict=True)]
+    at_budgets = [result for row in report.budgets.values() for result in row]
+    standings = [each for ranking in report.leaderboard.rankings.values() for each in ranking]
+    return {
+        "table.csv": csv_table(TargetResult, results),
+        "budgets.csv": csv_table(BudgetResult, at_budgets),
+        "leaderboard.csv": csv_table(Standing, standings),
+    }
+
+
+def _document(report: Report, out: Path, figures: bool) -> str:
+    """The text of report.md. The figures that it shows are drawn on the way."""
+    probes = "include" if report.charge_probes else "leave out"
+    blocks = [
+        "# Report",
+        f"Numbers and lines are medians over seeds, and bands span the quartiles. Samples {probes} "
+        "the probes that a schedule made.",
+    ]
+    if report.notes:
+        blocks += ["## Runs to look at", document.bullets(report.notes)]
+    if report.leaderboard.rankings:
+        blocks += document.leaderboard_section(report.leaderboard)
+        if figures:
+            blocks += document.figure_links(draw_leaderboard(report.leaderboard, out))
+    for number, problem in enumerate(report.problems, start=1):
+        table = report.targets[problem]
+        blocks += [f"## {markdown(problem.label)}", *document.target_section(table)]
+        blocks += document.budget_section(problem, [report.budgets[row] for row in problem.rows])
+        if figures:
+            # The number keeps apart labels that differ only in what a file name cannot hold.
+            words = "-".join(re.findall(r"[a-z0-9]+", problem.label.lower()))[:60]
+            place = f"{number}-{words}/" if len(report.problems) > 1 else ""
+            (out / place).mkdir(exist_ok=True)
+            names = draw_problem(problem, table.target, report.charge_probes, out / place)
+            names += draw_terms(problem, out / place)
+            blocks += document.figure_links(place + name for name in names)
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _repeated_seeds(problems: Iterable[Problem]) -> Iterable[str]:
+    for problem in problems:
+        for row in problem.rows:
+            seeds = [run.summary.get("seed") for run in row.runs]
+            stated = [seed for seed in seeds if isinstance(seed, int)]
+            if len(set(stated)) < len(stated):
+                yield f"{row.label} on {problem.label} has runs that share a seed. All are pooled."

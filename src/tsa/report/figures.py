@@ -1,0 +1,158 @@
+"""A problem's figures: the objective by step, samples and seconds, and the batch size by step."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from tsa.report.grouping import Problem, Row
+from tsa.report.pooling import Curve, objective_column, pooled_curve
+from tsa.report.style import COLOURS, DASHES, caption, figure_at, finish_axis, png_and_pdf
+
+MOST_BANDS = 8
+"""With more rows than this, the bands of the fixed batches would hide every line."""
+TARGET_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle": DASHES[3]}
+
+
+def draw_problem(
+    problem: Problem, target: float | None, charge_probes: bool, folder: Path
+) -> list[str]:
+    """Write the figures into `folder`, and return their names."""
+    panels = Panels(problem, target, charge_probes)
+    layouts: dict[str, list[Callable[[Axes], None]]] = {
+        "panels": [panels.objective, panels.zoom, panels.batch_size],
+        "objective_by_step": [panels.objective, panels.zoom],
+        "objective_by_samples": [partial(panels.progress, "samples")],
+        "objective_by_seconds": [partial(panels.progress, "seconds")],
+        "batch_size_by_step": [panels.batch_size],
+    }
+    for name, draws in layouts.items():
+        legend = panels.legend(with_target=name != "batch_size_by_step")
+        width = max(6.4, 3.8 * len(draws))
+        column_width = 0.75 + 0.065 * max(len(text) for text in legend[1])
+        columns = max(1, min(len(legend[1]), int(width / column_width)))
+        height = 3.5 + 0.18 * math.ceil(len(legend[1]) / columns)
+        with figure_at(*png_and_pdf(folder / name), size=(width, height)) as figure:
+            for place, draw in enumerate(draws, start=1):
+                draw(figure.add_subplot(1, len(draws), place))
+            figure.suptitle(caption(problem.label))
+            figure.legend(*legend, loc="outside lower center", ncols=columns)
+    return list(layouts)
+
+
+def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
+    """A colour and a dash for each row. Many fixed batches become greys, darker as they grow."""
+    fixed = [row for row in rows if row.uses("constant")]
+    greys = fixed if len(fixed) > 3 else []
+    styles = {}
+    for index, row in enumerate(greys):
+        shade = colormaps["Greys"](0.35 + 0.6 * index / (len(greys) - 1))
+        styles[row] = {"color": shade, "linestyle": DASHES[index % 2], "linewidth": 0.9}
+    for index, row in enumerate(row for row in rows if row not in styles):
+        lap, place = divmod(index, len(COLOURS))
+        dash = DASHES[(lap + place // 3) % len(DASHES)]
+        styles[row] = {"color": COLOURS[place], "linestyle": dash, "zorder": 3 + 1 / (index + 1)}
+    return [styles[row] for row in rows]
+
+
+class Panels:
+    """Draws each kind of panel on the axes that it is given."""
+
+    def __init__(self, problem: Problem, target: float | None, charge_probes: bool) -> None:
+        self.rows, self.optimum = problem.rows, problem.optimum
+        self.target, self.charge_probes = target, charge_probes
+        self.styles = line_styles(self.rows)
+        self.columns = [objective_column(row) for row in self.rows]
+        self.by_step = self._objectives("step")
+        self.sizes = [pooled_curve(row, "step", "batch_size") for row in self.rows]
+        lengths = [curve.x[-1] for curve in self.sizes if len(curve.x)] or [1]
+        self.log_steps = max(lengths) > 30 * min(lengths)
+
+    def objective(self, axes: Axes) -> None:
+        self._draw(axes, self.by_step, self.target)
+        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "y", "objective", log=True)
+        axes.set_title("Objective")
+
+    def zoom(self, axes: Axes) -> None:
+        """The objective in the range where most rows spend their second half."""
+        self._draw(axes, self.by_step, self.target)
+        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "y", "objective")
+        axes.set_title("Objective, zoomed")
+        late = [curve.median[curve.x >= curve.x[-1] / 2] for curve in self.by_step if len(curve.x)]
+        late = [values[~np.isnan(values)] for values in late if not np.isnan(values).all()]
+        if late:
+            marks = [] if self.target is None else [self.target]
+            low = min([*marks, *(values.min() for values in late)])
+            span = 2 * (max([*marks, np.median([values.max() for values in late])]) - low)
+            if span > 1e-9 * abs(low):
+                axes.set_ylim(low - 0.06 * span, low + span)
+
+    def batch_size(self, axes: Axes) -> None:
+        self._draw(axes, self.sizes, None, steps=True)
+        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "y", "batch size", log=True)
+        axes.set_title("Batch size")
+
+    def progress(self, cost: str, axes: Axes) -> None:
+        """The gap by samples or by seconds, or the objective where the gap is not known."""
+        curves, target, name = self._objectives(cost), self.target, "objective"
+        # A subset has an optimum of its own.
+        if self.optimum is not None and "objective_subset" not in self.columns:
+            floor = self.optimum
+            gaps = [Curve(curve.x, *(y - floor for y in curve[1:])) for curve in curves]
+            if not any((gap.low <= 0).any() for gap in gaps):
+                curves, name = gaps, "objective − optimum"
+                target = target - floor if target is not None and target > floor else None
+        self._draw(axes, curves, target)
+        charged = cost == "samples" and self.charge_probes
+        finish_axis(axes, "x", "samples, with probes" if charged else cost, log=True)
+        finish_axis(axes, "y", name, log=True)
+
+    def legend(self, with_target: bool) -> tuple[list[Line2D], list[str]]:
+        styles = list(self.styles)
+        texts = [
+            caption(row.label) + (" (on a subset)" if with_target and name != "objective" else "")
+            for row, name in zip(self.rows, self.columns, strict=True)
+        ]
+        if with_target and self.target is not None:
+            styles.append(TARGET_STYLE)
+            texts.append(f"target {self.target:g}")
+        return [Line2D([], [], **style) for style in styles], texts
+
+    def _objectives(self, x_name: str) -> list[Curve]:
+        return [
+            pooled_curve(row, x_name, column, self.charge_probes)
+            for row, column in zip(self.rows, self.columns, strict=True)
+        ]
+
+    def _draw(
+        self, axes: Axes, curves: Sequence[Curve], target: float | None, steps: bool = False
+    ) -> None:
+        for row, curve, style in zip(self.rows, curves, self.styles, strict=True):
+            marker = "o" if len(curve.x) < 6 else ""
+            joint = "steps-post" if steps else "default"
+            axes.plot(curve.x, curve.median, marker=marker, ms=3, drawstyle=joint, **style)
+            if len(row.runs) > 1 and not (row.uses("constant") and len(self.rows) > MOST_BANDS):
+                band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+                axes.fill_between(
+                    curve.x, curve.low, curve.high, step="post" if steps else None, **band
+                )
+        if target is not None:
+            axes.axhline(target, **TARGET_STYLE)
+        # A row on its way to diverging would squeeze all the others into one line.
+        sound = [
+            np.nanmax(curve.median, initial=0)
+            for row, curve in zip(self.rows, curves, strict=True)
+            if not any(run.diverged for run in row.runs)
+        ]
+        low, high = axes.dataLim.intervaly
+        if not steps and low < 10 * max(sound, default=0) < high and any(sound):
+            axes.dataLim.intervaly = (low, 10 * max(sound))

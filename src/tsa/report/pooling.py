@@ -1,0 +1,64 @@
+"""One curve for a row's seeds: their median, between their quartiles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tsa.report.costs import samples_used
+from tsa.report.grouping import Row
+from tsa.report.style import LARGEST_DRAWN, drawable
+
+POINTS = 400
+"""The most that are taken evenly along a curve, and again for a logarithmic axis."""
+
+
+class Curve(NamedTuple):
+    x: np.ndarray
+    median: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def objective_column(row: Row) -> str:
+    """`objective`, unless the estimate on a subset draws a fuller curve for every run."""
+    fuller = all(
+        "objective_subset" in run.metrics
+        and run.metrics["objective_subset"].count() > run.metrics["objective"].count()
+        for run in row.runs
+    )
+    return "objective_subset" if fuller else "objective"
+
+
+def pooled_curve(row: Row, x_name: str, y_name: str, charge_probes: bool = False) -> Curve:
+    """Column `y_name` by `x_name`, for as long as half of the runs went on.
+
+    A run that has ended keeps its last value, or counts as the worst if it diverged. Dropping it
+    would bend the median toward the slow runs.
+    """
+    series = []
+    for run in row.runs:
+        x = samples_used(run, charge_probes) if x_name == "samples" else run.metrics[x_name]
+        x, y = drawable(x), drawable(run.metrics[y_name])
+        known = ~np.isnan(y)
+        lost = run.diverged and y_name != "batch_size"
+        if known.any():
+            series.append((x[known], y[known], LARGEST_DRAWN if lost else y[known][-1]))
+    if not series:
+        return Curve(*np.empty((4, 0)))
+    grid = _grid([x for x, _, _ in series])
+    values = np.array([np.interp(grid, x, y, right=after) for x, y, after in series])
+    # Quartiles that are values of runs, so that a diverged one is never averaged in.
+    low, high = (np.quantile(values, q, axis=0, method="nearest") for q in (0.25, 0.75))
+    middle = np.median(values, axis=0)
+    middle[middle >= LARGEST_DRAWN / 2] = np.nan
+    return Curve(grid, middle, drawable(low), drawable(high))
+
+
+def _grid(axes: Sequence[np.ndarray]) -> np.ndarray:
+    start, end = (np.median([x[index] for x in axes]) for index in (0, -1))
+    grid = np.unique(np.clip(np.concatenate(axes), start, max(start, end)))
+    if len(grid) <= 2 * POINTS:
+        return grid
+    spreads = np.linspace(1, len(grid), POINTS), np.geomspace(1, len(grid), POINTS)
+    return grid[np.unique(np.rint(np.concatenate(spreads)).astype(int)) - 1]

@@ -1,0 +1,122 @@
+"""The paper's table: samples, steps and seconds to a target, and the relative efficiency."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import median
+
+import numpy as np
+
+from tsa.report.costs import probes_used, samples_used, total
+from tsa.report.grouping import Problem, Row
+from tsa.runs.reader import Run, is_number
+
+
+@dataclass(frozen=True)
+class TargetResult:
+    """A line of table.csv: medians over seeds, inf for "not reached" and NaN for "no target"."""
+
+    label: str
+    runs: int
+    samples_to_target: float
+    steps_to_target: float
+    efficiency: float
+    problem: str
+    target: float
+    reached: int
+    diverged: int
+    seconds_to_target: float
+    samples_to_target_min: float
+    samples_to_target_max: float
+    samples_tried: float
+    steps_tried: float
+    probe_samples: float
+    final_objective: float
+
+
+@dataclass(frozen=True)
+class TargetTable:
+    """A problem's results, and the sentences that say how to read them."""
+
+    target: float | None
+    results: list[TargetResult]
+    notes: list[str]
+
+
+def target_table(problem: Problem, target: float | None, charge_probes: bool) -> TargetTable:
+    """Score each row by `target`, or if that is None by the runs' own stop.loss."""
+    notes = []
+    if target is None:
+        own = set(filter(is_number, (run.setting("stop", "loss") for run in problem.runs)))
+        target = max(own, default=None)
+        if len(own) > 1:
+            notes.append(f"The runs differ in stop.loss. The target is the highest, {target:g}.")
+    results = [_pool(row, problem.label, target, charge_probes) for row in problem.rows]
+    if target is None:
+        return TargetTable(None, results, ["There is no target: give --target, or set stop.loss."])
+    baseline, meaning = _baseline(problem.rows, results)
+    results = [replace(each, efficiency=baseline / each.samples_to_target) for each in results]
+    return TargetTable(target, results, [*notes, meaning])
+
+
+def _pool(row: Row, problem: str, target: float | None, charge_probes: bool) -> TargetResult:
+    costs = [_cost_to_target(run, target, charge_probes) for run in row.runs]
+    samples, steps, seconds = zip(*costs, strict=True)
+    # Where a row misses the target, the budget that was tried is that of the runs that missed.
+    missed = [run for run, cost in zip(row.runs, samples, strict=True) if cost == math.inf]
+    tried = missed or row.runs
+    return TargetResult(
+        label=row.label,
+        runs=len(row.runs),
+        samples_to_target=median(samples),
+        steps_to_target=median(steps),
+        efficiency=math.nan,
+        problem=problem,
+        target=math.nan if target is None else target,
+        reached=sum(map(math.isfinite, samples)),
+        diverged=sum(run.diverged for run in row.runs),
+        seconds_to_target=median(seconds),
+        samples_to_target_min=min(samples),
+        samples_to_target_max=max(samples),
+        samples_tried=median(total(samples_used(run, charge_probes)) for run in tried),
+        steps_tried=median(run.summary["steps"] for run in tried),
+        probe_samples=median(total(probes_used(run)) for run in row.runs),
+        final_objective=float(np.median([_final_objective(run) for run in row.runs])),
+    )
+
+
+def _cost_to_target(run: Run, target: float | None, charge_probes: bool) -> tuple[float, ...]:
+    """Samples, steps and seconds when the objective was first found at or under the target."""
+    if target is None:
+        return (math.nan,) * 3
+    under = np.flatnonzero(run.metrics["objective"].to_numpy() <= target)
+    if run.diverged or not len(under):
+        return (math.inf,) * 3
+    steps, seconds = (float(run.metrics[name].iloc[under[0]]) for name in ("step", "seconds"))
+    return float(samples_used(run, charge_probes)[under[0]]), steps, seconds
+
+
+def _final_objective(run: Run) -> float:
+    if run.diverged:
+        return math.inf
+    computed = run.metrics["objective"].dropna()
+    return float(computed.iloc[-1]) if len(computed) else math.nan
+
+
+def _baseline(rows: list[Row], results: list[TargetResult]) -> tuple[float, str]:
+    """The samples that have efficiency 1, and what the efficiency then means."""
+    exponential = [each for row, each in zip(rows, results, strict=True) if row.uses("exponential")]
+    reached = [each for each in exponential or results if each.samples_to_target < math.inf]
+    if reached:
+        costliest = max(reached, key=lambda each: each.samples_to_target)
+        meaning = f"Efficiency is the samples of {costliest.label} over those of the row."
+        if not exponential:
+            meaning += " It is the costliest row that reached the target, as none is exponential."
+        return costliest.samples_to_target, meaning
+    if exponential:
+        longest = max(exponential, key=lambda each: each.samples_tried)
+        return longest.samples_tried, (
+            f"The baseline, {longest.label}, did not reach the target. Efficiency is the "
+            f"{longest.samples_tried:,.0f} samples that it tried over those of the row, and so is "
+            "a lower bound."
+        )
+    return 0.0, "No row reached the target, so every efficiency is 0."

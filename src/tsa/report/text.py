@@ -1,0 +1,64 @@
+"""Tables as CSV and as Markdown, in which a name that a user chose stays text."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, fields
+from typing import Any
+
+# An underscore between two letters starts no emphasis, and is left readable.
+MARKUP = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+]")
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with nothing that a terminal would act on."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def markdown(text: str) -> str:
+    """`text` as Markdown that shows it as it is."""
+    return MARKUP.sub(r"\\\g<0>", printable(text))
+
+
+def markdown_table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+    """A table that is aligned as plain text too: the first column left, the others right."""
+    cells = [[markdown(cell) for cell in line] for line in (header, *lines)]
+    first, *others = (max(3, *map(len, column)) for column in zip(*cells, strict=True))
+    cells.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in others)])
+    padded = ([line[0].ljust(first), *map(str.rjust, line[1:], others)] for line in cells)
+    return "\n".join(f"| {' | '.join(line)} |" for line in padded)
+
+
+def csv_table(record_type: type, records: Iterable[Any]) -> str:
+    """Dataclass instances, a line each, under the names of their fields."""
+    content = io.StringIO()
+    writer = csv.writer(content, lineterminator="\n")
+    writer.writerow(field.name for field in fields(record_type))
+    writer.writerows(map(_csv_cell, astuple(record)) for record in records)
+    return content.getvalue()
+
+
+def whole(value: float) -> str:
+    """A count, such as 60,933."""
+    return f"{value:,.0f}" if math.isfinite(value) else "–"
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """A measurement to so many digits, with no exponent from 0.0001 to a billion."""
+    if math.isnan(value):
+        return "–"
+    return whole(value) if 10**digits - 1 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, str):
+        text = printable(value)
+        # A spreadsheet would run such a cell as a formula.
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    return value

@@ -42,7 +42,8 @@ class Classifier(LightningModule):
 
 def flat(inputs: Tensor) -> Tensor:
     """One row of features a sample."""
-    return inputs if inputs.dim() == 2 else inputs.reshape(inputs.shape[0], -1)
+    rows = inputs if inputs.dim() == 2 else inputs.reshape(inputs.shape[0], -1)
+    return rows if rows.is_floating_point() else rows.float()
 
 
 def binary_loss(margins: Tensor, labels: Tensor) -> Tensor:

@@ -4,17 +4,25 @@ from tsa.schedules.base import Schedule
 from tsa.schedules.baselines import Constant, Diminishing, Exponential
 from tsa.schedules.constants import Constants
 from tsa.schedules.dry_run import batch_sizes, dry_run
+from tsa.schedules.loss_coupled import CABS, AdaDamp
+from tsa.schedules.milestones import Milestones
 from tsa.schedules.observations import GradientNoise, Probe, Setting, Step
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
+from tsa.schedules.variance_tests import InnerProduct, NormTest
 
 __all__ = [
+    "CABS",
+    "AdaDamp",
     "Constant",
     "Constants",
     "ConvexTSA",
     "Diminishing",
     "Exponential",
     "GradientNoise",
+    "InnerProduct",
+    "Milestones",
     "NonConvexTSA",
+    "NormTest",
     "Probe",
     "Schedule",
     "Setting",

@@ -1,0 +1,7 @@
+# Your own file in LIBSVM format, which may be compressed.
+name: libsvm
+_target_: tsa.data.libsvm.LibSVM
+path: null  # every row is a training sample
+test_path: null
+classes: null  # keep these only; of two, the second is the positive one
+workers: 0

@@ -1,0 +1,97 @@
+"""A user's file in LIBSVM format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+
+from tsa.data.classes import DROPPED, Label, choose, in_order
+from tsa.data.libsvm_format import Table, parse
+from tsa.data.sets import SparseSet, TensorSet
+from tsa.data.source import Source
+from tsa.errors import InputError
+
+# 64 MB of float32. Larger data is dense only where a quarter of it is not zero.
+MAX_DENSE_CELLS = 2**24
+MAX_IDLE_FEATURES = 2**20
+
+
+class LibSVM(Source):
+    """Every row of `path` is a training sample, and every row of `test_path` a test sample.
+
+    Attributes:
+        feature_indices: the index in the file of each of a model's inputs.
+    """
+
+    def __init__(
+        self,
+        path: str | None = None,
+        test_path: str | None = None,
+        classes: Sequence[Label] | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(classes, workers)
+        if path is None:
+            raise InputError("data=libsvm needs a file: set data.path.")
+        self.path = Path(path).expanduser().absolute()
+        self.test_path = None if test_path is None else Path(test_path).expanduser().absolute()
+
+    def load(self) -> None:
+        train = parse(self.path)
+        if not train.rows.nnz:
+            raise InputError(f"{self.path} has no feature with a value other than 0.")
+        test = None if self.test_path is None else parse(self.test_path)
+        chosen = choose(in_order(train.labels), self.classes)
+        if test is not None and self.classes is None:
+            self._refuse_new_labels(test, set(chosen))
+        self.feature_indices = _features(train.rows.indices)
+        self.input_shape = (len(self.feature_indices),)
+        self.num_classes = len(chosen)
+        tables = [train] if test is None else [train, test]
+        cells = sum(table.rows.shape[0] for table in tables) * len(self.feature_indices)
+        self.sparse = cells > max(MAX_DENSE_CELLS, 4 * sum(table.rows.nnz for table in tables))
+        self.train_set = self._samples(train, chosen)
+        self.test_set = None if test is None else self._samples(test, chosen) or None
+
+    def _refuse_new_labels(self, test: Table, known: set[Label]) -> None:
+        for label, line in zip(test.labels, test.first_lines, strict=True):
+            if label not in known:
+                raise InputError(
+                    f"{self.test_path}, line {line}: no training sample has the label {label!r}. "
+                    "Set data.classes to leave it out."
+                )
+
+    def _samples(self, table: Table, chosen: list[Label]) -> TensorSet | SparseSet:
+        positions = {label: position for position, label in enumerate(chosen)}
+        numbers = np.array([positions.get(label, DROPPED) for label in table.labels], np.int64)
+        numbers = numbers[table.label_of_row]
+        kept = numbers != DROPPED
+        rows = _columns(table.rows if kept.all() else table.rows[kept], self.feature_indices)
+        labels = torch.from_numpy(numbers[kept])
+        if self.sparse:
+            return SparseSet(rows, labels)
+        return TensorSet(torch.from_numpy(rows.toarray()), labels)
+
+
+def _features(indices: np.ndarray) -> np.ndarray:
+    """From the least index to the greatest, so that it does not matter where counting starts."""
+    least, greatest = int(indices.min()), int(indices.max())
+    if greatest - least > len(indices) + MAX_IDLE_FEATURES:
+        # A few huge indices would make the model far larger than the data.
+        return np.unique(indices)
+    return np.arange(least, greatest + 1, dtype=indices.dtype)
+
+
+def _columns(rows: csr_array, features: np.ndarray) -> csr_array:
+    """Only these columns. scipy's own indexing allocates a number for every possible column."""
+    if features[-1] - features[0] + 1 == len(features):
+        columns = rows.indices - features[0]
+    else:
+        columns = np.searchsorted(features, rows.indices).astype(rows.indices.dtype)
+    columns = columns.clip(0, len(features) - 1)
+    values = np.where(features[columns] == rows.indices, rows.data, 0)
+    picked = csr_array((values, columns, rows.indptr), shape=(rows.shape[0], len(features)))
+    picked.eliminate_zeros()
+    return picked

@@ -89,7 +89,7 @@ class ImageFolder(Source):
             ) from None
         if not train:
             raise InputError(
-                f"{self.path} has no folder of images. Put each class in a folder of its own, as in "
+                f"{self.path} has no folder of images. Give each class its own folder, as in "
                 f"{self.path / 'cat' / '1.png'}."
             )
         chosen = [str(name) for name in choose(in_order(list(train)), self.classes)]

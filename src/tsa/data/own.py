@@ -21,7 +21,7 @@ SPOT_CHECKS = 1024
 
 
 class OwnDataset(Source):
-    """Finds the shape and the classes of a user's data. Float targets mean that it has no classes."""
+    """Finds the shape and the classes of a user's data. Float targets mean no classes."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class OwnSamples(SampleSet):
         self.has_classes = target.size == 1 and target.dtype.kind != "f"
         self.target_shape = () if self.has_classes else target.shape
         if self._is_tensors():
-            self.targets = self._as_targets(dataset.tensors[1].detach().cpu().numpy())
+            self.targets = self._as_targets(self.dataset.tensors[1].detach().cpu().numpy())
         else:
             self._survey()
 
@@ -147,7 +147,7 @@ class OwnSamples(SampleSet):
 
     def _scan(self, indices: np.ndarray) -> tuple[bytes, np.ndarray]:
         digest = hashlib.sha256()
-        targets = []
+        targets: list[np.ndarray] = []
         with _fixed_randomness():
             for index in indices.tolist():
                 inputs, target = self._pair(index)

@@ -50,7 +50,7 @@ class CABS(Schedule):
             self.mean_loss = self.decay * self.mean_loss + (1 - self.decay) * step.loss
             if self.mean_loss > 0:
                 wanted = step.step_size * self.mean_variance / self.mean_loss
-        self.resize(max(self.min_batch, round(min(wanted, self.largest_batch))))
+        self.resize(round(min(max(wanted, self.min_batch), self.largest_batch)))
 
 
 class AdaDamp(Schedule):

@@ -100,7 +100,7 @@ class InnerProduct(VarianceTest):
         required = self._passing_size(noise, noise.squared_norm)
         if required <= self.batch_size and len(self.recent_gradients) == self.window:
             first, *others = self.recent_gradients
-            mean = sum(others, first) / self.window
+            mean: Vector = sum(others, first) / self.window
             squared_norm = float(mean @ mean)
             if squared_norm < self.gamma * self.gamma * noise.squared_norm:
                 return self._passing_size(noise, squared_norm)

@@ -104,8 +104,9 @@ def _document(report: Report, out: Path, figures: bool) -> str:
     probes = "include" if report.charge_probes else "leave out"
     blocks = [
         "# Report",
-        f"Numbers and lines are medians over seeds, and bands span the quartiles. Samples {probes} "
-        "the probes that a schedule made.",
+        "Numbers and lines are medians over seeds, and bands span the quartiles. A line of the "
+        f"objective shows the median of each hundredth of its length. Samples {probes} the probes "
+        "that a schedule made.",
     ]
     if report.notes:
         blocks += ["## Runs to look at", document.bullets(report.notes)]

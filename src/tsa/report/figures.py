@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from tsa.report.grouping import Problem, Row
-from tsa.report.pooling import Curve, objective_column, pooled_curve
+from tsa.report.pooling import Curve, binned, objective_column, pooled_curve
 from tsa.report.style import COLOURS, DASHES, caption, figure_at, finish_axis, png_and_pdf
 
 MOST_BANDS = 8
@@ -34,16 +34,29 @@ def draw_problem(
     }
     for name, draws in layouts.items():
         legend = panels.legend(with_target=name != "batch_size_by_step")
-        width = max(6.4, 3.8 * len(draws))
-        column_width = 0.75 + 0.065 * max(len(text) for text in legend[1])
-        columns = max(1, min(len(legend[1]), int(width / column_width)))
-        height = 3.5 + 0.18 * math.ceil(len(legend[1]) / columns)
-        with figure_at(*png_and_pdf(folder / name), size=(width, height)) as figure:
+        size, placing = _room_for(len(draws), legend[1])
+        with figure_at(*png_and_pdf(folder / name), size=size) as figure:
             for place, draw in enumerate(draws, start=1):
                 draw(figure.add_subplot(1, len(draws), place))
-            figure.suptitle(caption(problem.label))
-            figure.legend(*legend, loc="outside lower center", ncols=columns)
+            figure.suptitle(caption(problem.label), x=0.01, ha="left", weight="bold")
+            figure.legend(*legend, **placing)
     return list(layouts)
+
+
+def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], dict[str, Any]]:
+    """A figure's size in inches, and its legend's place: beside one panel, and under several."""
+    column_width = 0.7 + 0.062 * max(map(len, legend))
+    if panels == 1:
+        columns = math.ceil(len(legend) / 30)
+        height = max(3.6, 0.6 + 0.18 * math.ceil(len(legend) / columns))
+        return (5 + columns * column_width, height), {
+            "loc": "outside right center",
+            "ncols": columns,
+        }
+    width = 3.8 * panels
+    columns = max(1, min(len(legend), int(width / column_width)))
+    height = 3.5 + 0.18 * math.ceil(len(legend) / columns)
+    return (width, height), {"loc": "outside lower center", "ncols": columns}
 
 
 def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
@@ -69,10 +82,10 @@ class Panels:
         self.target, self.charge_probes = target, charge_probes
         self.styles = line_styles(self.rows)
         self.columns = [objective_column(row) for row in self.rows]
-        self.by_step = self._objectives("step")
         self.sizes = [pooled_curve(row, "step", "batch_size") for row in self.rows]
         lengths = [curve.x[-1] for curve in self.sizes if len(curve.x)] or [1]
         self.log_steps = max(lengths) > 30 * min(lengths)
+        self.by_step = self._objectives("step", self.log_steps)
 
     def objective(self, axes: Axes) -> None:
         self._draw(axes, self.by_step, self.target)
@@ -103,7 +116,7 @@ class Panels:
 
     def progress(self, cost: str, axes: Axes) -> None:
         """The gap by samples or by seconds, or the objective where the gap is not known."""
-        curves, target, name = self._objectives(cost), self.target, "objective"
+        curves, target, name = self._objectives(cost, log=True), self.target, "objective"
         # A subset has an optimum of its own.
         if self.optimum is not None and "objective_subset" not in self.columns:
             floor = self.optimum
@@ -127,9 +140,9 @@ class Panels:
             texts.append(f"target {self.target:g}")
         return [Line2D([], [], **style) for style in styles], texts
 
-    def _objectives(self, x_name: str) -> list[Curve]:
+    def _objectives(self, x_name: str, log: bool) -> list[Curve]:
         return [
-            pooled_curve(row, x_name, column, self.charge_probes)
+            binned(pooled_curve(row, x_name, column, self.charge_probes), log)
             for row, column in zip(self.rows, self.columns, strict=True)
         ]
 

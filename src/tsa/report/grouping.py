@@ -83,7 +83,13 @@ def _rows(runs: Sequence[Run]) -> list[Row]:
     groups = group_by(runs, _row_settings)
     labels = row_labels([settings for settings, _ in groups])
     rows = [Row(label, *group) for label, group in zip(labels, groups, strict=True)]
-    return sorted(rows, key=lambda row: (row.uses("constant"), _natural_order(row.label)))
+    return sorted(rows, key=_place)
+
+
+def _place(row: Row) -> tuple[bool, bool, list[str | float]]:
+    """TSA first, so that it has the same colour in every report, and the fixed batches last."""
+    is_tsa = kind(row.settings, "schedule").startswith("tsa")
+    return not is_tsa, row.uses("constant"), _natural_order(row.label)
 
 
 def _problem_settings(run: Run) -> Settings:

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pandas import DataFrame
 
 from tsa.report.costs import samples_used
 from tsa.report.grouping import Row
 from tsa.report.style import LARGEST_DRAWN, drawable
 
-POINTS = 400
+POINTS = 2000
 """The most that are taken evenly along a curve, and again for a logarithmic axis."""
+BINS = 100
 
 
 class Curve(NamedTuple):
@@ -53,6 +55,21 @@ def pooled_curve(row: Row, x_name: str, y_name: str, charge_probes: bool = False
     middle = np.median(values, axis=0)
     middle[middle >= LARGEST_DRAWN / 2] = np.nan
     return Curve(grid, middle, drawable(low), drawable(high))
+
+
+def binned(curve: Curve, log: bool) -> Curve:
+    """`curve` with one point, the median, for each of the equal bins of its axis that has any.
+
+    The noise from step to step would fill a figure with ink, and hide one row behind another.
+    """
+    if len(curve.x) < 3 or curve.x[0] <= 0:
+        return curve
+    edges = (np.geomspace if log else np.linspace)(curve.x[0], curve.x[-1], BINS + 1)
+    bins = np.searchsorted(edges, curve.x)
+    points = DataFrame(curve._asdict()).groupby(bins).median()
+    # So that a line goes as far as its runs did.
+    points.iloc[-1, 0] = curve.x[-1]
+    return Curve(*points.to_numpy().T)
 
 
 def _grid(axes: Sequence[np.ndarray]) -> np.ndarray:

@@ -81,9 +81,9 @@ def finish_axis(axes: Axes, which: Literal["x", "y"], label: str, *, log: bool =
     if log and 0 < low <= high:
         axes.set(**{f"{which}scale": "log"})
         axis.set_minor_locator(ticker.NullLocator())
-        if high < 5 * low:
-            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-        elif high < 300 * low:
+        if high < 7 * low:
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        elif high < 600 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     else:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=label == "step"))

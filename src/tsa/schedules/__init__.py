@@ -1,5 +1,6 @@
 """Which batch size and step size come next. Nothing here imports torch."""
 
+from tsa.schedules.auto import AutoTSA
 from tsa.schedules.base import Schedule
 from tsa.schedules.baselines import Constant, Diminishing, Exponential
 from tsa.schedules.constants import Constants
@@ -13,6 +14,7 @@ from tsa.schedules.variance_tests import InnerProduct, NormTest
 __all__ = [
     "CABS",
     "AdaDamp",
+    "AutoTSA",
     "Constant",
     "Constants",
     "ConvexTSA",

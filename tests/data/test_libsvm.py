@@ -125,6 +125,7 @@ def test_sparse_batches_hold_the_rows_that_scikit_learn_wrote(tmp_path, monkeypa
     assert source.sparse and inputs.is_sparse
     assert_close(inputs.to_dense(), expected[indices])
     assert_close(targets, torch.tensor(labels[labels < 2])[indices])
+    assert_close(source.train_set[-1][0].to_dense(), expected[-1])
     assert_close(next(iter(source.test_dataloader()))[0].to_dense(), expected)
 
 

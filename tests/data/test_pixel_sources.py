@@ -2,6 +2,7 @@ import gzip
 import hashlib
 import pickle
 import struct
+from pathlib import Path
 from urllib.error import URLError
 
 import numpy as np
@@ -94,7 +95,7 @@ def test_files_that_are_there_are_found_by_the_environment_and_left_alone(tmp_pa
 
 
 def test_absent_files_are_downloaded(tmp_path, monkeypatch):
-    monkeypatch.setattr(datasets.MNIST, "download", lambda self: write_mnist(tmp_path))
+    monkeypatch.setattr(datasets.MNIST, "download", lambda self: write_mnist(Path(self.root)))
     assert len(loaded(MNIST(tmp_path)).train_set) == 6
 
 
@@ -109,6 +110,7 @@ def test_absent_files_are_downloaded(tmp_path, monkeypatch):
 def test_a_failed_download_says_where_to_put_which_files(tmp_path, source, advice):
     with pytest.raises(InputError, match=advice):
         source(tmp_path).prepare_data()
+    assert not any(path.is_dir() for path in tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("pack", [False, True])

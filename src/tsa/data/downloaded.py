@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Sequence
 from http.client import HTTPException
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,7 +45,10 @@ class Downloaded(PixelSource):
         return self.folder / name
 
     def missing(self) -> list[str]:
-        return [name for name in self.files if not os.path.isfile(self.locate(name))]  # noqa: PTH113
+        try:
+            return [name for name in self.files if not self.locate(name).is_file()]
+        except OSError as error:
+            raise InputError(f"Cannot read {self.folder}: {error.strerror}.") from None
 
     def prepare_data(self) -> None:
         if not self.missing():
@@ -54,7 +58,7 @@ class Downloaded(PixelSource):
             # The jobs of a sweep all arrive here at once.
             with FileLock(self.root / f".{self.title}.lock"):
                 if self.missing():
-                    self.torchvision_class()(str(self.root), download=True)
+                    self._download()
         except (OSError, RuntimeError, EOFError, HTTPException) as error:
             reason = " ".join(str(error).split())
             raise InputError(
@@ -67,10 +71,17 @@ class Downloaded(PixelSource):
         super().load()
 
     def torchvision_class(self) -> Any:
-        # Importing torchvision takes seconds, which a run on files that are there need not spend.
         from torchvision import datasets
 
         return getattr(datasets, self.title)
+
+    def _download(self) -> None:
+        """Only whole files reach `folder`, so no other job reads one that is half written."""
+        with TemporaryDirectory(prefix=".download-", dir=self.root) as scratch:
+            self.torchvision_class()(scratch, download=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for name in self.missing():
+                Path(scratch, self.subfolder, name).replace(self.folder / name)
 
     def _where_to_put_files(self) -> str:
         return (
@@ -93,7 +104,7 @@ class MNIST(Downloaded):
 
     def locate(self, name: str) -> Path:
         plain, packed = self.folder / name, self.folder / f"{name}.gz"
-        return packed if os.path.isfile(packed) and not plain.exists() else plain  # noqa: PTH113
+        return packed if packed.is_file() and not plain.exists() else plain
 
     def read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
         images_file, labels_file = map(self.locate, self.files[:2] if train else self.files[2:])

@@ -65,6 +65,10 @@ class SparseSet(SampleSet):
         position = range(len(self))[index]
         return self.gather(torch.tensor([position]))[0][0], self.labels[position]
 
+    def __getitems__(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """What a DataLoader calls for a batch, before `already_batched`."""
+        return self.gather(torch.tensor(indices, dtype=torch.int64))
+
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """The batch of the samples at `indices`."""
         picked = indices.numpy()
@@ -85,7 +89,6 @@ class SparseSet(SampleSet):
         yield from (self.rows.indptr, self.rows.indices, self.rows.data, self.labels.numpy())
 
 
-def stack_sparse(samples: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """Collates sparse samples, which torch's default refuses."""
-    inputs, labels = zip(*samples, strict=True)
-    return torch.stack(inputs).coalesce(), torch.stack(labels)
+def already_batched(batch: Any) -> Any:
+    """The collate function of a SparseSet. torch's default refuses sparse samples."""
+    return batch

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from tsa.data.classes import DROPPED, Label, choose, renumber
-from tsa.data.sets import SampleSet, TensorSet, stack_sparse
+from tsa.data.sets import SampleSet, TensorSet, already_batched
 from tsa.errors import InputError
 
 # A schedule replaces it in training.
@@ -80,7 +80,7 @@ class Source(LightningDataModule):
             LOADER_BATCH_SIZE,
             shuffle=shuffle,
             num_workers=self.workers,
-            collate_fn=stack_sparse if self.sparse else None,
+            collate_fn=already_batched if self.sparse else None,
         )
 
 

@@ -29,6 +29,9 @@ class CNN(Classifier):
         padding = int(min(sides) < LEAST_UNPADDED_SIDE)
         trim = 2 - 2 * padding
         height, width = (((side - trim) // 2 - trim) // 2 for side in sides)
+        # Pooling drops an odd last row and column, so the pixels that only feed those are cut off
+        # first: of 28×28, the outputs depend on 26×26.
+        self.seen = sides if padding else [4 * height + 6, 4 * width + 6]
         features = 50 * height * width
         check_size("cnn", (9 * channels + 1) * 25 + (9 * 25 + 1) * 50 + (features + 1) * classes)
         self.conv1 = nn.Conv2d(channels, 25, 3, padding=padding)
@@ -36,7 +39,7 @@ class CNN(Classifier):
         self.linear = nn.Linear(features, classes)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        maps = _channels_last(inputs)
+        maps = _channels_last(inputs[:, :, : self.seen[0], : self.seen[1]])
         for convolution in (self.conv1, self.conv2):
             # ReLU commutes with the maximum, and after it has a quarter of the values to visit.
             maps = functional.max_pool2d(convolution(maps), 2).relu()

@@ -21,7 +21,7 @@ TOLERANCE = 1e-4
 
 
 def top_eigenvalue(passes: Passes, features: int) -> float:
-    """From one pass where the features are few, and else from about ten, by Lanczos' method."""
+    """From one pass where the features are few, and else from a few, by Lanczos' method."""
     if features > MAX_GRAM_FEATURES:
         return _lanczos(lambda vector: _product(passes, vector), features)
     gram = torch.zeros(features, features, dtype=torch.float64)
@@ -59,8 +59,14 @@ def _product(passes: Passes, vector: np.ndarray) -> np.ndarray:
     for rows in _rows(passes):
         samples += len(rows)
         exact = rows.double()
-        # In place, so that a sparse batch costs its entries and not the number of features.
-        total.unsqueeze(1).addmm_(exact.t(), exact.mm(direction.unsqueeze(1)))
+        if exact.is_sparse:
+            # Entry by entry: torch's transposed product sorts, and visits every feature.
+            exact = exact.coalesce()
+            (row, column), values = exact.indices(), exact.values()
+            margins = values.new_zeros(len(rows)).index_add_(0, row, values * direction[column])
+            total.index_add_(0, column, values * margins[row])
+        else:
+            total += exact.t().mv(exact.mv(direction))
     return total.div_(samples).numpy()
 
 

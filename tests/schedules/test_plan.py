@@ -15,6 +15,7 @@ from tsa.schedules import (
     dry_run,
     fast_forward,
 )
+from tsa.schedules.milestones import Milestones
 from tsa.schedules.plan import plan
 from tsa.schedules.plan_text import format_plan
 
@@ -35,6 +36,7 @@ SCHEDULES = [
     Constant(200),
     Diminishing(20),
     Exponential(m=1.01, max_batch=5000),
+    Milestones([[0, 90], [500, 4], [900, 90]]),
     Ramp(),
 ]
 
@@ -111,6 +113,7 @@ def test_the_fixed_batch_is_that_of_theorem_3():
     ("schedule", "ends", "cause"),
     [
         (Constant(30), {"epsilon": 0.01}, "floor is 0.1. .* over 300"),
+        (Milestones(), {"epsilon": 0.01}, "stays at 256"),
         (Constant(30), {"epsilon": 0.1}, "floor is 0.1"),
         (ConvexTSA(max_batch=50), {"epsilon": 0.01}, "stays at 50"),
         (ConvexTSA(), {"epsilon": 0.01, "set_size": 40}, "whole training set"),

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tsa.report.labels import Settings, flatten, kind, problem_labels, row_labels, section_of
 from tsa.runs.reader import Run, is_number
@@ -105,7 +105,7 @@ def _row_settings(run: Run) -> Settings:
 
 
 def _optimum(runs: Sequence[Run]) -> float | None:
-    stated = [run.summary.get("optimum") for run in runs]
+    stated: list[Any] = [run.summary.get("optimum") for run in runs]
     stated += [run.setting("eval", "optimum") for run in runs]
     return min((value for value in stated if is_number(value)), default=None)
 

@@ -13,6 +13,7 @@ from tsa.report.style import BLUE, caption, figure_at, finish_axis, png_and_pdf
 
 NAME = "leaderboard"
 GREY = "#777777"
+LARGEST_RATIO = 1e6
 
 
 def draw_leaderboard(board: Leaderboard, folder: Path) -> list[str]:
@@ -43,9 +44,10 @@ def _draw_ratios(
 ) -> None:
     for place, (standing, (mean, worst)) in enumerate(zip(standings, ratios, strict=True)):
         colour = GREY if standing.fixed_batch else BLUE
-        if worst == math.inf:
+        if worst > LARGEST_RATIO:
+            text = "diverged" if worst == math.inf else f"up to {worst:.0e}"
             edge = axes.get_yaxis_transform()
-            axes.text(1, place, "diverged", transform=edge, color=colour, ha="right", va="center")
+            axes.text(1, place, text, transform=edge, color=colour, ha="right", va="center")
         else:
             axes.plot([mean, worst], [place] * 2, color=colour, marker="|", markevery=[1])
             axes.plot(mean, place, "o", color=colour, ms=5)

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from tsa.report.files import write_whole
 from tsa.report.text import printable
@@ -33,6 +34,10 @@ SETTINGS: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
+    # Placing a title by itself measures every tick.
+    "axes.titley": 1.0,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "figure.titlesize": 10,
     "font.size": 9,
     "grid.color": "#E8E8E8",
@@ -54,14 +59,17 @@ def figure_at(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
     """A figure of `size` inches to draw on, saved at the end in the format of each path."""
     with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=size, dpi=160, layout="constrained")
+        engine = ConstrainedLayoutEngine()
+        figure = Figure(figsize=size, dpi=160, layout=engine)
         yield figure
+        # Left to savefig, the layout would cost each format a second drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
         for path in paths:
             content = io.BytesIO()
             # With no date in it, the same runs give the same file.
             metadata = {"CreationDate": None} if path.suffix == ".pdf" else None
             figure.savefig(content, format=path.suffix[1:], metadata=metadata)
-            figure.set_layout_engine("none")
             write_whole(path, content.getvalue())
 
 

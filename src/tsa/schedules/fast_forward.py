@@ -11,6 +11,7 @@ from tsa.schedules.base import Schedule
 from tsa.schedules.baselines import Constant, Diminishing, Exponential
 from tsa.schedules.constants import Constants
 from tsa.schedules.dry_run import dry_run
+from tsa.schedules.milestones import Milestones
 from tsa.schedules.observations import Setting, Step
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
 
@@ -47,19 +48,20 @@ def stretches(schedule: Schedule, constants: Constants, set_size: int | None) ->
     elif type(started) is ConvexTSA or type(started) is NonConvexTSA:
         yield from _two_scale(started)
     else:
-        last_size = started.largest_batch if type(started) is Exponential else None
-        yield from _step_by_step(first, steps, last_size)
+        yield from _step_by_step(started, first, steps)
         raise InputError(
             f"{type(schedule).__name__} is planned one step at a time, which stops at "
             f"{MOST_SINGLE_STEPS:,} steps. Ask for fewer steps, or a larger plan.epsilon."
         )
 
 
-def _step_by_step(first: Step, steps: Iterator[Step], last_size: int | None) -> Iterator[Stretch]:
+def _step_by_step(schedule: Schedule, first: Step, steps: Iterator[Step]) -> Iterator[Stretch]:
+    last_size = schedule.largest_batch if type(schedule) is Exponential else None
+    last_milestone = schedule.starts[-1] if type(schedule) is Milestones else math.inf
     for step in islice(steps, MOST_SINGLE_STEPS):
         length = step.number - first.number
         changed = step.batch_size != first.batch_size or step.step_size != first.step_size
-        if first.batch_size == last_size:
+        if first.batch_size == last_size or first.samples - first.batch_size >= last_milestone:
             yield Stretch(ENDLESS, first.batch_size, first.step_size)
         elif changed or length == 1000:
             yield Stretch(length, first.batch_size, first.step_size)

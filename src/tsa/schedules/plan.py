@@ -28,7 +28,7 @@ SMALLEST_BOUND = 1e-200
 class Stage(NamedTuple):
     """The steps at one batch size, with the running total of samples and the bound after them.
 
-    In a plan that is not `exact`, one may stand for `count` stages, and has their mean size.
+    In a plan that is not `exact`, one may stand for `merged` stages, and has their mean size.
     """
 
     first_step: int
@@ -36,7 +36,7 @@ class Stage(NamedTuple):
     batch_size: int
     samples: int
     bound: float | None
-    count: int = 1
+    merged: int = 1
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def format_plan(plan: Plan) -> str:
 
 
 def _stage_lines(plan: Plan) -> list[str]:
-    numbers = list(accumulate(stage.count for stage in plan.stages))
+    numbers = list(accumulate(stage.merged for stage in plan.stages))
     shown = list(range(len(numbers)))
     abridged = len(shown) > FIRST_STAGES + LAST_STAGES + 5
     if abridged:
@@ -42,7 +42,7 @@ def _stage_lines(plan: Plan) -> list[str]:
     table = [["stage", "batch size", "first step", "steps", "samples so far", "bound"]]
     for index in shown:
         stage, last = plan.stages[index], numbers[index]
-        name = f"{last:,}" if stage.count == 1 else f"{last - stage.count + 1:,} to {last:,}"
+        name = f"{last:,}" if stage.merged == 1 else f"{last - stage.merged + 1:,} to {last:,}"
         counts = (stage.batch_size, stage.first_step, stage.steps, stage.samples)
         bound = "-" if stage.bound is None else f"{stage.bound:.4g}"
         table.append([name, *(f"{value:,}" for value in counts), bound])

@@ -1,0 +1,85 @@
+import shutil
+
+import pytest
+from made_up_runs import constant, schedule, write_run
+
+from tsa.report.assemble import build_report
+
+POST, PRIOR = (schedule("tsa_convex", variant=name, beta=5) for name in ("post", "prior"))
+
+
+def problems_of(folder, *configs):
+    for seed, config in enumerate(configs):
+        write_run(folder / str(seed), seed=seed, **config)
+    return build_report([folder]).problems
+
+
+@pytest.mark.parametrize(
+    ("configs", "labels"),
+    [
+        (
+            [{"schedule": constant(100)}, {"schedule": constant(20)}, {"schedule": POST}],
+            ["tsa_convex", "constant n=20", "constant n=100"],
+        ),
+        (
+            [{"schedule": POST}, {"schedule": PRIOR}],
+            ["tsa_convex variant=post", "tsa_convex variant=prior"],
+        ),
+        (
+            [{"schedule": POST, "stop": {"steps": 5}}, {"stop": {"steps": 9}}],
+            ["tsa_convex", "constant n=10"],
+        ),
+        (
+            [{"schedule": POST, "stop": {"steps": steps}} for steps in (5, 9)],
+            ["tsa_convex stop.steps=5", "tsa_convex stop.steps=9"],
+        ),
+        (
+            [{"optimizer": {"name": "sgd"}}, {"optimizer": {"name": "adamw", "lr": 0.1}}],
+            ["constant n=10 optimizer=adamw", "constant n=10 optimizer=sgd"],
+        ),
+        (
+            [{"schedule": {"_target_": "my.Rule", "k": None}}, {"label": "mine"}],
+            ["Rule", "mine"],
+        ),
+        (
+            [{"schedule": POST, "label": "x"}, {"schedule": PRIOR, "label": "x"}],
+            ["x variant=post", "x variant=prior"],
+        ),
+    ],
+)
+def test_rows_are_labelled_by_the_settings_that_differ(tmp_path, configs, labels):
+    (problem,) = problems_of(tmp_path, *configs)
+    assert [row.label for row in problem.rows] == labels
+
+
+def test_runs_that_differ_in_nothing_that_trains_are_one_row(tmp_path):
+    (problem,) = problems_of(
+        tmp_path,
+        {},
+        {"logger": {"name": "wandb"}, "resume": "there", "checkpoint": {"every": 5}},
+        {"data": {"name": "mnist", "root": "/elsewhere", "workers": 2}, "schedule": constant(10.0)},
+    )
+    assert [len(row.runs) for row in problem.rows] == [3]
+
+
+def test_runs_on_different_problems_are_never_pooled(tmp_path):
+    problems = problems_of(
+        tmp_path,
+        {"summary": {"data_fingerprint": "aaaa"}},
+        {"summary": {"data_fingerprint": "bbbb"}},
+        {"model": {"name": "logistic", "l2": 0.1}},
+        {"model": {"name": "cnn"}},
+    )
+    assert sorted(problem.label for problem in problems) == [
+        "mnist cnn",
+        "mnist logistic l2=0.01 data=aaaa",
+        "mnist logistic l2=0.01 data=bbbb",
+        "mnist logistic l2=0.1",
+    ]
+
+
+def test_a_copy_of_a_run_is_counted_once(tmp_path):
+    shutil.copytree(write_run(tmp_path / "run"), tmp_path / "saved")
+    report = build_report([tmp_path])
+    assert len(report.problems[0].runs) == 1
+    assert "is a copy of" in report.notes[0]

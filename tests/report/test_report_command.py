@@ -1,0 +1,98 @@
+import csv
+import math
+import subprocess
+import sys
+
+import pytest
+from made_up_runs import schedule, write_run
+from PIL import Image
+
+from tsa.cli.report import main
+
+
+def run_command(*arguments):
+    main([str(argument) for argument in arguments])
+
+
+def table(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sweep_with_odd_runs_gives_every_table_and_figure(tmp_path, capsys):
+    terms = {"Q1": [4, 2, 1], "Q2": [2, 1, 1]}
+    for seed in range(3):
+        write_run(tmp_path / f"fixed{seed}", [1, 1, 0.9], seed=seed)
+        grown = {"sizes": [1, 2, 40], "columns": terms, "schedule": schedule(r"_$\oops{$")}
+        write_run(tmp_path / f"grown{seed}", seed=seed, **grown)
+    diverged = {"status": "diverged"}
+    write_run(tmp_path / "blown", [1, 1e300, math.inf], 5, summary=diverged)
+    write_run(tmp_path / "stillborn", [], summary=diverged)
+    (write_run(tmp_path / "damaged") / "metrics.csv").write_bytes(b"\xff\x00")
+    run_command(tmp_path, "--target", "0.5")
+
+    out = tmp_path / "report"
+    rows = table(out / "table.csv")
+    assert list(rows[0])[:5] == [
+        "label",
+        "runs",
+        "samples_to_target",
+        "steps_to_target",
+        "efficiency",
+    ]
+    assert [row["samples_to_target"] for row in rows] == ["3", "inf", "inf", "inf"]
+    text = (out / "report.md").read_text(encoding="utf-8")
+    assert "not reached in 30" in text
+    assert "damaged/metrics.csv" in text
+    assert "damaged/metrics.csv" in capsys.readouterr().err
+    by_cost = [f"objective_by_{cost}" for cost in ("step", "samples", "seconds")]
+    for name in ("panels", *by_cost, "batch_size_by_step", "q1_q2", "leaderboard"):
+        Image.open(out / f"{name}.png").verify()
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert f"({name}.png)" in text
+
+
+def test_labels_stay_unique_across_problems(tmp_path):
+    for name in ("cnn", "mlp"):
+        write_run(tmp_path / name, model={"name": name})
+    run_command(tmp_path, "--no-figures")
+    assert [(row["label"], row["problem"]) for row in table(tmp_path / "report" / "table.csv")] == [
+        ("constant n=10 on mnist cnn", "mnist cnn"),
+        ("constant n=10 on mnist mlp", "mnist mlp"),
+    ]
+
+
+def test_names_that_users_chose_stay_text(tmp_path):
+    write_run(tmp_path / "run", label="=1+1|<b>[a](b)\n*c*", data={"name": "@sum"})
+    run_command(tmp_path, "--no-figures", "--out", tmp_path / "out")
+    for name in ("table.csv", "budgets.csv", "leaderboard.csv"):
+        assert table(tmp_path / "out" / name)[0]["label"] == "'=1+1|<b>[a](b) *c*"
+    assert table(tmp_path / "out" / "table.csv")[0]["problem"] == "'@sum logistic"
+    assert r"| =1+1\|\<b\>\[a\](b) \*c\* |" in (tmp_path / "out" / "report.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["missing"], "is not a folder"),
+        (["empty"], "No finished run"),
+        (["run", "--target", "nan"], "finite"),
+        (["run", "--budgets", "0.5"], "whole number"),
+        (["run", "--out", "run/metrics.csv"], "Give another --out"),
+    ],
+)
+def test_bad_input_exits_with_2_and_its_cause(tmp_path, monkeypatch, capsys, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    write_run(tmp_path / "run")
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert cause in capsys.readouterr().err
+
+
+def test_help_imports_nothing_slow():
+    code = "from tsa.cli.report import main; main(['--help'])"
+    command = [sys.executable, "-X", "importtime", "-c", code]
+    imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    assert not any(name in imports for name in ("pandas", "matplotlib", "torch"))

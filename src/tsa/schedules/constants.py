@@ -25,7 +25,9 @@ class Constants:
     def __post_init__(self) -> None:
         for name, value in self.known().items():
             label = f"constants.{name}"
-            checked = number(label, value, least=0) if name == "w" else number(label, value, above=0)
+            checked = (
+                number(label, value, least=0) if name == "w" else number(label, value, above=0)
+            )
             # A NumPy scalar would keep a checkpoint from opening with weights_only=True.
             object.__setattr__(self, name, checked)
         if self.L is not None and self.ell is not None and self.ell > self.L:

@@ -37,7 +37,7 @@ class Setting:
     Attributes:
         constants: those that were given, and those that the schedule needs.
         set_size: the samples in one pass; None for a stream.
-        loader_batch_size: the batch size of the user's own DataLoader; None under tsa-train.
+        loader_batch_size: the batch size of the user's own DataLoader, if there is one.
         learning_rate: the optimizer's, where the user owns it. None where the schedule does.
         probe: None where there is no model to ask, as in tsa-plan.
     """

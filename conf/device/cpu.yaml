@@ -1,0 +1,6 @@
+# One process on the CPU.
+name: cpu
+accelerator: cpu
+count: 1
+threads: null  # of torch, in each process; null chooses
+precision: 32-true  # or 64-true, bf16-mixed, 16-mixed

@@ -1,0 +1,6 @@
+# DDP, with several processes on the CPU.
+name: multi_cpu
+accelerator: cpu
+count: 2
+threads: null  # of torch, in each process; null chooses
+precision: 32-true  # or 64-true, bf16-mixed, 16-mixed

@@ -1,0 +1,6 @@
+# DDP, with a process for each GPU.
+name: multi_gpu
+accelerator: gpu
+count: null  # null is every GPU
+threads: null  # of torch, in each process; null chooses
+precision: 32-true  # or 64-true, bf16-mixed, 16-mixed

@@ -1,0 +1,11 @@
+# @package _global_
+# The paper's non-convex experiment: all of MNIST, by its CNN.
+defaults:
+  - override /data: mnist
+  - override /model: cnn
+  - override /schedule: tsa_nonconvex
+
+stop:
+  steps: 10000
+  samples: 8400000
+  loss: 0.06

@@ -1,0 +1,14 @@
+# @package _global_
+# The paper's convex experiment: MNIST 0 against 8, by logistic regression.
+defaults:
+  - override /data: mnist
+  - override /model: logistic
+  - override /schedule: tsa_convex
+
+data:
+  classes: [0, 8]
+model:
+  l2: 0.01
+stop:
+  steps: 3000
+  loss: 0.063

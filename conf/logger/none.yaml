@@ -1,0 +1,2 @@
+# The run folder only.
+name: none

@@ -1,0 +1,72 @@
+# docs/config.md describes every key.
+defaults:
+  - _self_
+  - data: digits
+  - model: logistic
+  - schedule: tsa_auto
+  - optimizer: sgd
+  - device: auto
+  - logger: wandb
+  - experiment: null
+  - override hydra/job_logging: none
+
+constants:  # null: measure it, if the schedule needs it
+  L: null
+  ell: null
+  w: null
+  D: null
+
+stop:  # the first that holds ends the run; null turns one off
+  steps: 2000
+  samples: null
+  loss: null
+
+eval:
+  every: auto  # steps between whole-set objectives; 0 for the last step only
+  at_samples: []  # sample budgets at which it is computed too
+  subset: 2048  # samples that draw the curve where the whole set is slow
+  optimum: null  # if known, reports show the gap to it
+
+checkpoint:  # how often, besides the last step
+  seconds: 30
+  steps: null
+
+plan:  # for tsa-plan only
+  epsilon: null
+  set_size: null
+
+micro_batch: auto
+seed: 0
+label: null  # names the run's row in reports
+resume: null
+
+hydra:
+  # Hydra would write these before the folder is known to be free. config.yaml takes their place.
+  output_subdir: null
+  job:
+    name: tsa
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${tsa_job_folder:}
+  callbacks:
+    sweep:
+      _target_: tsa.training.sweep.SweepCallback
+  help:
+    template: |
+      tsa-train [-m] [key=value ...]   train once, or sweep over comma-separated values with -m
+      tsa-plan [key=value ...]         list a schedule's stages, samples and bound, with no training
+
+      For example:
+        tsa-train data=mnist model=cnn stop.loss=0.06
+        tsa-train -m schedule=tsa_auto,tsa_convex seed=1,2,3
+        tsa-train resume=outputs/first stop.steps=4000
+        tsa-plan constants.L=10 constants.ell=0.5 constants.w=3 constants.D=7 plan.epsilon=0.01
+
+      Groups (choose with group=option, and add your own with --config-dir):
+      $APP_CONFIG_GROUPS
+      Keys (set with key=value):
+      $CONFIG
+      hydra.run.dir=FOLDER names the run folder. --hydra-help lists Hydra's own flags.

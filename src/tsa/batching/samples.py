@@ -1,0 +1,65 @@
+"""What training and measuring ask of the user's data, whatever kind it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from tsa.batching.layout import Chunk, Layout
+from tsa.batching.order import Cursor
+
+
+class Samples(ABC):
+    """The samples behind a user's DataLoader, in batches of any size from any cursor.
+
+    Attributes:
+        size: the samples in one pass, if that is known.
+    """
+
+    size: int | None
+
+    def __init__(self, loader: DataLoader, seed: int) -> None:
+        self.loader = loader
+        self.seed = seed
+
+    @abstractmethod
+    def chunks(self, cursor: Cursor, batch_size: int, layout: Layout) -> Iterator[Chunk]:
+        """This process's chunks of the batch at `cursor`."""
+
+    @abstractmethod
+    def after(self, cursor: Cursor, batch_size: int) -> Cursor:
+        """Where the next batch starts. For a stream it is known once the chunks were read."""
+
+    @abstractmethod
+    def ends_pass(self, cursor: Cursor, batch_size: int) -> bool:
+        """Whether the batch holds the last sample of a pass, as far as is known."""
+
+    @abstractmethod
+    def draw(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
+        """This process's chunks of up to `count` samples that `key` picks, apart from training.
+
+        None asks for the whole set; a stream gives `STREAM_SAMPLE` samples instead.
+        """
+
+    def start_epoch(self) -> None:
+        """Called before the first batch of each epoch."""
+        return
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop any workers."""
+
+    def worker_settings(self) -> dict[str, Any]:
+        """The arguments that carry over from the user's loader to each rebuilt one."""
+        names = (
+            "num_workers",
+            "timeout",
+            "worker_init_fn",
+            "multiprocessing_context",
+            "prefetch_factor",
+        )
+        return {name: getattr(self.loader, name) for name in names}
+
+
+STREAM_SAMPLE = 4096

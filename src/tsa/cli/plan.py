@@ -1,0 +1,57 @@
+"""tsa-plan: the stages, samples and bound of a schedule, with no training."""
+
+import sys
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from tsa.cli.hydra_command import run_hydra_command
+from tsa.config.checking import checked
+from tsa.config.composed import overridden_keys, plain_values
+from tsa.config.targets import build_schedule
+from tsa.schedules import Constants
+from tsa.schedules.plan import plan
+from tsa.schedules.plan_text import format_plan
+
+
+@hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")
+def show_plan(composed: DictConfig) -> None:
+    overrides = list(HydraConfig.get().overrides.task)
+    config = checked(plain_values(composed, overrides))
+    schedule = build_schedule(config.schedule)
+    constants, set_size = Constants(**config.constants.model_dump()), config.plan.set_size
+    needed = schedule.needed_constants(owns_step_size=True)
+    is_measured = schedule.plannable and not set(needed) <= set(constants.known())
+    if is_measured:
+        from tsa.training.outside import measure_constants
+
+        constants, size = measure_constants(config, (*needed, "L", "w", "D"))
+        set_size = set_size or size
+    # The default stop.steps is not to cut a plan short of its target.
+    has_target = config.plan.epsilon is not None
+    steps = (
+        config.stop.steps if "stop.steps" in overridden_keys(overrides) or not has_target else None
+    )
+    course = plan(
+        schedule,
+        constants,
+        steps=steps,
+        samples=config.stop.samples,
+        epsilon=config.plan.epsilon,
+        set_size=set_size,
+    )
+    print(format_plan(course))
+    if set_size is None and not is_measured:
+        print(
+            "No data was read, so no training set caps the batch. Give its size as plan.set_size."
+        )
+
+
+def main() -> None:
+    # tsa_auto, the default for training, cannot be planned.
+    if not {"schedule", "experiment"} & set(overridden_keys(sys.argv[1:])):
+        sys.argv.append("schedule=tsa_convex")
+    # Hydra makes its output folder, and a plan writes nothing.
+    sys.argv.append("hydra.run.dir=.")
+    run_hydra_command(show_plan)

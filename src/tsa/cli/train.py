@@ -1,0 +1,21 @@
+"""tsa-train: one run, or a sweep."""
+
+import hydra
+from omegaconf import DictConfig
+
+from tsa.cli.hydra_command import run_hydra_command
+from tsa.training.launch import launch
+
+
+@hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")
+def train(config: DictConfig) -> float:
+    """Returns the objective, for Hydra's sweepers to minimise."""
+    return launch(config)
+
+
+def main() -> None:
+    run_hydra_command(train)
+
+
+if __name__ == "__main__":
+    main()

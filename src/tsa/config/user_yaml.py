@@ -1,0 +1,100 @@
+"""Reads users' own YAML: in any encoding, within limits, and ahead of the packaged files."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from tsa.errors import InputError
+from tsa.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
+from tsa.text import read_text
+
+
+def install(config_dir: str | None) -> None:
+    """Have Hydra read files through this module, and look in `config_dir` first."""
+
+    class UsersFolderFirst(SearchPathPlugin):
+        def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+            path = f"file://{Path(str(config_dir)).resolve()}"
+            search_path.prepend("user", path, SearchPathQuery(provider="main"))
+
+    plugins = Plugins.instance()
+    SourcesRegistry.instance().types["file"] = FileConfigSource
+    if config_dir is not None:
+        plugins.register(UsersFolderFirst)
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's registry accepts a second source for file:// only under the same class name."""
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        if provider.startswith("hydra.searchpath"):
+            self._refuse_hidden_files()
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        text, config = load_yaml(Path(self.path) / self._normalize_file_name(config_path))
+        header = self._get_header_dict(text[:512])
+        return ConfigResult(self.provider, f"file://{self.path}", config, header)
+
+    def _refuse_hidden_files(self) -> None:
+        for path in Path(self.path).glob("*/*.yaml"):
+            packaged = files("tsa.conf").joinpath(path.parent.name, path.name)
+            if packaged.is_file() and packaged.read_bytes() != path.read_bytes():
+                raise InputError(
+                    f"{path} has the name of a packaged config, which hydra.searchpath would use "
+                    "in its place. Rename it, or give its folder as --config-dir."
+                )
+
+
+def load_yaml(path: Path) -> tuple[str, DictConfig]:
+    """A file's text and its content."""
+    if path.is_file() and path.stat().st_size > MAX_YAML_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_YAML_BYTES:,} bytes for a config.")
+    text = read_text(path)
+    try:
+        _check_size(text, path)
+        return text, OmegaConf.create(text)  # type: ignore[return-value]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = " Use spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise InputError(f"{path}, line {line}: {error.problem}.{hint}") from None
+    except (yaml.YAMLError, OmegaConfBaseException, ValueError) as error:
+        raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
+
+
+def _check_size(text: str, path: Path) -> None:
+    """Count nodes with aliases expanded, as a few lines of them can stand for billions."""
+    nodes = 0
+    open_nodes: list[tuple[Any, int]] = []
+    sizes: dict[Any, int] = {}
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if (
+            isinstance(event, yaml.NodeEvent)
+            and not nodes
+            and not isinstance(event, yaml.MappingStartEvent)
+        ):
+            raise InputError(f"{path} must hold lines of `key: value`.")
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append((event.anchor, nodes))
+            # An alias to a node that is still open would expand without end.
+            sizes[event.anchor] = MAX_YAML_NODES
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_nodes.pop()
+            sizes[anchor] = nodes - before
+        if isinstance(event, yaml.NodeEvent):
+            nodes += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(open_nodes) > MAX_YAML_DEPTH or nodes > MAX_YAML_NODES:
+            raise InputError(
+                f"{path} is over the limits for a config: {MAX_YAML_DEPTH} levels of nesting, and "
+                f"{MAX_YAML_NODES:,} values with aliases expanded."
+            )

@@ -1,0 +1,86 @@
+"""Measures the constants that a schedule needs and the user did not give."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from tsa.batching.layout import Layout
+from tsa.errors import InputError
+from tsa.measure.noise import NoiseMeter
+from tsa.measure.probe import ModelProbe
+from tsa.schedules import Constants
+from tsa.schedules.curvature import top_curvature
+
+_CURVATURE_SAMPLES = 512
+_CURVATURE_ITERATIONS = 40
+_CURVATURE_TOLERANCE = 0.005
+_VARIANCE_SAMPLES = 2048
+_LOSS_SAMPLES = 2048
+# Small, so that there are enough parts where the parts are not single samples.
+_VARIANCE_CHUNK = 32
+
+
+def complete_constants(given: Constants, needed: tuple[str, ...], probe: ModelProbe) -> Constants:
+    """`given`, with each needed constant that it lacks stated by the problem or measured."""
+    missing = [name for name in dict.fromkeys(needed) if getattr(given, name) is None]
+    module = probe.subject.module
+    stated = _stated(probe.samples.loader.dataset) | _stated(module)
+    if "ell" in missing and "ell" not in stated:
+        raise InputError(
+            f"tsa_convex needs the strong convexity constant, and the model "
+            f"{type(module).__name__.lower()} states none.\n"
+            "Use schedule=tsa_nonconvex (NonConvexTSA), or set constants.ell."
+        )
+    values = given.known()
+    for name in missing:
+        value = stated[name] if name in stated else _MEASURES[name](probe)
+        # Processes that differed by a rounding would in the end choose different sizes.
+        values[name] = value = probe.subject.ranks.gather(value)[0]
+        if not math.isfinite(value) or value < 0 or (value == 0 and name != "w"):
+            raise InputError(
+                f"{name} was measured as {value:g}, which is of no use. Check the data and the "
+                f"model's loss, or set constants.{name}."
+            )
+    return Constants(**values)
+
+
+def _stated(source: Any) -> dict[str, float]:
+    return source.known_constants() if hasattr(source, "known_constants") else {}
+
+
+def _lipschitz_constant(probe: ModelProbe) -> float:
+    module = probe.subject.module
+    if not hasattr(module, "smoothness"):
+        product = probe.hessian(_CURVATURE_SAMPLES)
+        start = probe.random_direction()
+        return top_curvature(product, start, _CURVATURE_ITERATIONS, _CURVATURE_TOLERANCE)[0]
+
+    def whole_set() -> Iterator[Any]:
+        for batch, counted in probe.draw(None, Layout(micro_batch=1024)):
+            probe.spent += counted
+            yield batch
+
+    with probe.subject.undisturbed(evaluating=True):
+        return float(module.smoothness(whole_set))
+
+
+def _gradient_variance(probe: ModelProbe) -> float:
+    ranks = probe.subject.ranks
+    layout = Layout(min(probe.layout.micro_batch, _VARIANCE_CHUNK), ranks.rank, ranks.count)
+    with probe.subject.undisturbed():
+        noise, count = NoiseMeter(probe.subject).measure(probe.draw(_VARIANCE_SAMPLES, layout))
+    probe.spent += count
+    if noise is None:
+        raise InputError("There are too few samples to measure w. Set constants.w.")
+    return noise.variance
+
+
+def _first_loss(probe: ModelProbe) -> float:
+    return probe.loss(_LOSS_SAMPLES)
+
+
+_MEASURES: dict[str, Callable[[ModelProbe], float]] = {
+    "L": _lipschitz_constant,
+    "w": _gradient_variance,
+    "D": _first_loss,
+}

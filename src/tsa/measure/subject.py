@@ -1,0 +1,154 @@
+"""A user's module as a function from a batch to a loss, which can be called without a trace."""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from tsa.batching.ranks import Ranks
+from tsa.batching.reader import as_is
+from tsa.batching.seeds import kept_random_state
+from tsa.errors import InputError
+
+
+class Subject:
+    """The model that is measured.
+
+    Args:
+        module: a LightningModule, whose `training_step` gives the mean loss of a batch.
+        to_device: takes a loaded batch to the form that `training_step` gets.
+        precision: makes the context that `training_step` runs in.
+    """
+
+    def __init__(
+        self,
+        module: Any,
+        ranks: Ranks | None = None,
+        to_device: Callable[[Any], Any] = as_is,
+        precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
+        self.module = module
+        self.ranks = ranks or Ranks()
+        self.to_device = to_device
+        self.precision = precision
+        # Frozen ones too, so that vectors keep their length when a user unfreezes a layer.
+        self.parameters: list[nn.Parameter] = list(module.parameters())
+        self._batch_index = (
+            (0,) if len(inspect.signature(module.training_step).parameters) > 1 else ()
+        )
+
+    def loss(self, batch: Any) -> Tensor:
+        """The mean loss of a batch that is on the device."""
+        with self.precision():
+            loss = loss_in(self.module.training_step(batch, *self._batch_index))
+        if loss is None or loss.numel() != 1:
+            raise InputError(
+                "training_step must return the mean loss of its batch, as a single number, for "
+                "the model to be measured."
+            )
+        return loss.reshape(())
+
+    def gradient(self, value: Tensor, create_graph: bool = False) -> Tensor:
+        """The flat gradient of `value`. The parameters' own `grad` is left alone."""
+        trained = [p for p in self.parameters if p.requires_grad]
+        found = iter(
+            torch.autograd.grad(value, trained, create_graph=create_graph, allow_unused=True)
+        )
+        return self.flatten([next(found) if p.requires_grad else None for p in self.parameters])
+
+    def batch_gradient(self) -> Tensor:
+        """A flat copy of the gradient that the optimizer is about to use."""
+        return self.flatten([p.grad for p in self.parameters])
+
+    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        flat = torch.cat(
+            [
+                p.new_zeros(p.numel()) if t is None else t.to_dense().reshape(-1)
+                for t, p in zip(tensors, self.parameters, strict=True)
+            ]
+        )
+        return flat if flat.dtype in (torch.float32, torch.float64) else flat.float()
+
+    def unflatten(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([p.numel() for p in self.parameters])
+        return [part.view(p.shape) for part, p in zip(parts, self.parameters, strict=True)]
+
+    def has_batch_norm(self) -> bool:
+        """Whether a sample's loss depends on the others in its forward pass."""
+        batch_norm = nn.modules.batchnorm._BatchNorm
+        return any(isinstance(m, batch_norm) and m.training for m in self.module.modules())
+
+    @contextmanager
+    def undisturbed(self, evaluating: bool = False) -> Iterator[None]:
+        """Log nothing inside, and put back buffers, metrics, modes and random state after."""
+        with ExitStack() as undo:
+            undo.enter_context(kept_random_state(self.ranks.device))
+            for name in ("log", "log_dict"):
+                undo.callback(_restore_entry, vars(self.module), name, vars(self.module).get(name))
+                vars(self.module)[name] = _log_nothing
+            for module in self.module.modules():
+                undo.callback(vars(module).update, training=module.training)
+                if isinstance(module, Metric):
+                    undo.callback(vars(module).update, _metric_state(module))
+                for name, buffer in module.named_buffers(recurse=False):
+                    undo.callback(_restore_buffer, module, name, buffer, buffer.clone())
+            if evaluating:
+                self.module.eval()
+            with torch.set_grad_enabled(not evaluating), single_samples_explained():
+                yield
+
+
+def loss_in(output: Any) -> Tensor | None:
+    """The loss in what a `training_step` returned."""
+    loss = output.get("loss") if isinstance(output, Mapping) else output
+    return loss if isinstance(loss, Tensor) else None
+
+
+@contextmanager
+def single_samples_explained() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        explain_single_sample(error)
+        raise
+
+
+def explain_single_sample(error: ValueError) -> None:
+    """Raise a clearer error if `error` is BatchNorm's complaint about a single sample."""
+    if "Expected more than 1 value per channel" in str(error):
+        raise InputError(
+            "BatchNorm cannot train on a single sample. Start with at least 2 samples for each "
+            "process (schedule.n0) and keep micro_batch at 3 or more, or use GroupNorm "
+            "(model.norm=group for resnet18)."
+        ) from error
+
+
+def _log_nothing(*_args: Any, **_kwargs: Any) -> None:
+    pass
+
+
+def _restore_entry(entries: dict[str, Any], name: str, value: Any) -> None:
+    if value is None:
+        del entries[name]
+    else:
+        entries[name] = value
+
+
+def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, value: Tensor) -> None:
+    with torch.no_grad():
+        buffer.copy_(value)
+    setattr(module, name, buffer)
+
+
+def _metric_state(metric: Metric) -> dict[str, Any]:
+    names = (*metric.metric_state, "_update_count", "_computed", "_forward_cache")
+    state = {name: getattr(metric, name) for name in names}
+    return {
+        name: value.clone() if isinstance(value, Tensor) else copy.copy(value)
+        for name, value in state.items()
+    }

@@ -1,0 +1,44 @@
+"""Keeps two runs from writing to one folder."""
+
+import errno
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tsa.errors import InputError
+from tsa.runs import layout
+
+
+class FolderInUse(InputError):
+    """Another process holds the folder's lock."""
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder. The lock goes with this process, however it ends.
+
+    It is a POSIX lock, because DataLoader workers would inherit a `flock` and outlive a kill.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / layout.LOCK).open("a") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise FolderInUse(
+                    f"Another run is writing to {folder}. Wait for it, or give this one a folder "
+                    "of its own with hydra.run.dir."
+                ) from None
+            # Some cluster file systems have no locks, which is no reason not to train.
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise
+        yield
+
+
+def is_in_use(folder: Path) -> bool:
+    try:
+        with locked(folder):
+            return False
+    except FolderInUse:
+        return True

@@ -1,0 +1,94 @@
+"""Saves checkpoints atomically, and opens them without running any code that they hold."""
+
+import io
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_leaves
+
+from tsa.errors import InputError
+from tsa.runs import layout
+from tsa.runs.writer import RunWriter
+
+RUN_STATE = "tsa_run"
+_PLAIN = (bool, int, float, str, type(None), torch.Tensor)
+
+
+class RunCheckpointIO:
+    """Stands in for Lightning's CheckpointIO, which writes through a file on another disk."""
+
+    def __init__(self, writer: RunWriter, loaded: dict[str, Any] | None) -> None:
+        self._writer = writer
+        self._loaded = loaded
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        # A user's save_hyperparameters may hold objects that weights_only=True would refuse.
+        if "hyper_parameters" in checkpoint:
+            checkpoint["hyper_parameters"] = {
+                name: value
+                for name, value in checkpoint["hyper_parameters"].items()
+                if all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
+            }
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        self._writer.write_checkpoint(content.getbuffer())
+
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
+        return self._loaded
+
+    def teardown(self) -> None:
+        self._loaded = None
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    """The checkpoint of a run folder."""
+    advice = "Restore it from a copy, or delete it to resume from the start."
+    try:
+        # torch does not check the archive's sums, and would load damaged weights.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum is wrong")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except FileNotFoundError:
+        raise InputError(f"There is no checkpoint at {path}.") from None
+    except pickle.UnpicklingError:
+        raise InputError(
+            f"The checkpoint {path} is unsafe: it holds more than tensors and plain values, so "
+            f"opening it could run code. It was not loaded. {advice}"
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"The checkpoint {path} is truncated or damaged ({error}). {advice}"
+        ) from None
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(RUN_STATE), dict):
+        raise InputError(f"The checkpoint {path} was not written by tsa-train. {advice}")
+    if (found := checkpoint[RUN_STATE].get("format")) != layout.FORMAT:
+        raise InputError(f"The checkpoint {path} has format {found}. Upgrade tsa to read it.")
+    return checkpoint
+
+
+def check_same_problem(checkpoint: dict[str, Any], module: nn.Module, fingerprint: str) -> None:
+    if checkpoint[RUN_STATE]["data_fingerprint"] != fingerprint:
+        raise InputError(
+            "The data has changed since the run's checkpoint. Put the old data back, or start a "
+            "new run."
+        )
+    saved, present = (_shapes(s) for s in (checkpoint["state_dict"], module.state_dict()))
+    for name in sorted(saved.keys() | present.keys()):
+        if saved.get(name) != present.get(name):
+            raise InputError(
+                f"The model has changed since the run's checkpoint: {name} was "
+                f"{saved.get(name, 'absent')}, and is {present.get(name, 'absent')}. Put the old "
+                "model back, or start a new run."
+            )
+
+
+def _shapes(state: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(getattr(value, "shape", ())) for name, value in state.items()}

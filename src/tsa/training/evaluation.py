@@ -1,0 +1,109 @@
+"""When the objective is computed, and when a run stops."""
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+from tsa.batching.layout import Layout
+from tsa.batching.samples import Samples
+from tsa.config.schema import Eval, Stop
+from tsa.measure.objective import accuracy, objective
+from tsa.measure.probe import ModelProbe
+from tsa.schedules import Step
+
+# Checks that are 9% apart, and at most a step late, place a crossing within 10%.
+_LOG_SPACING = math.log(1.09)
+# A set that is slow to read is read whole each time the passes over it have grown so many times.
+_LOG_WHOLE_SPACING = math.log(4)
+
+
+class Evaluation(NamedTuple):
+    objective: float | None = None
+    objective_subset: float | None = None
+    accuracy: float | None = None
+
+
+class Evaluator:
+    """Decides from the counts of steps and samples alone, so a resumed run decides the same.
+
+    Args:
+        is_light: whether the whole set is quick to read, so that no subset is needed.
+    """
+
+    def __init__(
+        self, settings: Eval, stop: Stop, probe: ModelProbe, test: Samples | None, is_light: bool
+    ) -> None:
+        self.settings = settings
+        self.stop = stop
+        self.probe = probe
+        self.test = test
+        size = probe.samples.size
+        self._subset = None if is_light or not size or size <= settings.subset else settings.subset
+        self._budgets = sorted(settings.at_samples)
+
+    def after(self, step: Step, probes_before: int) -> Evaluation:
+        """What is due after `step`. `probes_before` is the count at the end of the step before."""
+        every, before = self.settings.every, step.samples - step.batch_size
+        if (
+            budget_is_spent(self.stop, step.number, step.samples)
+            or (every != "auto" and every and step.number % every == 0)
+            or self._passes_budget(before, step.samples)
+            or self._passes_budget(before + probes_before, step.samples + self.probe.spent)
+        ):
+            return self.whole()
+        if every != "auto" or not _passes_mark(before, step.samples, _LOG_SPACING):
+            return Evaluation()
+        if self._subset is None:
+            return self.whole()
+        target, size = self.stop.loss, self.probe.samples.size or 1
+        if target is None and _passes_mark(before / size, step.samples / size, _LOG_WHOLE_SPACING):
+            return self.whole()
+        return self._evaluate(-math.inf if target is None else target)
+
+    def whole(self) -> Evaluation:
+        return self._evaluate(math.inf)
+
+    def _evaluate(self, worth_knowing_under: float) -> Evaluation:
+        subject, layout = self.probe.subject, self.probe.layout
+        found = objective(subject, self.probe.samples, layout, self._subset, worth_knowing_under)
+        if found.whole is None or self.test is None or not math.isfinite(found.whole):
+            return Evaluation(*found)
+        return Evaluation(*found, accuracy(subject, self.test, layout))
+
+    def _passes_budget(self, before: int, after: int) -> bool:
+        return bisect_right(self._budgets, before) < bisect_right(self._budgets, after)
+
+
+def budget_is_spent(stop: Stop, steps: int, samples: int) -> bool:
+    return steps >= (stop.steps or math.inf) or samples >= (stop.samples or math.inf)
+
+
+def status_after(
+    stop: Stop, steps: int, samples: int, loss: float, found: Evaluation
+) -> str | None:
+    """How the run ends with this step, if it does."""
+    if not all(math.isfinite(x) for x in (loss, *found[:2]) if x is not None):
+        return "diverged"
+    if stop.loss is not None and found.objective is not None and found.objective <= stop.loss:
+        return "reached"
+    return "budget" if budget_is_spent(stop, steps, samples) else None
+
+
+def witness_loss(probe: ModelProbe) -> float | None:
+    """The loss on a few samples, which tells whether the model's code is still the same."""
+    subject = probe.subject
+    losses = []
+    for _ in range(2):
+        with subject.undisturbed(evaluating=True):
+            chunks = probe.seeded(
+                probe.samples.draw(8, "witness", Layout(micro_batch=1)), "witness"
+            )
+            losses.append(sum(float(subject.loss(subject.to_device(c.batch))) for c in chunks))
+    return losses[0] if losses[0] == losses[1] else None
+
+
+def _passes_mark(before: float, after: float, log_spacing: float) -> bool:
+    """Whether a power of the spacing, from 1 up, lies above `before` and at or under `after`."""
+    if before < 1:
+        return after >= 1
+    return int(math.log(before) / log_spacing) < int(math.log(after) / log_spacing)

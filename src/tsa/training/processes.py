@@ -1,0 +1,147 @@
+"""Starts a run's processes on this machine, as torchrun would, and watches over them.
+
+Lightning's own launchers do not serve: `ddp` starts a whole sweep again in each rank, and
+`ddp_spawn` neither passes signals on nor works inside joblib's workers.
+"""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from pathlib import Path
+from types import FrameType
+from typing import NoReturn
+
+from tsa.config.schema import Config, Device
+from tsa.errors import InputError, ProcessFailed, plain_message
+from tsa.training import signals
+from tsa.training.job import Job
+
+# How long the others get, once one process has failed, to fail in turn or to close their files.
+_GRACE_SECONDS = 5
+
+
+def process_count(device: Device) -> int:
+    """How many processes `device` asks for, if the machine has what it names."""
+    if device.accelerator == "cpu":
+        return device.count or 2
+    if device.accelerator == "auto" and device.count == 1:
+        return 1
+    import torch
+
+    gpus = torch.cuda.device_count() or int(torch.backends.mps.is_available())
+    if device.accelerator == "auto" and not torch.cuda.is_available():
+        return device.count or 1
+    if gpus < (device.count or 1):
+        raise InputError(
+            f"device={device.name} needs {'a GPU' if not gpus else f'{device.count} GPUs'}, and "
+            f"torch finds {gpus or 'none'}. Use device=cpu or device=multi_cpu"
+            f"{', or lower device.count' if gpus else ''}."
+        )
+    return device.count or gpus
+
+
+def run_in_processes(job: Job, count: int) -> None:
+    children: list[subprocess.Popen[bytes]] = []
+
+    def pass_on(number: int, frame: FrameType | None) -> None:
+        signals.stop_after_step(number, frame)
+        for child in children:
+            child.send_signal(number)
+
+    with tempfile.TemporaryDirectory() as scratch, signals.handled_with(pass_on):
+        task, errors = Path(scratch, "job.json"), Path(scratch, "errors")
+        fields = {"folder": str(job.folder), "name": job.name, "sweep": job.sweep}
+        task.write_text(json.dumps({"config": job.config.model_dump(), **fields}))
+        shared = _environment(count)
+        try:
+            for rank in range(count):
+                signals.StopRequest.raise_if_made()
+                children.append(
+                    subprocess.Popen(
+                        [sys.executable, "-P", "-m", "tsa.training.processes", task, errors],
+                        env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
+                        stdin=subprocess.PIPE,
+                        # Or Ctrl-C would reach each of them twice.
+                        start_new_session=True,
+                    )
+                )
+            statuses = _wait(children)
+        finally:
+            for child in children:
+                child.kill()
+                child.communicate()
+        signals.StopRequest.raise_if_made()
+        _raise_first_failure(statuses, errors)
+
+
+def _environment(count: int) -> dict[str, str]:
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    return {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // count)),
+        **os.environ,
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "LOCAL_WORLD_SIZE": str(count),
+        "GROUP_RANK": "0",
+    }
+
+
+def _wait(children: list[subprocess.Popen[bytes]]) -> list[int | None]:
+    deadline = float("inf")
+    while None in (statuses := [child.poll() for child in children]):
+        if any(statuses):
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+        if time.monotonic() > deadline:
+            break
+        time.sleep(0.05)
+    return statuses
+
+
+def _raise_first_failure(statuses: list[int | None], errors: Path) -> None:
+    for rank, status in enumerate(statuses):
+        if status and status - 128 in signals.STOP_SIGNALS:
+            signals.stop_at_once(status - 128, None)
+        if status and status < 0:
+            raise ProcessFailed(f"Process {rank} was killed by {signal.Signals(-status).name}.")
+    if errors.exists():
+        # The later ones are only the others losing their connection.
+        raise ProcessFailed(json.loads(errors.read_text().splitlines()[0]))
+    if any(statuses):
+        raise ProcessFailed(f"The run's processes ended with the statuses {statuses}.")
+
+
+def _be_one_process(task: Path, errors: Path) -> None:
+    signals.handle_with(signals.stop_at_once)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    fields = json.loads(task.read_text())
+    job = Job(Config(**fields["config"]), Path(fields["folder"]), fields["name"], fields["sweep"])
+    try:
+        from tsa.training.run import run
+
+        run(job)
+    except Exception as error:
+        with errors.open("a") as file:
+            print(json.dumps(plain_message(error) or traceback.format_exc()), file=file)
+        sys.exit(1)
+    signals.StopRequest.raise_if_made()
+
+
+def _die_with_parent() -> NoReturn:
+    """The parent holds the folder's lock, so nothing may go on writing without it."""
+    os.read(0, 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    _be_one_process(*map(Path, sys.argv[1:]))

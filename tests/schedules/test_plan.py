@@ -141,3 +141,5 @@ def test_a_baseline_has_the_bound_that_its_constants_allow():
 def test_with_no_noise_the_batch_never_grows():
     course = plan(ConvexTSA(), Constants(L=2, ell=1, w=0, D=1), epsilon=0.001)
     assert (course.steps, course.samples) == (10, 10)
+    assert plan(NonConvexTSA(), Constants(L=1, w=0, D=1), epsilon=0.001).samples == 2000
+    assert plan(ConvexTSA(), Constants(L=1, ell=1e-14, w=0, D=1), steps=5).samples == 5

@@ -125,11 +125,11 @@ def _steps_left(schedule: ConvexTSA | NonConvexTSA, last_size: int, stages: int)
     floor = x * schedule.w / (last_size * (2 - x))
     if isinstance(schedule, NonConvexTSA):
         error = 2 * schedule.L * schedule.D + schedule.carried_noise
-        steps = (error / floor - schedule.progress) / (x * (2 - x)) if floor else ENDLESS
+        steps = (error / floor - schedule.progress) / (x * (2 - x)) if floor else math.inf
     elif schedule.rate_term == 0 or _contraction(schedule) <= 0:
         steps = 0
     elif floor == 0 or _contraction(schedule) == 1:
-        steps = ENDLESS
+        steps = math.inf
     else:
         doubled = (stages - 1) * math.log(2) if schedule.variant == "post" else 0
         fall = math.log(floor / (2 * schedule.ell)) - math.log(schedule.rate_term) - doubled

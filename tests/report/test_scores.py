@@ -125,3 +125,8 @@ def test_a_pooled_curve_keeps_the_last_value_of_a_run_that_has_ended(tmp_path):
         write_run(tmp_path / str(seed), objectives, seed=seed)
     (row,) = build_report([tmp_path]).problems[0].rows
     assert pooled_curve(row, "step", "objective").median.tolist() == [5, 4, 3]
+
+
+def test_the_default_budgets_are_round_numbers_that_the_runs_got_to(tmp_path):
+    write_run(tmp_path / "run", sizes=3200)
+    assert [each.budget for each in at_budgets(tmp_path)] == [300, 1000, 3000]

@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         type=_budget,
         metavar="N",
-        help="compare after so many samples (default: the runs' eval.at_samples, or powers of ten)",
+        help="compare after so many samples (default: the runs' eval.at_samples, or round numbers)",
     )
     add(
         "--charge-probes",

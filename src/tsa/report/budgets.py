@@ -59,9 +59,10 @@ def own_budgets(runs: Sequence[Run]) -> list[int]:
 
 
 def round_budgets(runs: Sequence[Run]) -> list[int]:
-    """The three largest powers of ten that the typical run got to."""
+    """The last three of 1, 3, 10, 30, … that the typical run got to."""
     typical = median(total(samples_used(run, charge_probes=False)) for run in runs)
-    return [10**power for power in range(len(str(int(typical))))][-3:]
+    budgets = (digit * 10**power for power in range(19) for digit in (1, 3))
+    return [budget for budget in budgets if budget <= max(1, typical)][-3:]
 
 
 def budget_results(

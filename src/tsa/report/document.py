@@ -81,7 +81,10 @@ def leaderboard_section(board: Leaderboard) -> list[str]:
             markdown_table(header, lines),
             markdown_table(["case", "best fixed batch", measure, "steps", "seconds"], best),
         ]
-    return [*blocks, bullets(board.notes)]
+    notes = list(board.notes)
+    if any(each.status == "earlier" for case in board.cases for each in case.results.values()):
+        notes.append("Some results, marked † in the tables below, are from before their budget.")
+    return [*blocks, bullets(notes)]
 
 
 def figure_links(names: Iterable[str]) -> list[str]:

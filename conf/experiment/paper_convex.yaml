@@ -10,5 +10,5 @@ data:
 model:
   l2: 0.01
 stop:
-  steps: 3000
+  steps: 1500
   loss: 0.063

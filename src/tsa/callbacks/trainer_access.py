@@ -95,7 +95,7 @@ class TrainerAccess:
                 bar.total = self.trainer.progress_bar_callback.total_train_batches
 
     def announce_step(self, position: EpochPosition) -> None:
-        """Tell Lightning whether the step under way ends the epoch, and is followed by validation."""
+        """Tell Lightning whether the step under way ends the epoch, and validation follows."""
         self._epoch_loop.batch_progress.is_last_batch = position.is_over
         if not position.is_over and self._fit_loop.max_batches <= position.steps:
             self._fit_loop.max_batches = position.steps + 1
@@ -198,7 +198,10 @@ class StandInLoader:
     """
 
     def __init__(self, loader: Any, length: int, next_batch: Callable[[], Any]) -> None:
-        self.dataset, self.batch_size = loader.dataset, loader.batch_size
+        self.batch_size = loader.batch_size
+        # Lightning warns of an iterable data set behind a loader with a length.
+        if length != NEVER:
+            self.dataset = loader.dataset
         self._length = length
         self._next_batch = next_batch
 

@@ -62,8 +62,7 @@ def offer(name: str, valid: Iterable[str], kind: str = "keys") -> str:
 def _check_problem(config: Config) -> None:
     """The mismatches that can be seen without loading anything."""
     data, model = config.data["_target_"], config.model["_target_"]
-    are_packaged = data in data_schemas.SCHEMAS and model in model_schemas.SCHEMAS
-    if are_packaged and (".quadratic." in data) != (".quadratic." in model):
+    if data.startswith("tsa.data.quadratic.") != model.startswith("tsa.models.quadratic."):
         raise InputError("data=quadratic and model=quadratic fit only each other. Give both.")
 
 
@@ -104,7 +103,7 @@ def _validate(schema: type[S], values: dict[str, Any], prefix: str) -> S:
 
 
 def _locate(schema: type[Section], location: tuple[Any, ...]) -> tuple[list[str], type[Section]]:
-    """The keys in a fault's location, less pydantic's names of types; and the last one's section."""
+    """The keys in a fault's location, less pydantic's type names; and the last one's section."""
     path = []
     for part in location:
         path.append(str(part))

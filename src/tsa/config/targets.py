@@ -69,6 +69,6 @@ def build_schedule(node: dict[str, Any]) -> Schedule:
             f"schedule._target_={node['_target_']} must extend tsa.schedules.Schedule, and call "
             "its __init__."
         )
-    # The batch size of a packaged source's loader is not the user's choice, so nothing starts there.
+    # A source's loader has a batch size that the user did not choose, so nothing starts there.
     schedule.n0 = schedule.n0 or schedule.default_n0
     return schedule

@@ -82,8 +82,8 @@ def accuracy(subject: Subject, samples: Samples, layout: Layout) -> float | None
     """The share of samples whose highest score is their label; None for any other kind of model."""
     with subject.undisturbed(evaluating=True):
         seed_globals(derive_seed(samples.seed, "accuracy"), subject.ranks.device)
-        right, count = _count_right(subject, samples.draw(None, "accuracy", layout))
-    right, count = subject.ranks.sum_numbers(right, count)
+        own_counts = _count_right(subject, samples.draw(None, "accuracy", layout))
+    right, count = subject.ranks.sum_numbers(*own_counts)
     return round(right) / count if count and math.isfinite(right) else None
 
 

@@ -82,6 +82,8 @@ class ModelProbe:
         total = torch.zeros_like(direction)
         for batch, counted in chunks:
             gradient = self.subject.gradient(self.subject.loss(batch), create_graph=True)
+            if _has_dead_end(gradient):
+                raise NotImplementedError("a function in the model is once differentiable")
             total += counted * self.subject.gradient(gradient @ direction)
         return total
 
@@ -101,6 +103,18 @@ class ModelProbe:
         finally:
             _assign(parameters, weights)
         return total / (2 * reach)
+
+
+def _has_dead_end(gradient: Tensor) -> bool:
+    """Whether `once_differentiable` cut the graph, which `autograd.grad` passes over in silence."""
+    waiting, seen = [gradient.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            if node.name() == "torch::autograd::Error":
+                return True
+            seen.add(node)
+            waiting.extend(child for child, _ in node.next_functions)
+    return False
 
 
 @torch.no_grad()

@@ -9,7 +9,6 @@ from tsa.errors import InputError
 from tsa.report import document
 from tsa.report.budgets import BudgetResult, budget_results, own_budgets, round_budgets
 from tsa.report.figures import draw_problem
-from tsa.report.files import write_whole
 from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
 from tsa.report.leaderboard import Leaderboard, Standing, rank
@@ -17,6 +16,7 @@ from tsa.report.leaderboard_figure import draw_leaderboard
 from tsa.report.targets import TargetResult, TargetTable, target_table
 from tsa.report.terms_figure import draw_terms
 from tsa.report.text import csv_table, markdown, printable
+from tsa.runs.atomic import write_whole
 from tsa.runs.reader import read_runs
 
 

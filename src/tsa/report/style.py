@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from tsa.report.files import write_whole
 from tsa.report.text import printable
+from tsa.runs.atomic import write_whole
 
 # Okabe and Ito's palette, less the yellow that vanishes on white, and two of Paul Tol's.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")

@@ -57,7 +57,7 @@ class RunWriter:
         return path.read_text().strip()
 
     def withdraw(self) -> None:
-        """Remove the traces of a run that never took a step, so that its folder can be used again."""
+        """Remove the traces of a run that never took a step, so that its folder is free again."""
         with suppress(OSError):
             for name in (layout.CONFIG, layout.LOCK):
                 (self.folder / name).unlink(missing_ok=True)

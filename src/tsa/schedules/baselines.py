@@ -18,7 +18,7 @@ class Constant(Schedule):
 
 
 class Diminishing(Constant):
-    """A fixed batch, and the step size α min(1, hold/k) at step k: min(1/L, 100/(Lk)) by default."""
+    """A fixed batch, and the step size α min(1, hold/k) at step k: by default min(1, 100/k)/L."""
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ def number(
     below: float = math.inf,
 ) -> float:
     """`value` as a finite float within the given bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, Real) or not (value < 1e308 and -value < 1e308):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     checked = float(value)
     if checked <= above:

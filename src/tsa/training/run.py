@@ -53,7 +53,7 @@ def run(job: Job) -> None:
             if monitor.recorder:
                 monitor.recorder.abandon()
             raise
-        # A launcher takes the first process to end with a signal's status as a cue to kill the rest.
+        # A launcher kills the rest as soon as one process ends with a signal's status.
         trainer.strategy.barrier()
 
 

@@ -1,0 +1,38 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
+)
+for name in ("WANDB_API_KEY", "HYDRA_FULL_ERROR"):
+    os.environ.pop(name, None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = Path(os.environ.get("TSA_DATA_DIR", "/nowhere"))
+    if not (folder / "MNIST").is_dir():
+        pytest.skip("TSA_DATA_DIR does not name a folder with MNIST, FashionMNIST and libsvm")
+    return folder.resolve()
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    """A new user's working folder, with the commands run in this process."""
+    from commands import Workspace
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield Workspace(tmp_path)
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]

@@ -100,6 +100,7 @@ class Fit:
             self.constants = saved_state.restore(self._state, self.stepping)
         else:
             self._start_schedule(schedule, probe)
+        self._try_single_sample(layout, schedule.batch_size)
         # A schedule that cannot be saved is refused now, and not at the first checkpoint.
         self.state()
         self.has_started = True
@@ -143,6 +144,14 @@ class Fit:
         rate = None if self._owns_step_size else learning_rate(self.trainer.optimizers[0])
         loader_size = own_batch_size(self.samples.loader)
         schedule.start(Setting(self.constants, self.samples.size, loader_size, rate, probe))
+
+    def _try_single_sample(self, layout: Layout, batch_size: int) -> None:
+        """BatchNorm takes one sample only if it has several pixels, which a trial shows."""
+        smallest_chunk = batch_size // (layout.rounds(batch_size) * layout.processes)
+        if smallest_chunk <= 1 and self.subject.has_batch_norm():
+            with self.subject.undisturbed():
+                (chunk,) = self.samples.draw(1, "trial", Layout(micro_batch=1))
+                self.subject.loss(self.subject.to_device(chunk.batch))
 
     def _decide_who_owns_step_size(self) -> bool:
         trainer, schedule, wish = self.trainer, self.options.schedule, self.options.set_step_size

@@ -29,7 +29,8 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
     # Hydra takes overrides only in one unbroken row, and people put -m between them.
     overrides = [word for word in sys.argv[1:] if re.match(r"~|[^-][^=]*=", word)]
     if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
-        sys.argv[1:] = overrides + [word for word in sys.argv[1:] if word not in overrides]
+        flags = [word for word in sys.argv[1:] if word not in overrides]
+        sys.argv[1:] = _fit_for_resuming(overrides) + flags
     with plain_errors():
         signals.handle_with(signals.stop_at_once)
         for key, override in zip(overridden_keys(overrides), overrides, strict=True):
@@ -44,6 +45,13 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             raise InputError(_explain(error, overrides)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
+
+
+def _fit_for_resuming(overrides: list[str]) -> list[str]:
+    """A resumed run has keys, such as data.path, that the default config lacks."""
+    if all(not o.startswith("resume=") or o == "resume=null" for o in overrides):
+        return overrides
+    return [re.sub(r"^\+*(?=(data|model|schedule|optimizer|logger)\.)", "++", o) for o in overrides]
 
 
 def _explain(error: Exception, overrides: list[str]) -> str:

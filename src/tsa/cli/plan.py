@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from tsa.cli.hydra_command import run_hydra_command
 from tsa.config.checking import checked
-from tsa.config.composed import overridden_keys, plain_values
+from tsa.config.composed import overridden_keys, plain_values, written_overrides
 from tsa.config.targets import build_schedule
 from tsa.schedules import Constants
 from tsa.schedules.plan import plan
@@ -17,7 +17,7 @@ from tsa.schedules.plan_text import format_plan
 
 @hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")
 def show_plan(composed: DictConfig) -> None:
-    overrides = list(HydraConfig.get().overrides.task)
+    overrides = written_overrides(HydraConfig.get())
     config = checked(plain_values(composed, overrides))
     schedule = build_schedule(config.schedule)
     constants, set_size = Constants(**config.constants.model_dump()), config.plan.set_size

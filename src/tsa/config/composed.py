@@ -21,6 +21,12 @@ _FREE_ON_RESUME = (
 )
 
 
+def written_overrides(hydra: Any) -> list[str]:
+    """A job's overrides as they were typed. Reading them one by one would resolve secrets."""
+    overrides: Any = OmegaConf.to_container(hydra.overrides.task)
+    return [str(override) for override in overrides]
+
+
 def overridden_keys(overrides: list[str]) -> list[str]:
     return [override.partition("=")[0].lstrip("+~") for override in overrides]
 

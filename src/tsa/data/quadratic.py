@@ -44,6 +44,9 @@ class NoiseStream(SampleSet, IterableDataset[Any]):
             noise, labels = self.gather(torch.tensor([position]))
             yield noise[0], labels[0]
 
+    def known_constants(self) -> dict[str, float]:
+        return {"w": self.w}
+
     def content(self) -> Iterator[np.ndarray]:
         # Seeds are draws from one problem, so that their runs can be pooled.
         yield np.array([self.dim, self.w], np.float64)
@@ -67,9 +70,6 @@ class QuadraticNoise(Source):
     def load(self) -> None:
         self.input_shape = (self.dim,)
         self.train_set = NoiseStream(self.dim, self.w, self.seed)
-
-    def known_constants(self) -> dict[str, float]:
-        return {"w": self.w}
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self.train_set, LOADER_BATCH_SIZE, num_workers=self.workers)

@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from tsa.config.checking import check_stop_rule, checked
-from tsa.config.composed import plain_values, resumed_values, same_run, stored_values
+from tsa.config.composed import plain_values, resumed_values, same_run, stored_values, written_overrides
 from tsa.errors import Diverged, InputError, plain_message
 from tsa.runs import layout
 from tsa.runs.lock import locked
@@ -26,7 +26,7 @@ from tsa.training.processes import process_count, run_in_processes
 def launch(config: DictConfig) -> float:
     """The run's last objective. In a sweep, a job that fails or diverges gives infinity."""
     hydra = HydraConfig.get()
-    folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+    folder, overrides = Path(hydra.runtime.output_dir), written_overrides(hydra)
     try:
         if hydra.mode == RunMode.MULTIRUN:
             return _sweep_job(config, overrides, folder, Path(hydra.sweep.dir).absolute())

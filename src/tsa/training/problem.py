@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from tsa.batching.adopt import samples_of
 from tsa.batching.samples import Samples
-from tsa.batching.seeds import derive_seed, seed_globals
+from tsa.batching.seeds import seed_globals
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
@@ -41,7 +41,8 @@ def build_problem(config: Config) -> Problem:
     source = _build_source(config)
     source.prepare_data()
     source.setup("fit")
-    seed_globals(derive_seed(config.seed, "model"))
+    # As seed_everything would, so that users can build the same first weights themselves.
+    seed_globals(config.seed % 2**32)
     module = _build_module(config.model, source)
     if "_target_" in config.optimizer:
 

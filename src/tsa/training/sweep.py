@@ -15,7 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from tsa.config.composed import overridden_keys
+from tsa.config.composed import overridden_keys, written_overrides
 from tsa.runs import layout
 from tsa.runs.lock import is_in_use
 from tsa.training import signals
@@ -50,7 +50,7 @@ class SweepCallback(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         params = OmegaConf.to_container(config.hydra.sweeper).get("params") or {}  # type: ignore[union-attr]
-        given = list(config.hydra.overrides.task)
+        given = written_overrides(config.hydra)
         parsed = OverridesParser.create().parse_overrides(given)
         fixed = {o.key_or_group for o in parsed if not o.is_sweep_override()}
         swept = set(overridden_keys([*given, *map(str, params)])) - fixed
@@ -89,7 +89,7 @@ class SweepCallback(Callback):
 
 def _job_folder(*, _root_: DictConfig) -> str:
     """The job's name, and a digest of all its overrides, so that a new launch finds it again."""
-    overrides = [str(o) for o in OmegaConf.to_container(_root_.hydra.overrides.task)]  # type: ignore[union-attr]
+    overrides = written_overrides(_root_.hydra)
     deciding = sorted(
         o for o in overrides if not o.lstrip("+").startswith(("logger", "checkpoint"))
     )

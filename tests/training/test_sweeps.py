@@ -1,0 +1,91 @@
+"""Multiruns: in series, side by side, and through submitit."""
+
+import csv
+import math
+import time
+from pathlib import Path
+
+import pytest
+from commands import RunFolder, finish
+from hydra.core.utils import JobReturn
+
+SWEEP = ["-m", "model=cnn", "schedule=constant", "schedule.n=8,64", "seed=1,2,3", "stop.steps=15"]
+
+
+def runs_in(folder):
+    return {p.parent.name.rpartition("_")[0]: RunFolder(p.parent) for p in folder.glob("*/*.csv")}
+
+
+def test_a_sweep_gives_the_same_runs_in_series_and_side_by_side(workspace):
+    assert workspace.command("train", *SWEEP, "logger=none", "hydra.sweep.dir=series").status == 0
+    parallel = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=parallel"]
+    outcome = workspace.spawn(*SWEEP, *parallel)
+    assert outcome.status == 0, outcome
+    series, side_by_side = runs_in(workspace.path / "series"), runs_in(workspace.path / "parallel")
+    assert set(series) == {f"schedule.n={n},seed={seed}" for n in (8, 64) for seed in (1, 2, 3)}
+    ids = set()
+    for name, run in side_by_side.items():
+        assert run.steps_taken == series[name].steps_taken
+        (records,) = run.wandb_runs()
+        header = next(record["run"] for record in records if "run" in record)
+        assert (header["display_name"], header["run_group"]) == (name, "parallel")
+        assert sum("history" in record for record in records) == 15
+        ids.add(header["run_id"])
+    assert len(ids) == 6
+    assert workspace.command("report", "parallel", "--no-figures", "--out", "out").status == 0
+    assert [row["runs"] for row in csv.DictReader(Path("out/table.csv").open())] == ["3", "3"]
+
+
+def test_a_job_that_fails_or_diverges_costs_no_other_its_result(workspace, monkeypatch):
+    returned = []
+    setter = JobReturn.return_value.fset
+    spy = JobReturn.return_value.setter(lambda job, x: (returned.append(x), setter(job, x)))
+    monkeypatch.setattr(JobReturn, "return_value", spy)
+    words = ["schedule=constant", "schedule.step_size=-1,1e4,0.1", "stop.steps=50", "logger=none"]
+    outcome = workspace.command("train", *words, "-m", "hydra.sweep.dir=sweep")
+    assert outcome.status == 1
+    assert "1 budget, 1 diverged, 1 failed" in outcome.out
+    (error,) = workspace.path.glob("sweep/*/error.txt")
+    assert "step_size must be greater than 0" in error.read_text()
+    good = runs_in(workspace.path / "sweep")["schedule.step_size=0.1"]
+    assert returned == [math.inf, math.inf, good.summary["objective"]]
+
+
+def test_launching_again_skips_finished_jobs_and_goes_on_with_the_rest(workspace, monkeypatch):
+    words = ["-m", "schedule._target_=own_things.Signalling", "stop.steps=12", "logger=none"]
+    words += ["hydra.sweep.dir=sweep"]
+    workspace.command("train", *words, "seed=1,2")
+    before = runs_in(workspace.path / "sweep")["seed=1"].contents()
+    with monkeypatch.context() as patch:
+        patch.setenv("SIGNAL", "SIGTERM@5")
+        assert workspace.command("train", *words, "seed=1,3,4").status == 143
+    assert len(runs_in(workspace.path / "sweep")) == 3
+    assert workspace.command("train", *words, "seed=1,3,4").status == 0
+    runs = runs_in(workspace.path / "sweep")
+    assert runs["seed=1"].contents() == before
+    assert runs["seed=3"].steps_taken == workspace.train(*words[1:3], "seed=3").steps_taken
+
+
+def test_a_signal_to_a_parallel_sweep_lets_its_jobs_save(workspace):
+    words = ["-m", "seed=1,2,3", "stop.steps=9999999", "logger=none", "hydra.sweep.dir=sweep"]
+    process = workspace.start(*words, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    while len(runs := runs_in(workspace.path / "sweep")) < 2:
+        assert process.poll() is None
+        time.sleep(0.1)
+    for run in runs.values():
+        run.wait_for_rows(1, process)
+    process.terminate()
+    assert finish(process).status == 143
+    assert [run.summary["status"] for run in runs.values()] == ["interrupted"] * 2
+
+
+def test_submitit_runs_a_sweep_over_devices_with_a_users_own_yaml(workspace):
+    workspace.write("mine/model/narrow.yaml", "_target_: tsa.models.mlp.MLP\nhidden: [9]", "utf-16")
+    words = ["device=cpu,multi_cpu", "model=narrow", "stop.steps=20", "logger=none"]
+    launcher = ["hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"]
+    outcome = workspace.spawn("-m", "--config-dir", "mine", *words, *launcher)
+    assert outcome.status == 0, outcome
+    runs = runs_in(workspace.path / "sweep")
+    one, two = runs["device=cpu"], runs["device=multi_cpu"]
+    assert two.column("batch_size") == one.column("batch_size")
+    assert two.summary["objective"] == pytest.approx(one.summary["objective"], abs=1e-4)

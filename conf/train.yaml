@@ -8,6 +8,7 @@ defaults:
   - device: auto
   - logger: wandb
   - experiment: null
+  - case: null
   - override hydra/job_logging: none
 
 constants:  # null: measure it, if the schedule needs it

@@ -7,5 +7,5 @@ defaults:
 
 stop:
   steps: 10000
-  samples: 8400000
+  samples: 1000000
   loss: 0.06

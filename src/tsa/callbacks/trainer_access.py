@@ -49,6 +49,13 @@ class TrainerAccess:
         """Each is given the strategy's own method, and then that method's arguments."""
         self._wrap(self.trainer.strategy, "training_step", training_step)
         self._wrap(self.trainer.strategy, "backward", backward)
+        # Lightning would inspect training_step's signature anew at every step.
+        names = list(self._epoch_loop._build_kwargs({}, None, 0))
+
+        def arguments(_original: Any, _kwargs: Any, *values: Any) -> dict[str, Any]:
+            return dict(zip(names, values, strict=False))
+
+        self._wrap(self._epoch_loop, "_build_kwargs", arguments)
 
     def release(self) -> None:
         """Leave the Trainer as it was."""

@@ -20,6 +20,9 @@ from tsa.config.secrets import is_secret
 from tsa.errors import InputError
 from tsa.training import signals, sweep
 
+# Groups that leave no key of their own in the config.
+_PRESETS = ("experiment", "case")
+
 
 def run_hydra_command(application: Callable[[], Any]) -> None:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
@@ -68,13 +71,13 @@ def _explain(error: Exception, overrides: list[str]) -> str:
 
 def _explain_unknown_key(key: str, overrides: list[str]) -> str | None:
     with initialize_config_module("tsa.conf", version_base="1.3"):
-        groups = set(compose("train")) | {"experiment"}
+        groups = {*compose("train"), *_PRESETS}
         chosen = [o for o in overrides if o.partition("=")[0] in groups and "," not in o]
         try:
             node: Any = OmegaConf.to_container(compose("train", chosen))
         except HydraException:
             return None
-    node["experiment"] = None
+    node.update(dict.fromkeys(_PRESETS))
     path = key.split(".")
     for depth, name in enumerate(path):
         if not isinstance(node, dict) or name not in node:

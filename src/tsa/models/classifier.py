@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from tsa.errors import InputError
+from tsa.models.sgd import PlainSGD
 
 
 class Classifier(LightningModule):
@@ -19,6 +21,13 @@ class Classifier(LightningModule):
         if not 0 <= l2 < math.inf:
             raise InputError(f"model.l2 must be a finite number of at least 0, not {l2!r}.")
         self.l2 = float(l2)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some thirty times a step, and torch's checks of it add up.
+        if name == "_current_fx_name":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def scores(self, inputs: Tensor) -> Tensor:
         """A logit for each sample and class."""
@@ -36,8 +45,7 @@ class Classifier(LightningModule):
         return loss.add(self.squared_norm(), alpha=self.l2 / 2) if self.l2 else loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        # The schedule replaces this step size.
-        return torch.optim.SGD(self.parameters(), lr=0.01)
+        return PlainSGD(self.parameters())
 
 
 def flat(inputs: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tsa.errors import InputError
 from tsa.models.fit import check_size
+from tsa.models.sgd import PlainSGD
 
 
 class Quadratic(LightningModule):
@@ -55,7 +56,7 @@ class Quadratic(LightningModule):
         return self.forward(batch[0])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(self.parameters(), lr=1 / self.L)
+        return PlainSGD(self.parameters())
 
     def known_constants(self) -> dict[str, float]:
         return {"L": self.L, "ell": self.ell, "D": self.D}

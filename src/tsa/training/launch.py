@@ -12,7 +12,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from tsa.config.checking import check_stop_rule, checked
-from tsa.config.composed import plain_values, resumed_values, same_run, stored_values, written_overrides
+from tsa.config.composed import (
+    plain_values,
+    resumed_values,
+    same_run,
+    stored_values,
+    written_overrides,
+)
 from tsa.errors import Diverged, InputError, plain_message
 from tsa.runs import layout
 from tsa.runs.lock import locked

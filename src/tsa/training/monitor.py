@@ -22,6 +22,7 @@ from tsa.training.evaluation import (
     witness_loss,
 )
 from tsa.training.job import Job
+from tsa.training.overhead import skip_idle_work
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
 
@@ -88,6 +89,7 @@ class RunMonitor(Callback):
                 print(f"Constants: {fit.constants}", flush=True)
             columns = list(self._stepping.schedule.metrics())
             self.recorder = Recorder(self.job, self.standing.steps, columns)
+        skip_idle_work(trainer)
         signals.handle_with(signals.stop_after_step)
         if self._saved:
             self._stop_if_already_over(trainer)

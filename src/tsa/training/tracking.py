@@ -1,15 +1,12 @@
 """Sends a run to Weights & Biases. Whatever goes wrong there costs a warning and nothing else."""
 
-import netrc
 import os
 import re
 import secrets
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from tsa.runs.writer import RunWriter
 from tsa.training.job import Job, shown
@@ -36,8 +33,6 @@ class Tracker:
             return
         with self._guard("could not start"):
             mode = _mode(job.config.logger.mode)
-            if mode != "online":
-                os.environ["WANDB_ERROR_REPORTING"] = "false"
             run_id = writer.wandb_id(secrets.token_hex(4))
             if mode == "online":
                 with self._guard("could not go online, and logs offline"):
@@ -114,34 +109,20 @@ class Tracker:
 
 def _mode(wish: str) -> str:
     """Never "online" with no login, as the client would then ask for one."""
-    if wish == "auto":
-        wish = {"dryrun": "offline", "run": "online"}.get(
-            asked := os.environ.get("WANDB_MODE", "auto"), asked
-        )
-    if wish in ("offline", "disabled"):
-        return wish
-    if _is_logged_in():
-        # `wandb offline` and `wandb disabled` leave their wish in the client's settings.
-        return "online" if wish == "online" else _client_settings().mode
-    if wish == "online":
-        print("Warning: W&B has no login, and logs offline. Run wandb login.", file=sys.stderr)
-    return "offline"
-
-
-def _is_logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    try:
-        hosts = netrc.netrc(os.environ.get("NETRC") or Path.home() / ".netrc").hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
-    return urlsplit(_client_settings().base_url).netloc in hosts
-
-
-def _client_settings() -> Any:
+    # The client reads this as it is imported.
+    os.environ["WANDB_ERROR_REPORTING"] = "false"
     import wandb
+    from wandb.sdk.lib.wbauth import read_netrc_auth
 
+    # WANDB_MODE, `wandb offline` and `wandb disabled` all show in the client's settings.
     settings = wandb.Settings()
     settings.update_from_system_settings()
     settings.update_from_env_vars(dict(os.environ))
-    return settings
+    mode = settings.mode if wish == "auto" else wish
+    if mode in ("offline", "dryrun", "disabled"):
+        return mode.replace("dryrun", "offline")
+    if settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url):
+        return "online"
+    if wish == "online":
+        print("Warning: W&B has no login, and logs offline. Run wandb login.", file=sys.stderr)
+    return "offline"

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /data: fashion_mnist
+  - override /model: cnn

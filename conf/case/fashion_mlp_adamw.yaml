@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /data: fashion_mnist
+  - override /model: mlp
+  - override /optimizer: adamw

@@ -1,33 +1,80 @@
-"""TSA's criterion, with Q1 and Q2 measured while training. docs/auto.md gives the reasons."""
+"""TSA's criterion, with Q1 and Q2 measured while training.
+
+docs/auto.md gives the reason for each constant.
+"""
 
 import math
+from typing import NamedTuple
 
 from tsa.schedules.observations import Setting, Step, Vector
 from tsa.schedules.self_tuning import SelfTuning, clamp, squared_norm
 
-WARM_UP_STEPS = 12
-WINDOW = 1.3
-SMOOTHING = 0.5
-FLOOR_SHARE = 0.45
-BALANCED_POWER = 0.7
-STEERING = 0.75
-LEAST_POWER, GREATEST_POWER = -0.3, 1.7
-SLACK = 2.0
-STEPS_A_SAMPLE = 7
-GROWTH = 1.1
+
+class Steering(NamedTuple):
+    """The power p in n/α ∝ samples^p: `balanced` + `slope` ln(Q2/Q1), from `least` to `most`.
+
+    It is zero for the first `wait` steps, while the window is too short to steer by.
+    """
+
+    balanced: float
+    slope: float
+    least: float
+    most: float
+    wait: int
+
+    def power(self, rate_term: float, noise_floor: float) -> float:
+        if not (rate_term > 0 and noise_floor > 0):
+            return self.least
+        imbalance = math.log(noise_floor) - math.log(rate_term)
+        return clamp(self.balanced + self.slope * imbalance, self.least, self.most)
+
+
+PLAIN_SGD = Steering(balanced=0.7, slope=1.2, least=0.0, most=2.0, wait=50)
+# Gentler: momentum makes Q2 read too high, and the learning rate will not rise with the batch.
+USERS_OPTIMIZER = Steering(balanced=0.1, slope=0.3, least=0.1, most=1.0, wait=15)
+
+WINDOW = 1.5  # a step's weight in the sums is (samples then / samples now) to this power
+SMOOTHING = 0.45  # of the gradient, before its noise is read
+FLOOR_SHARE = 0.38  # 1/2 would make Q2 = αw / 4n
+
+N0_GIVEN_L = 4  # the first size, where 1/L is known to be safe
+GROWTH = 1.1  # the least change of size, since each one rebuilds the DataLoader
+FREE_GROWTH = 1 / 9  # samples a step, while the loss is what limits α
+STREAM_GROWTH = 5  # the most samples a step, on average, on an endless stream
 
 
 class AutoTSA(SelfTuning):
-    """Grows the batch so as to keep the measured rate term Q1 level with the noise floor Q2."""
+    """Grows the batch so as to keep the rate term Q1 level with the noise floor Q2.
 
-    default_n0 = 6
+    Both are measured from the batch gradients g, over a window that lengthens with the run:
+
+        Q1 = ‖Σ αg‖² / Σ α         what the window's steps have taken off the loss
+        Q2 ≈ Σ ‖αg‖² / (2 Σ α)     what their noise has left on it
+
+    The further Q1 falls under Q2, the faster n/α grows. Where the schedule owns α it keeps it as
+    large as is stable, and n follows. The batch never shrinks.
+
+    Args:
+        n0: the first batch size. None is the DataLoader's own, or else 16; 4 where L is given.
+        max_batch: the largest batch size. Once there, an adapted step size falls instead.
+        step_size: a fixed step size, lowered only if training diverges. None adapts it.
+    """
+
+    default_n0 = 16
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
+        if self.tuning and setting.constants.L and not (self.n0 or setting.loader_batch_size):
+            # A given L holds everywhere. A measured one holds only at the first weights, and tiny
+            # batches at that step size cost a network some of its units.
+            self.resize(N0_GIVEN_L)
+        self.users_optimizer = setting.learning_rate is not None
         self.set_size = setting.set_size
+        self.first_batch = self.batch_size
         self.wanted = float(self.batch_size)
+        self.free_size = 0.0
         self.travel: Vector = 0.0
-        self.recent: Vector = 0.0
+        self.smoothed: Vector = 0.0
         self.duration = self.scatter = 0.0
         self.rate_term = self.noise_floor = math.nan
 
@@ -36,37 +83,46 @@ class AutoTSA(SelfTuning):
         if not (0 < square < math.inf and step.step_size > 0):
             return
         share = step.batch_size / step.samples
-        self.measure_terms(step, share)
-        if step.number > WARM_UP_STEPS:
-            self.wanted *= math.exp(share * self.growth_power())
+        self.measure_terms(step, kept=(1 - share) ** WINDOW)
+        steering = USERS_OPTIMIZER if self.users_optimizer else PLAIN_SGD
+        if step.number > steering.wait:
+            self.wanted *= math.exp(share * steering.power(self.rate_term, self.noise_floor))
         if self.tuning:
             before = self.alpha
             self.tune_step_size(step, square)
             self.wanted *= self.alpha / before
-            excess = self.wanted / self.largest_batch
-            if excess > 1 and self.largest_batch != self.set_size:
-                self.alpha /= excess
-        self.wanted = min(self.wanted, self.largest_batch)
-        least = max(self.wanted, step.number / STEPS_A_SAMPLE if self.tuning else 0)
-        while self.batch_size < min(least * 0.999, self.largest_batch):
-            self.resize(math.ceil(GROWTH * self.batch_size))
+            # Where the loss limits α, a larger batch shortens g and α rises with it, at no cost.
+            self.free_size += FREE_GROWTH * min(1.0, 2 * self.reach_used)
+        self.grow(step.number)
 
-    def measure_terms(self, step: Step, share: float) -> None:
-        kept, alpha = (1 - share) ** WINDOW, step.step_size
-        self.recent = self.recent * SMOOTHING + step.gradient
-        noise = (1 - SMOOTHING**2) * squared_norm(self.recent)
+    def measure_terms(self, step: Step, kept: float) -> None:
+        """Add a step to the window, of which the share `kept` stays."""
+        alpha = step.step_size
+        # Smoothing keeps white noise as it is, and mutes stiff directions, which settle at once
+        # and would otherwise speak for all the others.
+        self.smoothed = self.smoothed * SMOOTHING + step.gradient
+        noise = (1 - SMOOTHING**2) * squared_norm(self.smoothed)
         self.travel = self.travel * kept + step.gradient * alpha
         self.duration = kept * self.duration + alpha
-        self.scatter = kept**2 * self.scatter + alpha**2 * noise
+        self.scatter = kept * kept * self.scatter + alpha * alpha * noise
         self.rate_term = squared_norm(self.travel) / self.duration
         self.noise_floor = FLOOR_SHARE * self.scatter / self.duration
 
-    def growth_power(self) -> float:
-        if not (self.rate_term > 0 and self.noise_floor > 0):
-            return 0.0
-        power = BALANCED_POWER + STEERING * math.log(self.noise_floor / self.rate_term)
-        idle = self.wanted * SLACK < self.batch_size
-        return clamp(power, 1 if idle else LEAST_POWER, GREATEST_POWER)
+    def grow(self, steps: int) -> None:
+        """Bring the batch up to the wanted size, as far as the limits allow."""
+        limit = self.largest_batch
+        if self.set_size is None:
+            # Balance asks for geometric growth, and no set's size would ever end it.
+            limit = min(limit, self.first_batch + STREAM_GROWTH * steps)
+        if self.wanted > limit:
+            # A batch of the whole set has no noise left for a smaller step to lower.
+            if self.tuning and limit != self.set_size:
+                self.alpha *= limit / self.wanted
+            self.wanted = float(limit)
+        least = max(self.wanted, self.free_size)
+        # Sizes come from one fixed ladder, so that a rounding error seldom decides one.
+        while self.batch_size < min(round(least), limit):
+            self.resize(math.ceil(GROWTH * self.batch_size))
 
     def metrics(self) -> dict[str, float]:
         return {"Q1": self.rate_term, "Q2": self.noise_floor}

@@ -1,9 +1,14 @@
 # Sourced by the other scripts. `use_environment [extra]` makes .venv if need be, and puts it on PATH.
+# $TSA_VENV names an environment that has tsa installed already, to be used as it is.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 use_environment() {
     local extra=${1:-} venv=$root/.venv
+    if [ -n "${TSA_VENV:-}" ]; then
+        export PATH=$TSA_VENV/bin:$PATH
+        return
+    fi
     # A changed pyproject.toml, or a checkout that has moved, needs installing again.
     local wanted; wanted=$({ echo "$root"; cat "$root/pyproject.toml"; } | cksum)
     local stamp=$venv/installed${extra:+-$extra}

@@ -3,7 +3,7 @@
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import ModelCheckpoint, OnExceptionCheckpoint
 from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau, StepLR
 from toys import Net, Points, Sizes, Stream, fit, loader
 
@@ -83,6 +83,21 @@ def test_a_run_that_max_steps_cut_short_goes_on_within_its_pass(tmp_path, step):
 def test_the_validation_that_a_steps_checkpoint_came_before_is_made_up(tmp_path):
     run(**saver(tmp_path, every_n_train_steps=4))
     assert run(ckpt_path=tmp_path / "step=4.ckpt").validated_at == [4, 7, 8, 9, 12]
+
+
+def test_a_checkpoint_saved_on_an_exception_goes_on_from_its_step(tmp_path):
+    class Crash(pl.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == 6:
+                raise RuntimeError("a crash")
+
+    with pytest.raises(RuntimeError, match="a crash"):
+        run(
+            others=[Crash(), OnExceptionCheckpoint(tmp_path, "saved")],
+            enable_checkpointing=True,
+            default_root_dir=tmp_path,
+        )
+    assert torch.equal(run(ckpt_path=tmp_path / "saved.ckpt").weights(), run().weights())
 
 
 def test_fitting_the_same_trainer_further_goes_on():

@@ -61,7 +61,12 @@ def test_two_nodes_under_torchrun_take_the_same_steps(workspace):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    cluster = ["--nnodes=2", "--nproc-per-node=1", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    cluster = [
+        "--nnodes=2",
+        "--nproc-per-node=1",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     words = ["-m", "tsa.cli.train", *RUN, "device=multi_cpu", "hydra.run.dir=run"]
     nodes = [
         workspace.start(*cluster, f"--node-rank={rank}", *words, program="torchrun", env=os.environ)

@@ -69,8 +69,13 @@ def test_ctrl_c_at_a_terminal_saves_with_workers_and_wandb_keeps_its_id(workspac
     more = f"stop.steps={run.summary['steps'] + 3}"
     assert workspace.spawn("resume=run", more).status == 0
     assert_same_run(run, workspace.train(*OWN, more))
-    first, second = ([r["run"] for r in records if "run" in r][0] for records in run.wandb_runs())
+    first, second = (next(r["run"] for r in records if "run" in r) for records in run.wandb_runs())
     assert first["run_id"] == second["run_id"]
+
+
+def test_a_folder_may_have_any_name(workspace):
+    run = workspace.train("stop.steps=2", into="my runs (new)/n=8,seed=1_größer")
+    assert workspace.resume(run, "stop.steps=3").summary["steps"] == 3
 
 
 def test_resuming_a_finished_run_takes_no_step(workspace):

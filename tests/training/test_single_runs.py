@@ -111,7 +111,11 @@ def test_the_objective_is_computed_at_each_budget_with_and_without_probes(worksp
 def test_a_run_that_diverges_says_so_and_keeps_its_rows(workspace):
     words = ["schedule=constant", "schedule.step_size=1e4", "logger=none", "hydra.run.dir=run"]
     outcome, run = workspace.command("train", *words), workspace.folder("run")
-    assert (outcome.status, run.summary["status"], run.summary["objective"]) == (3, "diverged", None)
+    assert (outcome.status, run.summary["status"], run.summary["objective"]) == (
+        3,
+        "diverged",
+        None,
+    )
     assert "diverged" in outcome.err
     assert 1 < len(run.rows) == run.summary["steps"] < 50
 
@@ -133,7 +137,9 @@ def test_tsa_plan_lists_the_samples_that_the_run_then_takes(workspace):
 
 
 def test_the_quadratic_runs_on_its_stated_constants(workspace):
-    run = workspace.train("data=quadratic", "model=quadratic", "schedule=tsa_convex", "stop.steps=300")
+    run = workspace.train(
+        "data=quadratic", "model=quadratic", "schedule=tsa_convex", "stop.steps=300"
+    )
     assert run.summary["constants"] == {"L": 1.0, "ell": 0.1, "w": 1.0, "D": 10.0}
     assert (run.summary["probe_samples"], run.summary["optimum"]) == (0, 0.0)
     assert 0 < run.summary["objective"] < 0.1 / run.summary["batch_size"] * 100
@@ -147,7 +153,9 @@ def test_a_users_lightning_module_keeps_its_optimizer_and_gives_a_safe_checkpoin
     assert len(run.weights) == 650
 
 
-@pytest.mark.parametrize("choice", ["model=resnet18", "optimizer=adamw", "device.precision=64-true"])
+@pytest.mark.parametrize(
+    "choice", ["model=resnet18", "optimizer=adamw", "device.precision=64-true"]
+)
 def test_other_choices_train(workspace, choice):
     run = workspace.train(choice, "stop.steps=3", "eval.every=0", "data.classes=[1,7]")
     assert (run.summary["status"], len(run.rows)) == ("budget", 3)

@@ -33,7 +33,8 @@ def test_a_sweep_gives_the_same_runs_in_series_and_side_by_side(workspace):
         ids.add(header["run_id"])
     assert len(ids) == 6
     assert workspace.command("report", "parallel", "--no-figures", "--out", "out").status == 0
-    assert [row["runs"] for row in csv.DictReader(Path("out/table.csv").open())] == ["3", "3"]
+    table = csv.DictReader(Path("out/table.csv").read_text().splitlines())
+    assert [row["runs"] for row in table] == ["3", "3"]
 
 
 def test_a_job_that_fails_or_diverges_costs_no_other_its_result(workspace, monkeypatch):

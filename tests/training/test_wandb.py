@@ -26,7 +26,9 @@ def test_a_default_run_with_no_login_is_quiet_offline_and_complete(workspace):
     (records,) = run.wandb_runs()
     config = next(record["run"]["config"]["update"] for record in records if "run" in record)
     assert config["schedule"] == run.summary["config"]["schedule"]
-    history = {r["history"]["item"]["step"]: r["history"]["item"] for r in records if "history" in r}
+    history = {
+        r["history"]["item"]["step"]: r["history"]["item"] for r in records if "history" in r
+    }
     for step, size in stages_of(run.column("batch_size")):
         assert history[step]["batch_size"] == size
         assert history[step]["samples"] == run.column("samples")[step - 1]

@@ -25,6 +25,8 @@ class TSABatchCallback(Callback):
             for plain SGD with no learning-rate scheduler.
         seed: decides the order of the samples, augmentation and dropout. None is the seed of the
             DataLoader's generator, or else torch's.
+        start_at_loader_size: whether a schedule with no `n0` starts at the DataLoader's batch
+            size, or at its own default.
 
     Attributes:
         schedule: from the first step on, a running copy of the one that was given.
@@ -39,6 +41,7 @@ class TSABatchCallback(Callback):
         micro_batch: int | Literal["auto"] | None = None,
         set_step_size: bool | Literal["auto"] = False,
         seed: int | None = None,
+        start_at_loader_size: bool = True,
     ) -> None:
         if not isinstance(schedule, Schedule | None):
             raise InputError(
@@ -52,7 +55,9 @@ class TSABatchCallback(Callback):
             micro_batch = count("micro_batch", micro_batch)
         self.schedule = schedule or AutoTSA()
         self.constants = constants or Constants()
-        self._options = FitOptions(self.schedule, self.constants, micro_batch, set_step_size, seed)
+        self._options = FitOptions(
+            self.schedule, self.constants, micro_batch, set_step_size, seed, start_at_loader_size
+        )
         self._state: dict[str, Any] = {}
         self.fit: Fit | None = None
 
@@ -121,6 +126,10 @@ class TSABatchCallback(Callback):
             finally:
                 # Kept for a checkpoint that is saved after `fit`, and for a further `fit`.
                 if self.fit.has_started:
+                    # An error may have come between an update and its end. With several
+                    # processes the others may not be there to finish it with.
+                    if self.fit.subject.ranks.count == 1:
+                        self.fit.stepping.finish()
                     self._state = self.fit.state()
 
     def _publish(self, schedule: Schedule, constants: Constants) -> None:

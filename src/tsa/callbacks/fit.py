@@ -40,6 +40,7 @@ class FitOptions:
     micro_batch: int | Literal["auto"] | None
     set_step_size: bool | Literal["auto"]
     seed: int | None
+    start_at_loader_size: bool
 
 
 class Fit:
@@ -142,7 +143,8 @@ class Fit:
         if self.constants != given and self.trainer.is_global_zero:
             log.info("Constants: %s", self.constants)
         rate = None if self._owns_step_size else learning_rate(self.trainer.optimizers[0])
-        loader_size = own_batch_size(self.samples.loader)
+        loader = self.samples.loader
+        loader_size = own_batch_size(loader) if self.options.start_at_loader_size else None
         schedule.start(Setting(self.constants, self.samples.size, loader_size, rate, probe))
 
     def _try_single_sample(self, layout: Layout, batch_size: int) -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_module
@@ -22,6 +23,14 @@ from tsa.training import signals, sweep
 
 # Groups that leave no key of their own in the config.
 _PRESETS = ("experiment", "case")
+_PATH_KEYS = (
+    "resume",
+    "data.path",
+    "data.test_path",
+    "data.root",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 
 
 def run_hydra_command(application: Callable[[], Any]) -> None:
@@ -33,7 +42,8 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
     overrides = [word for word in sys.argv[1:] if re.match(r"~|[^-][^=]*=", word)]
     if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
         flags = [word for word in sys.argv[1:] if word not in overrides]
-        sys.argv[1:] = _fit_for_resuming(overrides) + flags
+        is_sweep = bool({"-m", "--multirun"} & set(flags))
+        sys.argv[1:] = [_quote_path(o, is_sweep) for o in _fit_for_resuming(overrides)] + flags
     with plain_errors():
         signals.handle_with(signals.stop_at_once)
         for key, override in zip(overridden_keys(overrides), overrides, strict=True):
@@ -48,6 +58,21 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             raise InputError(_explain(error, overrides)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
+
+
+def _quote_path(override: str, is_sweep: bool) -> str:
+    """Hydra's grammar refuses the = in a sweep job's folder, and much else that paths hold."""
+    key, _, value = override.partition("=")
+    if (
+        key.lstrip("+") not in _PATH_KEYS
+        or value in ("", "null")
+        or re.search(r"['\"]|\$\{", value)
+    ):
+        return override
+    is_several = is_sweep and not key.startswith("hydra.") and not Path(value).exists()
+    return f"{key}=" + ",".join(
+        f"'{path}'" for path in (value.split(",") if is_several else [value])
+    )
 
 
 def _fit_for_resuming(overrides: list[str]) -> list[str]:

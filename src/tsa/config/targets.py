@@ -69,6 +69,4 @@ def build_schedule(node: dict[str, Any]) -> Schedule:
             f"schedule._target_={node['_target_']} must extend tsa.schedules.Schedule, and call "
             "its __init__."
         )
-    # A source's loader has a batch size that the user did not choose, so nothing starts there.
-    schedule.n0 = schedule.n0 or schedule.default_n0
     return schedule

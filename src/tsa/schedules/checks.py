@@ -25,7 +25,9 @@ def number(
     below: float = math.inf,
 ) -> float:
     """`value` as a finite float within the given bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not (value < 1e308 and -value < 1e308):
+    # Compared, and not converted: a huge int has no float.
+    is_finite = isinstance(value, Real) and value < 1e308 and -value < 1e308
+    if isinstance(value, bool) or not isinstance(value, Real) or not is_finite:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     checked = float(value)
     if checked <= above:

@@ -46,19 +46,21 @@ class Progress:
         elif estimate is not None:
             self._objective = f"about {estimate:.2g}"
         if time.monotonic() - self._shown > self._interval:
-            self._show()
+            self._shown = time.monotonic()
+            self._describe()
+            self._bar.refresh()
 
     def close(self) -> None:
-        self._show()
+        self._describe()
         self._bar.close()
 
-    def _show(self) -> None:
-        self._shown = time.monotonic()
+    def _describe(self) -> None:
         if (step := self._step) is not None:
             self._bar.n = step.number
             self._bar.set_postfix_str(
                 f"batch size {step.batch_size:,}, samples {step.samples:,}, "
-                f"objective {self._objective}"
+                f"objective {self._objective}",
+                refresh=False,
             )
 
 

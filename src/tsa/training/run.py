@@ -39,6 +39,7 @@ def run(job: Job) -> None:
             config.micro_batch,
             set_step_size=False if keeps_own_rate else "auto",
             seed=config.seed,
+            start_at_loader_size=False,
         )
         monitor = RunMonitor(job, problem, batch)
         trainer = _trainer(problem.module, config.device, [batch, monitor])

@@ -98,11 +98,12 @@ class AutoTSA(SelfTuning):
     def measure_terms(self, step: Step, kept: float) -> None:
         """Add a step to the window, of which the share `kept` stays."""
         alpha = step.step_size
+        gradient: Vector = step.gradient
         # Smoothing keeps white noise as it is, and mutes stiff directions, which settle at once
         # and would otherwise speak for all the others.
-        self.smoothed = self.smoothed * SMOOTHING + step.gradient
+        self.smoothed = self.smoothed * SMOOTHING + gradient
         noise = (1 - SMOOTHING**2) * squared_norm(self.smoothed)
-        self.travel = self.travel * kept + step.gradient * alpha
+        self.travel = self.travel * kept + gradient * alpha
         self.duration = kept * self.duration + alpha
         self.scatter = kept * kept * self.scatter + alpha * alpha * noise
         self.rate_term = squared_norm(self.travel) / self.duration

@@ -126,7 +126,7 @@ def evaluation() -> None:
         return found
 
     with mock.patch.object(Evaluator, "after", timed):
-        summary = read_summary(train("experiment=paper_cnn"))
+        summary = read_summary(train("experiment=paper_cnn seed=1"))
     print(
         f"The paper's CNN run, {summary['samples']:,} samples: "
         f"training {summary['seconds']:.0f} s, evaluation {sum(spent):.0f} s"

@@ -1,5 +1,7 @@
 """Users' own YAML folders."""
 
+import os
+
 import pytest
 
 EXPERIMENT = "# @package _global_\nlabel: größer\nstop:\n  steps: 7\n"
@@ -21,6 +23,18 @@ def test_any_unicode_encoding_and_line_end_gives_the_same_config(workspace, enco
     path.write_bytes(EXPERIMENT.replace("\n", "\r\n").encode(encoding))
     assert show(workspace, "experiment=saved") == show(workspace, "experiment=plain")
     assert "steps: 7" in show(workspace, "experiment=saved")
+
+
+def test_a_document_marker_does_not_hide_the_package_header(workspace):
+    workspace.write("mine/experiment/marked.yaml", f"---\n{EXPERIMENT}...\n")
+    assert "\nstop:\n  steps: 7" in show(workspace, "experiment=marked")
+
+
+def test_a_label_that_the_locale_cannot_spell_is_printed_escaped(workspace):
+    workspace.write("mine/experiment/plain.yaml", EXPERIMENT)
+    words = ["--config-dir", "mine", "experiment=plain", "--cfg", "job"]
+    outcome = workspace.spawn(*words, env={**os.environ, "PYTHONIOENCODING": "ascii"})
+    assert "label: gr\\xf6\\xdfer" in outcome.out
 
 
 def test_a_users_file_wins_over_a_packaged_one_of_its_name(workspace):

@@ -97,9 +97,8 @@ class TrainerAccess:
         fetcher.length = fetcher.fetched + min(steps, NEVER) - self.steps_in_epoch()
         if steps != self._fit_loop.max_batches:
             self._fit_loop.max_batches = steps
-            bar = getattr(self.trainer.progress_bar_callback, "_train_progress_bar", None)
-            if bar is not None and math.isfinite(steps):
-                bar.total = self.trainer.progress_bar_callback.total_train_batches
+            if math.isfinite(steps):
+                _update_total(self.trainer.progress_bar_callback)
 
     def announce_step(self, position: EpochPosition) -> None:
         """Tell Lightning whether the step under way ends the epoch, and validation follows."""
@@ -189,6 +188,14 @@ class TrainerAccess:
         setattr(owner, name, partial(wrapper, getattr(owner, name)))
 
 
+def _update_total(progress: Any) -> None:
+    """Both of Lightning's bars read the epoch's length only when it begins."""
+    if (bar := getattr(progress, "_train_progress_bar", None)) is not None:
+        bar.total = progress.total_train_batches
+    elif (task := getattr(progress, "train_progress_bar_id", None)) is not None:
+        progress.progress.update(task, total=progress.total_train_batches)
+
+
 class _Unfinished(NamedTuple):
     """Which of the things that follow a step had not yet happened when a checkpoint was saved."""
 
@@ -205,7 +212,7 @@ class StandInLoader:
     """
 
     def __init__(self, loader: Any, length: int, next_batch: Callable[[], Any]) -> None:
-        self.batch_size = loader.batch_size
+        self.batch_size, self.collate_fn = loader.batch_size, loader.collate_fn
         # Lightning warns of an iterable data set behind a loader with a length.
         if length != NEVER:
             self.dataset = loader.dataset

@@ -1,5 +1,6 @@
 """Ends a command with a message, and no traceback, where the fault is not a bug."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ BAD_INPUT, DIVERGED, CTRL_C = 2, 3, 130
 @contextmanager
 def plain_errors() -> Iterator[None]:
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the locale cannot spell must not cost a finished run its exit status.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield
     except KeyboardInterrupt:

@@ -6,18 +6,13 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from tsa.errors import InputError
+from tsa.cli.plain_errors import plain_errors
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
-    try:
+    with plain_errors():
         _report(options)
-    except InputError as error:
-        print(f"tsa-report: {error}", file=sys.stderr)
-        sys.exit(2)
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def _report(options: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """Reads users' own YAML: in any encoding, within limits, and ahead of the packaged files."""
 
+import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         text, config = load_yaml(Path(self.path) / self._normalize_file_name(config_path))
-        header = self._get_header_dict(text[:512])
+        # Hydra stops looking for `# @package` at a document marker.
+        header = self._get_header_dict(re.sub(r"(?m)^(---|%YAML.*)", "", text))
         return ConfigResult(self.provider, f"file://{self.path}", config, header)
 
     def _refuse_hidden_files(self) -> None:

@@ -61,7 +61,6 @@ class RunWriter:
         with suppress(OSError):
             for name in (layout.CONFIG, layout.LOCK):
                 (self.folder / name).unlink(missing_ok=True)
-            self.folder.rmdir()
 
 
 class MetricsFile:

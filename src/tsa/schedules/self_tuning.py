@@ -19,6 +19,7 @@ OVERSHOOT = 0.33  # the aim for −g·g' / ‖g‖², which is αλ/2
 REACH = 1.5  # the most that α‖g‖² may be, in losses; Polyak's step has 1
 GAIN = 0.18  # of log α, for each unit of room
 SETTLING_STEPS = 40  # after these the gain falls as 1/√k
+RESOLUTION = 1e-11  # α stops rising once a step takes less than this share off the loss
 
 CLIP = 2.0  # the longest step, in typical steps
 BLOW_UP = 10.0  # the rise of the loss and of ‖g‖ over their first values that means divergence
@@ -98,6 +99,9 @@ class SelfTuning(Schedule):
             self.reach_used = self.alpha * self.mean_square / reach if reach > 0 else 0.0
             if self.reach_used > 0:
                 room = min(room, -math.log(self.reach_used))
+            if self.alpha * self.mean_square < RESOLUTION * self.mean_loss:
+                # At the optimum g is rounding error, whose agreement would make α unstable.
+                room = min(room, 0.0)
             gain = GAIN / math.sqrt(1 + step.number / SETTLING_STEPS)
             self.alpha *= math.exp(gain * clamp(room, -2.0, 1.5))
         self.last_gradient = step.gradient

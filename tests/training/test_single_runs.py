@@ -6,10 +6,14 @@ import statistics
 import numpy as np
 import pytest
 from own_things import Blobs
+from PIL import Image
 from reference import LOGISTIC, SEQUENCES, stages_of
+from scipy.sparse import csr_array
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
+from tsa.data.libsvm import LibSVM
+from tsa.data.sets import SparseSet
 from tsa.models.logistic import Logistic
 
 
@@ -71,6 +75,42 @@ def test_heart_scale_trains_to_scikit_learns_optimum(workspace, data_dir):
     optimum = np.log1p(np.exp(-y * (z @ x))).mean() + 0.005 * x @ x
     run = workspace.train("data=libsvm", f"data.path={path}")
     assert run.summary["objective"] == pytest.approx(optimum, abs=1e-6)
+
+
+def test_tsa_auto_beats_the_best_fixed_batch_in_fewer_steps(workspace, data_dir):
+    case = ["case=mnist_3_5", "stop.samples=300000", "stop.steps=null", "eval.every=0"]
+    runs = [workspace.train(*case, f"seed={seed}").summary for seed in (1, 2, 3)]
+    # A batch of 128, the best there, has a median gap of 0.000246 after 2,344 steps.
+    assert statistics.median(run["objective"] - run["optimum"] for run in runs) < 0.9 * 0.000246
+    assert max(run["steps"] for run in runs) < 2344
+
+
+@pytest.mark.parametrize("schedule", ["tsa_auto", "tsa_convex", "norm_test"])
+def test_a_sparse_file_gives_the_same_run_as_its_dense_twin(workspace, monkeypatch, schedule):
+    rows = "".join(f"{i % 2} {i % 7 + 1}:{i / 40} {8 + i % 2}:0.5\n" for i in range(40))
+    workspace.write("rows.txt", rows)
+    words = ["data=libsvm", "data.path=rows.txt", f"schedule={schedule}", "stop.steps=15"]
+    dense = workspace.train(*words)
+    monkeypatch.setattr(LibSVM, "load", load_as_sparse)
+    sparse = workspace.train(*words)
+    assert sparse.column("batch_size") == dense.column("batch_size")
+    np.testing.assert_allclose(sparse.weights, dense.weights, atol=1e-4)
+
+
+def load_as_sparse(source, load=LibSVM.load):
+    load(source)
+    rows = csr_array(source.train_set.inputs.numpy())
+    source.train_set, source.sparse = SparseSet(rows, source.train_set.labels), True
+
+
+def test_an_image_folder_trains(workspace):
+    for number in range(12):
+        path = workspace.write(f"pets/{'dark' if number % 2 else 'light'}/{number}.PNG", "")
+        Image.new(
+            "L" if number % 3 else "RGB", (20 + number, 30), "black" if number % 2 else "white"
+        ).save(path, "PNG")
+    run = workspace.train("data=image_folder", "data.path=pets", "model=cnn", "stop.steps=30")
+    assert json.loads(workspace.command("eval", run.path, "--json").out)["accuracy"] == 1
 
 
 def test_the_seed_decides_the_run_and_evaluation_does_not(workspace):

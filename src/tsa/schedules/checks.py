@@ -25,11 +25,12 @@ def number(
     below: float = math.inf,
 ) -> float:
     """`value` as a finite float within the given bounds."""
-    # Compared, and not converted: a huge int has no float.
-    is_finite = isinstance(value, Real) and value < 1e308 and -value < 1e308
-    if isinstance(value, bool) or not isinstance(value, Real) or not is_finite:
+    try:
+        checked = float(value) if isinstance(value, Real) else math.nan
+    except OverflowError:
+        checked = math.inf
+    if isinstance(value, bool) or not math.isfinite(checked):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    checked = float(value)
     if checked <= above:
         raise InputError(f"{name} must be greater than {above:g}, not {value!r}.")
     if checked < least:

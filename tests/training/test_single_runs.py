@@ -113,6 +113,13 @@ def test_an_image_folder_trains(workspace):
     assert json.loads(workspace.command("eval", run.path, "--json").out)["accuracy"] == 1
 
 
+def test_on_the_whole_set_tsa_auto_only_goes_down(workspace):
+    run = workspace.train("stop.steps=450")
+    losses = [float(row["loss"]) for row in run.rows if row["batch_size"] == "1438"]
+    assert len(losses) > 150
+    assert np.diff(losses).max() < 1e-6
+
+
 def test_the_seed_decides_the_run_and_evaluation_does_not(workspace):
     def run(*words):
         return workspace.train("model=mlp", "stop.steps=40", *words)

@@ -40,6 +40,7 @@ FLOOR_SHARE = 0.38  # 1/2 would make Q2 = αw / 4n
 N0_GIVEN_L = 4  # the first size, where 1/L is known to be safe
 GROWTH = 1.1  # the least change of size, since each one rebuilds the DataLoader
 FREE_GROWTH = 1 / 9  # samples a step, while the loss is what limits α
+WHOLE_SET_RISE = 2.0  # of α, once the batch is the whole set
 STREAM_GROWTH = 5  # the most samples a step, on average, on an endless stream
 
 
@@ -73,6 +74,7 @@ class AutoTSA(SelfTuning):
         self.first_batch = self.batch_size
         self.wanted = float(self.batch_size)
         self.free_size = 0.0
+        self.ceiling = math.inf
         self.travel: Vector = 0.0
         self.smoothed: Vector = 0.0
         self.duration = self.scatter = 0.0
@@ -90,6 +92,10 @@ class AutoTSA(SelfTuning):
         if self.tuning:
             before = self.alpha
             self.tune_step_size(step, square)
+            if step.batch_size == self.set_size:
+                # With no noise to stir the stiff directions, α would see its limit only past it.
+                self.ceiling = min(self.ceiling, WHOLE_SET_RISE * before)
+                self.alpha = min(self.alpha, self.ceiling)
             self.wanted *= self.alpha / before
             # Where the loss limits α, a larger batch shortens g and α rises with it, at no cost.
             self.free_size += FREE_GROWTH * min(1.0, 2 * self.reach_used)

@@ -166,14 +166,19 @@ def test_it_works_from_the_lightning_package_with_a_data_module():
     assert_close(module.weights(), replay(module.batches(), dataset=negated), **CLOSE)
 
 
-def test_alone_it_starts_at_the_loaders_size_and_leaves_the_learning_rate_alone():
-    callback = TSABatchCallback()
-    module = fit(callback, train=loader(Points(500), 6), max_steps=300)
-    sizes = [len(batch) for batch in module.batches()]
-    assert sizes[0] == 6
-    assert sizes == sorted(sizes)
-    assert sizes[-1] > 12
-    assert_close(module.weights(), replay(module.batches(), dataset=Points(500)), atol=1e-5, rtol=0)
+def test_alone_it_grows_from_the_loaders_size_sooner_under_more_noise():
+    def sizes(rate):
+        optimizer, points = partial(torch.optim.SGD, lr=rate), Points(500)
+        module = fit(TSABatchCallback(), Net(optimizer=optimizer), loader(points, 6), max_steps=150)
+        # The learning rate is left alone.
+        twin = replay(module.batches(), Net(optimizer=optimizer), points)
+        assert_close(module.weights(), twin, atol=1e-4, rtol=0)
+        return [len(batch) for batch in module.batches()]
+
+    calm, noisy = sizes(0.01), sizes(0.8)
+    assert calm[0] == noisy[0] == 6
+    assert noisy == sorted(noisy)
+    assert noisy[-1] > 2 * calm[-1]
 
 
 def test_set_step_size_gives_the_optimizer_the_schedules():

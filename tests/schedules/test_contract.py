@@ -12,7 +12,8 @@ from tsa import Constants, InputError, TSABatchCallback
 from tsa.config.targets import build_schedule
 
 STEPS = 60
-NAMES = sorted(path.stem for path in (REPO / "conf/schedule").glob("*.yaml"))
+FILES = sorted((REPO / "conf/schedule").glob("*.yaml"))
+NAMES = [path.stem for path in FILES if "_target_" in path.read_text()]
 # So that each changes its size within a run this short.
 HURRIED = {
     "adadamp": {"n0": 12, "dwell": 3},

@@ -137,13 +137,22 @@ def test_auto_evaluation_knows_the_samples_to_the_target_within_a_tenth(workspac
     assert exact["samples"] <= auto["samples"] <= 1.1 * exact["samples"]
 
 
+def test_auto_evaluation_catches_a_noisy_runs_first_dip(workspace):
+    noisy = ["schedule=constant", "schedule.n=16", "stop.loss=0.755"]
+    exact, auto = (workspace.train(*noisy, f"eval.every={e}").summary for e in (1, "auto"))
+    assert exact["status"] == "reached"
+    assert exact["samples"] <= auto["samples"] <= 1.1 * exact["samples"]
+
+
 def test_a_subset_draws_a_slow_curve_and_only_the_whole_set_stops_the_run(workspace, monkeypatch):
     smooth = ["schedule=constant", "schedule.n=700", "stop.loss=0.9", "eval.subset=128"]
     light = workspace.train(*smooth)
     monkeypatch.setattr("tsa.measure.footprint._LIGHT_PASS_BYTES", 0)
     slow = workspace.train(*smooth)
-    assert slow.summary["steps"] == light.summary["steps"]
-    assert slow.summary["objective"] == pytest.approx(light.summary["objective"])
+    steps = slow.summary["steps"]
+    assert light.summary["steps"] <= steps <= 1.1 * light.summary["steps"]
+    exact = workspace.train(*smooth, "stop.loss=null", f"stop.steps={steps}", "eval.every=0")
+    assert 0.9 >= slow.summary["objective"] == pytest.approx(exact.summary["objective"])
     whole, subset = (sum(map(bool, slow.column(c))) for c in ("objective", "objective_subset"))
     assert whole < subset / 3
 

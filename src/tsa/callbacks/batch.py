@@ -70,6 +70,11 @@ class TSABatchCallback(Callback):
         self.fit = Fit(trainer, self._options, on_start=self._publish)
         self.fit.access.wrap_fit_loop(self._run)
 
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if trainer.precision == "64-true":
+            # Lightning has loaded the weights into float32, and converts the module only later.
+            pl_module.double().load_state_dict(checkpoint["state_dict"], strict=False)
+
     def on_before_optimizer_step(
         self, trainer: Any, pl_module: Any, optimizer: torch.optim.Optimizer
     ) -> None:

@@ -142,10 +142,14 @@ class Fit:
         self.constants = complete_constants(given, needed, probe)
         if self.constants != given and self.trainer.is_global_zero:
             log.info("Constants: %s", self.constants)
-        rate = None if self._owns_step_size else learning_rate(self.trainer.optimizers[0])
+        optimizer = self.trainer.optimizers[0]
+        rate = None if self._owns_step_size else learning_rate(optimizer)
+        is_plain = rate is not None and compatibility.is_plain_sgd(optimizer)
         loader = self.samples.loader
         loader_size = own_batch_size(loader) if self.options.start_at_loader_size else None
-        schedule.start(Setting(self.constants, self.samples.size, loader_size, rate, probe))
+        schedule.start(
+            Setting(self.constants, self.samples.size, loader_size, rate, probe, is_plain)
+        )
 
     def _try_single_sample(self, layout: Layout, batch_size: int) -> None:
         """BatchNorm takes one sample only if it has several pixels, which a trial shows."""

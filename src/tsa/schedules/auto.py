@@ -69,7 +69,7 @@ class AutoTSA(SelfTuning):
             # A given L holds everywhere. A measured one holds only at the first weights, and tiny
             # batches at that step size cost a network some of its units.
             self.resize(N0_GIVEN_L)
-        self.users_optimizer = setting.learning_rate is not None
+        self.users_optimizer = setting.learning_rate is not None and not setting.users_plain_sgd
         self.set_size = setting.set_size
         self.first_batch = self.batch_size
         self.wanted = float(self.batch_size)

@@ -40,6 +40,7 @@ class Setting:
         loader_batch_size: the batch size of the user's own DataLoader, if there is one.
         learning_rate: the optimizer's, where the user owns it. None where the schedule does.
         probe: None where there is no model to ask, as in tsa-plan.
+        users_plain_sgd: whether the user's optimizer is SGD with no momentum.
     """
 
     constants: Constants = field(default_factory=Constants)
@@ -47,6 +48,7 @@ class Setting:
     loader_batch_size: int | None = None
     learning_rate: float | None = None
     probe: Probe | None = None
+    users_plain_sgd: bool = False
 
 
 @dataclass(frozen=True)

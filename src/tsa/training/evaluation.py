@@ -13,6 +13,9 @@ from tsa.schedules import Step
 
 # Checks that are 9% apart, and at most a step late, place a crossing within 10%.
 _LOG_SPACING = math.log(1.09)
+# A noisy objective first gets under its target in a brief dip, so near it checks are closer.
+_LOG_CLOSE_SPACING = math.log(1.002)
+_RECENT_CHECKS = 5
 # A set that is slow to read is read whole each time the passes over it have grown so many times.
 _LOG_WHOLE_SPACING = math.log(4)
 
@@ -24,10 +27,13 @@ class Evaluation(NamedTuple):
 
 
 class Evaluator:
-    """Decides from the counts of steps and samples alone, so a resumed run decides the same.
+    """Decides with no clock, so that a repeated or a resumed run decides the same.
 
     Args:
         is_light: whether the whole set is quick to read, so that no subset is needed.
+
+    Attributes:
+        recent: the objective at the last few regular checks, where no subset is needed.
     """
 
     def __init__(
@@ -40,21 +46,27 @@ class Evaluator:
         size = probe.samples.size
         self._subset = None if is_light or not size or size <= settings.subset else settings.subset
         self._budgets = sorted(settings.at_samples)
+        self.recent: list[float] = []
 
     def after(self, step: Step, probes_before: int) -> Evaluation:
         """What is due after `step`. `probes_before` is the count at the end of the step before."""
         every, before = self.settings.every, step.samples - step.batch_size
+        is_regular = every == "auto" and _passes_mark(before, step.samples, _LOG_SPACING)
+        if is_regular and self._subset is None:
+            found = self.whole()
+            assert found.objective is not None
+            self.recent = [*self.recent, found.objective][-_RECENT_CHECKS:]
+            return found
         if (
             budget_is_spent(self.stop, step.number, step.samples)
             or (every != "auto" and every and step.number % every == 0)
             or self._passes_budget(before, step.samples)
             or self._passes_budget(before + probes_before, step.samples + self.probe.spent)
+            or (self._is_near_target() and _passes_mark(before, step.samples, _LOG_CLOSE_SPACING))
         ):
             return self.whole()
-        if every != "auto" or not _passes_mark(before, step.samples, _LOG_SPACING):
+        if not is_regular:
             return Evaluation()
-        if self._subset is None:
-            return self.whole()
         target, size = self.stop.loss, self.probe.samples.size or 1
         if target is None and _passes_mark(before / size, step.samples / size, _LOG_WHOLE_SPACING):
             return self.whole()
@@ -69,6 +81,12 @@ class Evaluator:
         if found.whole is None or self.test is None or not math.isfinite(found.whole):
             return Evaluation(*found)
         return Evaluation(*found, accuracy(subject, self.test, layout))
+
+    def _is_near_target(self) -> bool:
+        """Whether the target is no further under the recent checks than they are apart."""
+        if self.stop.loss is None or not self.recent:
+            return False
+        return min(self.recent) - self.stop.loss <= max(self.recent) - min(self.recent)
 
     def _passes_budget(self, before: int, after: int) -> bool:
         return bisect_right(self._budgets, before) < bisect_right(self._budgets, after)

@@ -63,6 +63,7 @@ class RunMonitor(Callback):
             "format": layout.FORMAT,
             "standing": asdict(self.standing),
             "evaluation": list(self.found),
+            "recent_objectives": self._evaluator.recent,
             "data_fingerprint": self.problem.source.fingerprint(),
             "witness_loss": witness_loss(self._stepping.probe),
             "precision": self.job.config.device.precision,
@@ -84,6 +85,7 @@ class RunMonitor(Callback):
         self.standing.seconds += 0 if self._saved else time.perf_counter() - started
         test = self.problem.test_samples()
         self._evaluator = Evaluator(config.eval, config.stop, fit.stepping.probe, test, is_light)
+        self._evaluator.recent = self._saved.get("recent_objectives", [])
         if trainer.is_global_zero:
             if fit.constants.known() and self.job.sweep is None:
                 print(f"Constants: {fit.constants}", flush=True)

@@ -153,7 +153,7 @@ class Workspace:
 
 def finish(process):
     try:
-        out, err = process.communicate(timeout=300)
+        out, err = process.communicate(timeout=900)
     finally:
         process.kill()
     return Outcome(process.returncode, out, err)

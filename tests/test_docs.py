@@ -8,7 +8,15 @@ import sys
 import pytest
 from commands import REPO
 
-PAGES = ["how-to/model", "how-to/data", "how-to/schedule", "how-to/cluster", "sweeps", "run-folder"]
+PAGES = [
+    "../README",
+    "how-to/model",
+    "how-to/data",
+    "how-to/schedule",
+    "how-to/cluster",
+    "sweeps",
+    "run-folder",
+]
 
 
 def follow(page, workspace):
@@ -18,7 +26,7 @@ def follow(page, workspace):
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if named := re.match(r"# file: (\S+)", block):
             workspace.write(named[1], block)
-        elif language == "python":
+        elif language == "python" and page != "../README":
             exec(block, {})
         elif language == "sh":
             for program, *words in map(shlex.split, block.replace("\\\n", "").splitlines()):

@@ -111,6 +111,13 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_still_resumes(workspace, m
     assert workspace.resume(run).steps_taken == workspace.train("stop.steps=9").steps_taken
 
 
+def test_a_picture_that_cannot_be_drawn_does_not_cost_the_result(workspace):
+    (workspace.path / "run/curves.png").mkdir(parents=True)
+    outcome = workspace.command("train", "stop.steps=3", "logger=none", "hydra.run.dir=run")
+    assert (outcome.status, workspace.folder("run").summary["status"]) == (0, "budget")
+    assert "curves.png could not be drawn" in outcome.err
+
+
 class Payload:
     def __reduce__(self):
         return os.mkdir, ("code-ran",)

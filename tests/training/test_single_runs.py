@@ -198,7 +198,11 @@ def test_the_quadratic_runs_on_its_stated_constants(workspace):
     )
     assert run.summary["constants"] == {"L": 1.0, "ell": 0.1, "w": 1.0, "D": 10.0}
     assert (run.summary["probe_samples"], run.summary["optimum"]) == (0, 0.0)
-    assert 0 < run.summary["objective"] < 0.1 / run.summary["batch_size"] * 100
+    bound = 10.0
+    for size, gap in zip(run.column("batch_size"), run.column("objective"), strict=True):
+        bound = 0.9 * bound + 1 / (2 * size)
+        # Proposition 1 bounds the mean gap, and twenty dimensions keep one run near the mean.
+        assert gap is None or 0 < gap < bound
 
 
 def test_a_users_lightning_module_keeps_its_optimizer_and_gives_a_safe_checkpoint(workspace):

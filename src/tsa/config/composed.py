@@ -16,7 +16,7 @@ _TARGET_GROUPS = ("data", "model", "schedule")
 _PATH_KEYS = ("root", "path", "test_path")
 # None of these changes which steps a run takes. The fingerprint vouches for data that has moved.
 _FREE_ON_RESUME = (
-    *("stop", "device", "micro_batch", "logger", "checkpoint", "resume", "data.workers"),
+    *("stop", "device", "micro_batch", "logger", "checkpoint", "eval", "resume", "data.workers"),
     *(f"data.{key}" for key in _PATH_KEYS),
 )
 
@@ -78,7 +78,7 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
                 raise InputError(
                     f"The run in {folder} has {'.'.join(path)}={_at(values, path)}, which cannot "
                     "be changed when resuming. Only stop.*, device, micro_batch, logger, "
-                    "checkpoint.* and the data's location can. Start a new run for the rest."
+                    "checkpoint.*, eval.* and the data's location can. Start a new run for others."
                 )
     return values
 

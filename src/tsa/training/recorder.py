@@ -1,6 +1,7 @@
 """Everything that only the first process does: the run folder, W&B and the terminal."""
 
 import platform
+import sys
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -62,7 +63,10 @@ class Recorder:
         self._progress.close()
         self._metrics.close()
         summary = {**results, "config": self._job.values(), "versions": _versions()}
-        draw_run(self._job.folder)
+        try:
+            draw_run(self._job.folder)
+        except Exception as error:
+            print(f"Warning: {layout.CURVES} could not be drawn: {error}", file=sys.stderr)
         self._writer.write_summary(summary)
         self._tracker.finish(results, exit_code)
         print(closing_lines(self._job, summary, self._tracker.hint), flush=True)

@@ -8,7 +8,6 @@ docs/benchmarks.md has the figures and the method.
 
 import contextlib
 import io
-import os
 import statistics
 import subprocess
 import sys
@@ -30,6 +29,12 @@ ROUNDS = 3
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDERS = (Path(SCRATCH.name, str(number)) for number in count())
 BIN = Path(sys.executable).parent
+# A child's peak starts at its parent's size, so a small process stands in between.
+PEAK_OF_CHILD = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 PROBLEMS = {
     "logistic": "data=mnist data.classes=[0,8] model=logistic",
     "cnn": "data=mnist model=cnn",
@@ -67,12 +72,9 @@ def in_turns(*contenders: Callable[[], float]) -> list[float]:
 
 def peak_megabytes(words: str) -> tuple[float, Path]:
     folder = next(FOLDERS)
-    command = [BIN / "tsa-train", *arguments(words, folder)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"tsa-train {words} failed.")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), folder
+    command = [sys.executable, "-c", PEAK_OF_CHILD, BIN / "tsa-train", *arguments(words, folder)]
+    peak = int(subprocess.check_output(command))
+    return peak / (2**20 if sys.platform == "darwin" else 2**10), folder
 
 
 def speed() -> None:

@@ -16,9 +16,9 @@ from quadratic_sgd import Quadratic
 from tsa.report.style import COLOURS, figure_at, finish_axis
 from tsa.report.text import markdown_table
 from tsa.schedules import Constant, Constants, ConvexTSA, NonConvexTSA, batch_sizes, dry_run
-from tsa.schedules import theorems as claims
-from tsa.schedules.plan import plan
-from tsa.schedules.theory import convex_bounds, convex_fixed_batch, nonconvex_bounds
+from tsa.theory import theorems as claims
+from tsa.theory.bounds import convex_bounds, convex_fixed_batch, nonconvex_bounds
+from tsa.theory.planning import plan
 
 DEFAULT = Constants(L=1, ell=0.1, w=1, D=10)
 NOISY = Constants(L=1, ell=0.1, w=1000, D=10)

@@ -1,14 +1,18 @@
 """SGD whose batch size grows by itself, when gradient noise starts to hold training back."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 from tsa.errors import InputError
+from tsa.moved_modules import MovedModules
 from tsa.schedules import Constants
 
 if TYPE_CHECKING:
     from tsa.callbacks.batch import TSABatchCallback
 
 __all__ = ["Constants", "InputError", "TSABatchCallback"]
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -11,8 +11,8 @@ from tsa.config.checking import checked
 from tsa.config.composed import overridden_keys, plain_values, written_overrides
 from tsa.config.targets import build_schedule
 from tsa.schedules import Constants
-from tsa.schedules.plan import plan
-from tsa.schedules.plan_text import format_plan
+from tsa.theory.plan_text import format_plan
+from tsa.theory.planning import plan
 
 
 @hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")

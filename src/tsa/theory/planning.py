@@ -10,15 +10,15 @@ from tsa.limits import MAX_BATCH
 from tsa.schedules.base import Schedule
 from tsa.schedules.checks import count, number
 from tsa.schedules.constants import Constants
-from tsa.schedules.fast_forward import ENDLESS, Stretch, stretches
 from tsa.schedules.paper import NonConvexTSA
-from tsa.schedules.theory import (
+from tsa.theory.bounds import (
     FixedBatch,
     GapBound,
     GradientBound,
     convex_fixed_batch,
     nonconvex_fixed_batch,
 )
+from tsa.theory.fast_forward import ENDLESS, Stretch, stretches
 
 Bound = GapBound | GradientBound
 SMALLEST_BOUND = 1e-200

@@ -16,8 +16,8 @@ from tsa.schedules import (
     fast_forward,
 )
 from tsa.schedules.milestones import Milestones
-from tsa.schedules.plan import plan
-from tsa.schedules.plan_text import format_plan
+from tsa.theory.plan_text import format_plan
+from tsa.theory.planning import plan
 
 CONSTANTS = Constants(L=10, ell=0.5, w=3, D=7)
 KINDS = list(product((ConvexTSA, NonConvexTSA), ("post", "prior"), ("add", "multiply")))

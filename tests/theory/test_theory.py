@@ -13,9 +13,9 @@ from tsa.schedules import (
     ConvexTSA,
     NonConvexTSA,
     batch_sizes,
-    theorems,
-    theory,
 )
+from tsa.theory import bounds as theory
+from tsa.theory import theorems
 
 CONSTANTS = Constants(L=1, ell=0.1, w=1, D=10)
 VARIANTS = list(product(("post", "prior"), ("add", "multiply")))

@@ -9,7 +9,7 @@ import math
 from tsa.errors import InputError
 from tsa.schedules.checks import choice, count, number
 from tsa.schedules.constants import Constants
-from tsa.schedules.theory import convex_fixed_batch, log_contraction, steps_to_shrink
+from tsa.theory.bounds import convex_fixed_batch, log_contraction, steps_to_shrink
 
 VARIANTS = ("post", "prior")
 

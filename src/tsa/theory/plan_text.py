@@ -2,8 +2,8 @@
 
 from itertools import accumulate
 
-from tsa.schedules.plan import Plan
-from tsa.schedules.theory import FixedBatch
+from tsa.theory.bounds import FixedBatch
+from tsa.theory.planning import Plan
 
 FIRST_STAGES, LAST_STAGES = 15, 5
 BOUNDED = {1: "the expected gap", 2: "the least expected squared norm of the gradient"}

@@ -1,6 +1,6 @@
 """SGD's error bounds, from Gao, Koppel and Ribeiro (arXiv 2007.01219), and what they cost.
 
-A step size left as None is 1/L. The theorems about TSA itself are in `tsa.schedules.theorems`.
+A step size left as None is 1/L. The theorems about TSA itself are in `tsa.theory.theorems`.
 """
 
 import math

@@ -1,0 +1,27 @@
+"""Keeps each module path that a release had importable, under the file's present name."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "tsa.schedules.fast_forward": "tsa.theory.fast_forward",
+    "tsa.schedules.plan": "tsa.theory.planning",
+    "tsa.schedules.plan_text": "tsa.theory.plan_text",
+    "tsa.schedules.theorems": "tsa.theory.theorems",
+    "tsa.schedules.theory": "tsa.theory.bounds",
+}
+
+
+class MovedModules(MetaPathFinder, Loader):
+    """An old path gives the very module of the new one, so classes and pickles stay the same."""
+
+    def find_spec(
+        self, fullname: str, path: object = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self) if fullname in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])

@@ -54,7 +54,7 @@ hydra:
     subdir: ${tsa_job_folder:}
   callbacks:
     sweep:
-      _target_: tsa.training.sweep.SweepCallback
+      _target_: tsa.launch.sweep.SweepCallback
   help:
     template: |
       tsa-train [-m] [key=value ...]   train once, or sweep over comma-separated values with -m

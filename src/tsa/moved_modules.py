@@ -12,6 +12,11 @@ MOVED = {
     "tsa.schedules.plan_text": "tsa.theory.plan_text",
     "tsa.schedules.theorems": "tsa.theory.theorems",
     "tsa.schedules.theory": "tsa.theory.bounds",
+    "tsa.training.launch": "tsa.launch.hydra_task",
+    "tsa.training.processes": "tsa.launch.processes",
+    "tsa.training.single_job": "tsa.launch.single_job",
+    "tsa.training.sweep": "tsa.launch.sweep",
+    "tsa.training.sweep_job": "tsa.launch.sweep_job",
 }
 
 

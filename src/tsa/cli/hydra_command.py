@@ -19,7 +19,8 @@ from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys
 from tsa.config.secrets import is_secret
 from tsa.errors import InputError
-from tsa.training import signals, sweep
+from tsa.launch import sweep
+from tsa.training import signals
 
 # Groups that leave no key of their own in the config.
 _PRESETS = ("experiment", "case")

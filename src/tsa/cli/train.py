@@ -4,7 +4,7 @@ import hydra
 from omegaconf import DictConfig
 
 from tsa.cli.hydra_command import run_hydra_command
-from tsa.training.launch import launch
+from tsa.launch.hydra_task import launch
 
 
 @hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")

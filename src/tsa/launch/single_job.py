@@ -8,13 +8,13 @@ from omegaconf import DictConfig
 from tsa.config.checking import check_stop_rule, checked
 from tsa.config.composed import plain_values, resumed_values
 from tsa.errors import InputError
+from tsa.launch.processes import process_count, run_in_processes
 from tsa.runs import layout
 from tsa.runs.lock import locked
 from tsa.runs.reader import read_summary
 from tsa.runs.writer import RunWriter
 from tsa.training import signals
 from tsa.training.job import Job, launched_rank, shown
-from tsa.training.processes import process_count, run_in_processes
 
 
 def run_single_job(config: DictConfig, overrides: list[str], folder: Path) -> dict[str, Any]:

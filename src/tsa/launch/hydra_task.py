@@ -10,8 +10,8 @@ from omegaconf import DictConfig
 
 from tsa.config.composed import written_overrides
 from tsa.errors import Diverged
-from tsa.training.single_job import run_single_job
-from tsa.training.sweep_job import run_sweep_job
+from tsa.launch.single_job import run_single_job
+from tsa.launch.sweep_job import run_sweep_job
 
 
 def launch(config: DictConfig) -> float:

@@ -12,12 +12,13 @@ from omegaconf import DictConfig
 from tsa.config.checking import checked
 from tsa.config.composed import plain_values, same_run, stored_values
 from tsa.errors import InputError, plain_message
+from tsa.launch import sweep
+from tsa.launch.single_job import checked_job, execute, run_single_job
 from tsa.runs.lock import locked
 from tsa.runs.reader import read_summary
 from tsa.runs.writer import RunWriter
-from tsa.training import signals, sweep
+from tsa.training import signals
 from tsa.training.job import shown
-from tsa.training.single_job import checked_job, execute, run_single_job
 
 
 def run_sweep_job(

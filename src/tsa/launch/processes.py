@@ -65,7 +65,7 @@ def run_in_processes(job: Job, count: int) -> None:
                 signals.StopRequest.raise_if_made()
                 children.append(
                     subprocess.Popen(
-                        [sys.executable, "-P", "-m", "tsa.training.processes", task, errors],
+                        [sys.executable, "-P", "-m", "tsa.launch.processes", task, errors],
                         env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
                         stdin=subprocess.PIPE,
                         # Or Ctrl-C would reach each of them twice.

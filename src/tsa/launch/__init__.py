@@ -1,0 +1,1 @@
+"""Where and how often runs happen: sweeps, processes, signals and clusters."""

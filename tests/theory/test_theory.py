@@ -19,14 +19,14 @@ from tsa.theory import theorems
 
 CONSTANTS = Constants(L=1, ell=0.1, w=1, D=10)
 VARIANTS = list(product(("post", "prior"), ("add", "multiply")))
-SCRIPTS = Path(__file__).parents[2] / "scripts"
-QUADRATIC = runpy.run_path(str(SCRIPTS / "quadratic_sgd.py"))["Quadratic"](CONSTANTS)
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+QUADRATIC = runpy.run_path(str(BENCHMARKS / "quadratic_sgd.py"))["Quadratic"](CONSTANTS)
 
 
 @pytest.fixture
 def sample_ratios(monkeypatch):
-    monkeypatch.syspath_prepend(SCRIPTS)
-    return runpy.run_path(str(SCRIPTS / "check_theory.py"))["sample_ratios"]
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    return runpy.run_path(str(BENCHMARKS / "check_theory.py"))["sample_ratios"]
 
 
 def test_proposition_1_is_the_papers_sum_of_products():

@@ -1,4 +1,4 @@
-"""The two loops that scripts/benchmark.py times tsa-train against. Each gives seconds a step."""
+"""The two loops that benchmarks/speed.py times tsa-train against. Each gives seconds a step."""
 
 import tempfile
 import time

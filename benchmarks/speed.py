@@ -1,6 +1,6 @@
 """Times tsa-train beside everyday Lightning and a bare loop, on MNIST. Run it on an idle machine.
 
-    .venv/bin/python scripts/benchmark.py [PART...]
+    .venv/bin/python benchmarks/speed.py [PART...]
 
 The parts are speed, wandb, auto, evaluation, memory, scaling and start.
 docs/benchmarks.md has the figures and the method.
@@ -19,7 +19,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from benchmark_rivals import bare_loop, everyday_lightning
+from rival_loops import bare_loop, everyday_lightning
 
 from tsa.cli.train import main as tsa_train
 from tsa.runs.reader import read_metrics, read_summary

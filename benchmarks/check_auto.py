@@ -1,7 +1,7 @@
 """Compares tsa_auto's runs of the leaderboard with the best fixed batch of each case.
 
 tsa-train experiment=leaderboard schedule=tsa_auto 'seed=range(1,16)' hydra.sweep.dir=FOLDER
-.venv/bin/python scripts/check_auto.py FOLDER
+.venv/bin/python benchmarks/check_auto.py FOLDER
 """
 
 import sys

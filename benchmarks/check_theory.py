@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from quadratic_sgd import Quadratic
 
 from tsa.report.style import COLOURS, figure_at, finish_axis
-from tsa.report.text import markdown_table
+from tsa.report.tables import markdown_table
 from tsa.schedules import Constant, Constants, ConvexTSA, NonConvexTSA, batch_sizes, dry_run
 from tsa.theory import theorems as claims
 from tsa.theory.bounds import convex_bounds, convex_fixed_batch, nonconvex_bounds

@@ -7,12 +7,20 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "tsa.batching.reader": "tsa.batching.chunk_reader",
+    "tsa.data.own": "tsa.data.own_dataset",
+    "tsa.measure.constants": "tsa.measure.missing_constants",
+    "tsa.models.fit": "tsa.models.size_checks",
+    "tsa.models.own": "tsa.models.own_network",
+    "tsa.report.text": "tsa.report.tables",
     "tsa.schedules.fast_forward": "tsa.theory.fast_forward",
     "tsa.schedules.plan": "tsa.theory.planning",
     "tsa.schedules.plan_text": "tsa.theory.plan_text",
     "tsa.schedules.theorems": "tsa.theory.theorems",
     "tsa.schedules.theory": "tsa.theory.bounds",
+    "tsa.text": "tsa.text_decoding",
     "tsa.training.launch": "tsa.launch.hydra_task",
+    "tsa.training.outside": "tsa.training.untrained_measures",
     "tsa.training.processes": "tsa.launch.processes",
     "tsa.training.single_job": "tsa.launch.single_job",
     "tsa.training.sweep": "tsa.launch.sweep",

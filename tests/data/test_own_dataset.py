@@ -7,8 +7,8 @@ from PIL import Image
 from torch.testing import assert_close
 from torch.utils.data import Dataset, TensorDataset
 
-from tsa.data import own
-from tsa.data.own import OwnDataset
+from tsa.data import own_dataset
+from tsa.data.own_dataset import OwnDataset
 from tsa.errors import InputError
 
 ROWS = np.arange(60.0).reshape(20, 3)
@@ -83,7 +83,7 @@ def test_loading_leaves_the_global_generators_as_they_were():
 
 @pytest.mark.parametrize(("shift", "trusted"), [(5, True), (0, False)])
 def test_listed_targets_spare_a_pass_only_if_they_are_right(monkeypatch, shift, trusted):
-    monkeypatch.setattr(own, "SPOT_CHECKS", 4)
+    monkeypatch.setattr(own_dataset, "SPOT_CHECKS", 4)
     rows = Rows()
     rows.targets = [shift + index % 3 for index in range(20)]
     source = loaded(rows, classes=[5, 6, 7])

@@ -13,7 +13,7 @@ from toys import Net, Points, fit, loader
 from tsa import Constants, InputError, TSABatchCallback
 from tsa.batching.adopt import samples_of
 from tsa.batching.layout import Chunk, Layout
-from tsa.measure.constants import complete_constants
+from tsa.measure.missing_constants import complete_constants
 from tsa.measure.noise import NoiseMeter
 from tsa.measure.objective import objective
 from tsa.measure.probe import ModelProbe

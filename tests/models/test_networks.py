@@ -8,7 +8,7 @@ from tsa.errors import InputError
 from tsa.models.cnn import CNN
 from tsa.models.logistic import Logistic
 from tsa.models.mlp import MLP
-from tsa.models.own import OwnNetwork
+from tsa.models.own_network import OwnNetwork
 from tsa.models.quadratic import Quadratic
 from tsa.models.resnet import BODY_PARAMETERS, ResNet18
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from tsa.batching.chunk_reader import ChunkReader, Request, as_is
 from tsa.batching.layout import Chunk, Layout
 from tsa.batching.order import Cursor, EndlessOrder, Order
-from tsa.batching.reader import ChunkReader, Request, as_is
 from tsa.batching.samples import STREAM_SAMPLE, Samples
 from tsa.batching.seeds import seeded_generator
 

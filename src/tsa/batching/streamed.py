@@ -8,9 +8,9 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from tsa.batching.chunk_reader import as_is
 from tsa.batching.layout import Chunk, Layout
 from tsa.batching.order import Cursor
-from tsa.batching.reader import as_is
 from tsa.batching.samples import STREAM_SAMPLE, Samples
 from tsa.batching.seeds import derive_seed, seed_globals, seeded_generator
 from tsa.errors import InputError

@@ -21,8 +21,8 @@ from tsa.callbacks import compatibility, saved_state
 from tsa.callbacks.stepping import Stepping, learning_rate
 from tsa.callbacks.trainer_access import NEVER, StandInLoader, TrainerAccess
 from tsa.errors import InputError
-from tsa.measure.constants import complete_constants
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
+from tsa.measure.missing_constants import complete_constants
 from tsa.measure.probe import ModelProbe
 from tsa.measure.subject import Subject
 from tsa.schedules import Constants, Schedule, Setting

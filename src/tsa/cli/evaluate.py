@@ -20,7 +20,7 @@ def main() -> None:
     with plain_errors():
         # A wrong folder is refused before the seconds that Lightning takes to import.
         stored_values(arguments.run)
-        from tsa.training.outside import evaluate_run
+        from tsa.training.untrained_measures import evaluate_run
 
         result = evaluate_run(arguments.run)
     if arguments.json:

@@ -19,7 +19,7 @@ def _report(options: argparse.Namespace) -> None:
     # pandas and matplotlib take a second to import, which --help should not wait for.
     from tsa.report.assemble import build_report, write_report
     from tsa.report.document import target_section
-    from tsa.report.text import printable
+    from tsa.report.tables import printable
 
     out = options.out or options.folders[0] / "report"
     report = build_report(options.folders, options.target, options.budgets, options.charge_probes)

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tsa.errors import InputError
 from tsa.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
-from tsa.text import read_text
+from tsa.text_decoding import read_text
 
 
 def install(config_dir: str | None) -> None:

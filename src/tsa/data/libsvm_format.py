@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from tsa.data.classes import Label, canonical
 from tsa.errors import InputError
 from tsa.limits import MAX_CLASSES, MAX_FEATURES
-from tsa.text import is_decoded, read_lines
+from tsa.text_decoding import is_decoded, read_lines
 
 MAX_LINE = 100_000_000
 

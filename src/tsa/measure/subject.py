@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from tsa.batching.chunk_reader import as_is
 from tsa.batching.ranks import Ranks
-from tsa.batching.reader import as_is
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tsa.models.classifier import Classifier
-from tsa.models.fit import check_size, class_count, image_shape
+from tsa.models.size_checks import check_size, class_count, image_shape
 
 # Of a shorter side, two unpadded convolutions and two poolings leave nothing.
 LEAST_UNPADDED_SIDE = 10

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from tsa.models.classifier import Classifier, binary_loss, binary_scores, flat
-from tsa.models.fit import check_size, class_count
 from tsa.models.gram import Passes, top_eigenvalue
+from tsa.models.size_checks import check_size, class_count
 
 
 class Logistic(Classifier):

@@ -7,7 +7,7 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from tsa.models.classifier import Classifier, flat
-from tsa.models.fit import check_size, class_count
+from tsa.models.size_checks import check_size, class_count
 
 
 class MLP(Classifier):

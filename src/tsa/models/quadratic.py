@@ -7,8 +7,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from tsa.errors import InputError
-from tsa.models.fit import check_size
 from tsa.models.sgd import PlainSGD
+from tsa.models.size_checks import check_size
 
 
 class Quadratic(LightningModule):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from tsa.errors import InputError
 from tsa.models.classifier import Classifier
-from tsa.models.fit import check_size, class_count, image_shape
+from tsa.models.size_checks import check_size, class_count, image_shape
 
 NORMS = {"batch": nn.BatchNorm2d, "group": partial(nn.GroupNorm, 32)}
 # Those between the first convolution and the linear layer.

@@ -13,9 +13,9 @@ from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
 from tsa.report.leaderboard import Leaderboard, Standing, rank
 from tsa.report.leaderboard_figure import draw_leaderboard
+from tsa.report.tables import csv_table, markdown, printable
 from tsa.report.targets import TargetResult, TargetTable, target_table
 from tsa.report.terms_figure import draw_terms
-from tsa.report.text import csv_table, markdown, printable
 from tsa.runs.atomic import write_whole
 from tsa.runs.reader import read_runs
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from tsa.report.budgets import BudgetResult
 from tsa.report.grouping import Problem
 from tsa.report.leaderboard import Leaderboard
+from tsa.report.tables import markdown, markdown_table, rounded, whole
 from tsa.report.targets import TargetResult, TargetTable
-from tsa.report.text import markdown, markdown_table, rounded, whole
 
 RANKING_TITLES = {
     "gap": "Problems with a known optimum",

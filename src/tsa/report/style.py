@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from tsa.report.text import printable
+from tsa.report.tables import printable
 from tsa.runs.atomic import write_whole
 
 # Okabe and Ito's palette, less the yellow that vanishes on white, and two of Paul Tol's.

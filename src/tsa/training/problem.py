@@ -57,7 +57,9 @@ def _build_source(config: Config) -> Any:
     # Not the run's seed: a data set that splits or makes itself at random is one problem for all.
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}
-    node, wrapper = _split("data", config.data, "tsa.data.own.OwnDataset", ("classes", "workers"))
+    node, wrapper = _split(
+        "data", config.data, "tsa.data.own_dataset.OwnDataset", ("classes", "workers")
+    )
     built = build("data", node, offered)
     if hasattr(built, "fingerprint") and hasattr(built, "train_dataloader"):
         _refuse_unused("data", wrapper)
@@ -72,7 +74,7 @@ def _build_source(config: Config) -> Any:
 
 def _build_module(config: dict[str, Any], source: Any) -> Any:
     shapes = {name: getattr(source, name) for name in ("input_shape", "num_classes", "sparse")}
-    node, wrapper = _split("model", config, "tsa.models.own.OwnNetwork", ("l2",))
+    node, wrapper = _split("model", config, "tsa.models.own_network.OwnNetwork", ("l2",))
     built = build("model", node, shapes)
     if not isinstance(built, nn.Module):
         raise InputError(

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from tsa.errors import InputError
 from tsa.models.classifier import Classifier, binary_loss, binary_scores
-from tsa.models.fit import check_size
+from tsa.models.size_checks import check_size
 
 # More than one, so that a network that mixes up the batch axis is caught.
 TRIAL_SAMPLES = 3

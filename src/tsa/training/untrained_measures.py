@@ -12,8 +12,8 @@ from tsa.batching.ranks import Ranks
 from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
-from tsa.measure.constants import complete_constants
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
+from tsa.measure.missing_constants import complete_constants
 from tsa.measure.objective import accuracy, objective
 from tsa.measure.probe import ModelProbe
 from tsa.measure.subject import Subject

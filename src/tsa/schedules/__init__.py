@@ -7,7 +7,7 @@ from tsa.schedules.constants import Constants
 from tsa.schedules.dry_run import batch_sizes, dry_run
 from tsa.schedules.loss_coupled import CABS, AdaDamp
 from tsa.schedules.milestones import Milestones
-from tsa.schedules.observations import GradientNoise, Probe, Setting, Step
+from tsa.schedules.observations import GradientNoise, GradientSplit, Probe, Recipe, Setting, Step
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
 from tsa.schedules.variance_tests import InnerProduct, NormTest
 
@@ -21,11 +21,13 @@ __all__ = [
     "Diminishing",
     "Exponential",
     "GradientNoise",
+    "GradientSplit",
     "InnerProduct",
     "Milestones",
     "NonConvexTSA",
     "NormTest",
     "Probe",
+    "Recipe",
     "Schedule",
     "Setting",
     "Step",

@@ -34,6 +34,9 @@ class Schedule:
     """Names of the constants that the rule reads, besides the L of the default step size."""
     reads_gradient: ClassVar[bool] = False
     reads_noise: ClassVar[bool] = False
+    reads_split: ClassVar[bool] = False
+    keeps_recipe: ClassVar[bool] = False
+    """Whether it has a meaning only under `keep_recipe`, which it then turns on."""
     plannable: ClassVar[bool] = False
     """Whether the constants alone decide every size, so that tsa-plan can list them."""
     tunes_step_size: ClassVar[bool] = False

@@ -31,6 +31,21 @@ class Probe(Protocol):
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """The run that the user has tuned, which `keep_recipe` makes in fewer updates.
+
+    Attributes:
+        batch_size: n, the samples in a recipe step over all processes.
+        steps: the recipe steps in the whole run, if that is known.
+        epoch_steps: those in an epoch, if that is known. An epoch's end cuts an update short.
+    """
+
+    batch_size: int
+    steps: int | None = None
+    epoch_steps: int | None = None
+
+
+@dataclass(frozen=True)
 class Setting:
     """What is known before the first step.
 
@@ -41,6 +56,7 @@ class Setting:
         learning_rate: the optimizer's, where the user owns it. None where the schedule does.
         probe: None where there is no model to ask, as in tsa-plan.
         users_plain_sgd: whether the user's optimizer is SGD with no momentum.
+        recipe: only under `keep_recipe`.
     """
 
     constants: Constants = field(default_factory=Constants)
@@ -49,6 +65,7 @@ class Setting:
     learning_rate: float | None = None
     probe: Probe | None = None
     users_plain_sgd: bool = False
+    recipe: Recipe | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +83,21 @@ class GradientNoise:
     inner_product_variance: float
 
 
+@dataclass(frozen=True)
+class GradientSplit:
+    """The squared lengths, in the optimizer's own norm, of a batch's gradient and of a part's.
+
+    The mean gradient of m samples has E‖g‖² = ‖G‖² + V/m, so the two give the signal and the noise.
+
+    Attributes:
+        part_share: the part's samples over the batch's; under 1.
+    """
+
+    part_share: float
+    part_square: float
+    whole_square: float
+
+
 @dataclass(slots=True)
 class Step:
     """One optimizer step. The loss and the gradient are those at the weights before it.
@@ -80,6 +112,9 @@ class Step:
             It is the schedule's to keep.
         noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
         probe: as in `Setting`.
+        recipe_steps: under `keep_recipe`, the k recipe steps that the update took in.
+        recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
+        split: only for a schedule that `reads_split`, and an update of several forward passes.
     """
 
     number: int
@@ -90,3 +125,6 @@ class Step:
     gradient: Vector | None = None
     noise: GradientNoise | None = None
     probe: Probe | None = None
+    recipe_steps: int = 1
+    recipe_rate: float = float("nan")
+    split: GradientSplit | None = None

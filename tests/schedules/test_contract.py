@@ -13,7 +13,9 @@ from tsa.config.targets import build_schedule
 
 STEPS = 60
 FILES = sorted((REPO / "conf/schedule").glob("*.yaml"))
-NAMES = [path.stem for path in FILES if "_target_" in path.read_text()]
+NODES = {path.stem: yaml.safe_load(path.read_text()) for path in FILES}
+SCHEDULES = {name: build_schedule(node) for name, node in NODES.items() if "_target_" in node}
+NAMES = [name for name, schedule in SCHEDULES.items() if not schedule.keeps_recipe]
 # So that each changes its size within a run this short.
 HURRIED = {
     "adadamp": {"n0": 12, "dwell": 3},
@@ -38,8 +40,7 @@ class Record(pl.Callback):
 
 
 def run(name, folder, micro_batch=1000, dropout=0.0, train=None, **options):
-    node = yaml.safe_load((REPO / f"conf/schedule/{name}.yaml").read_text())
-    schedule = build_schedule({**node, **HURRIED.get(name, {})})
+    schedule = build_schedule({**NODES[name], **HURRIED.get(name, {})})
     callback = TSABatchCallback(schedule, Constants(ell=0.2), micro_batch, set_step_size=True)
     record = Record(folder / "record.pt")
     # A batch of one at 1/L is chaotic, and would blow float32's roundings up.

@@ -9,6 +9,8 @@ from tsa.schedules.loss_coupled import CABS, AdaDamp
 from tsa.schedules.milestones import Milestones
 from tsa.schedules.observations import GradientNoise, GradientSplit, Probe, Recipe, Setting, Step
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
+from tsa.schedules.recipe import RecipeTSA
+from tsa.schedules.seesaw import Seesaw
 from tsa.schedules.variance_tests import InnerProduct, NormTest
 
 __all__ = [
@@ -28,7 +30,9 @@ __all__ = [
     "NormTest",
     "Probe",
     "Recipe",
+    "RecipeTSA",
     "Schedule",
+    "Seesaw",
     "Setting",
     "Step",
     "batch_sizes",

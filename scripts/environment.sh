@@ -23,12 +23,12 @@ use_environment() {
 
 suitable_python() {
     local python
-    for python in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
-        if "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null; then
+    for python in ${PYTHON:-python3 python3.13 python3.12 python3.11 python3.10}; do
+        if "$python" -c 'import sys; sys.exit(not (3, 10) <= sys.version_info < (3, 14))' 2>/dev/null; then
             echo "$python"
             return
         fi
     done
-    echo "tsa needs Python 3.11, 3.12 or 3.13. Install one, or name it in \$PYTHON." >&2
+    echo "tsa needs Python 3.10 to 3.13. Install one, or name it in \$PYTHON." >&2
     echo false
 }

@@ -1,7 +1,9 @@
 """The task that Hydra runs for each job."""
 
 import math
-from contextlib import chdir, suppress
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -20,7 +22,7 @@ def launch(config: DictConfig) -> float:
     folder, overrides = Path(hydra.runtime.output_dir), written_overrides(hydra)
     is_sweep = hydra.mode == RunMode.MULTIRUN
     # Paths and users' files are where the command was typed, wherever a launcher has gone.
-    with chdir(hydra.runtime.cwd):
+    with _working_in(hydra.runtime.cwd):
         try:
             if is_sweep:
                 summary = run_sweep_job(config, overrides, folder, Path(hydra.sweep.dir).absolute())
@@ -38,3 +40,13 @@ def launch(config: DictConfig) -> float:
         )
     objective = summary.get("objective")
     return math.inf if objective is None else float(objective)
+
+
+@contextmanager
+def _working_in(folder: str) -> Iterator[None]:
+    previous = Path.cwd()
+    os.chdir(folder)
+    try:
+        yield
+    finally:
+        os.chdir(previous)

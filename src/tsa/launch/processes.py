@@ -25,6 +25,11 @@ from tsa.training.job import Job
 
 # How long the others get, once one process has failed, to fail in turn or to close their files.
 _GRACE_SECONDS = 5
+# `python -m` would let a user's random.py or tsa/ stand in for the installed one.
+_START = (
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    "from tsa.launch.processes import be_one_process; be_one_process(*sys.argv[1:])"
+)
 
 
 def process_count(device: Device) -> int:
@@ -65,7 +70,7 @@ def run_in_processes(job: Job, count: int) -> None:
                 signals.StopRequest.raise_if_made()
                 children.append(
                     subprocess.Popen(
-                        [sys.executable, "-P", "-m", "tsa.launch.processes", task, errors],
+                        [sys.executable, "-c", _START, task, errors],
                         env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
                         stdin=subprocess.PIPE,
                         # Or Ctrl-C would reach each of them twice.
@@ -121,17 +126,17 @@ def _raise_first_failure(statuses: list[int | None], errors: Path) -> None:
         raise ProcessFailed(f"The run's processes ended with the statuses {statuses}.")
 
 
-def _be_one_process(task: Path, errors: Path) -> None:
+def be_one_process(task: str, errors: str) -> None:
     signals.handle_with(signals.stop_at_once)
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    fields = json.loads(task.read_text())
+    fields = json.loads(Path(task).read_text())
     job = Job(Config(**fields["config"]), Path(fields["folder"]), fields["name"], fields["sweep"])
     try:
         from tsa.training.run import run
 
         run(job)
     except Exception as error:
-        with errors.open("a") as file:
+        with Path(errors).open("a") as file:
             print(json.dumps(plain_message(error) or traceback.format_exc()), file=file)
         sys.exit(1)
     signals.StopRequest.raise_if_made()
@@ -141,7 +146,3 @@ def _die_with_parent() -> NoReturn:
     """The parent holds the folder's lock, so nothing may go on writing without it."""
     os.read(0, 1)
     os._exit(1)
-
-
-if __name__ == "__main__":
-    _be_one_process(*map(Path, sys.argv[1:]))

@@ -5,4 +5,6 @@ path: null  # holds the class folders, or train/ and test/ that hold them
 size: 32  # each image is scaled and cropped to a square of this side
 channels: 3  # 1 for grey
 classes: null  # keep these only; of two, the second is the positive one
+val: 0.0  # the share of the training set that is held out for validation
+augment: false  # true is crop and flip; or name one
 workers: 0

@@ -4,4 +4,5 @@ _target_: tsa.data.libsvm.LibSVM
 path: null  # every row is a training sample
 test_path: null
 classes: null  # keep these only; of two, the second is the positive one
+val: 0.0  # the share of the training set that is held out for validation
 workers: 0

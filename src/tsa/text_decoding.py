@@ -1,21 +1,20 @@
-"""The one place that decodes users' text: any Unicode encoding, any line end, maybe compressed."""
+"""The one place that decodes users' text: any usual encoding, any line end, maybe compressed."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
-import zlib
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from tsa.code_pages import likeliest_code_page
 from tsa.errors import InputError
+from tsa.unpacking import NotText, unpacked
 
 _BLOCK = 1 << 20
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
+_SAMPLE = 1 << 16
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,11 +22,22 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UTF8 = "utf-8-sig"
 _UNDECODED = re.compile("[\x00\udc80-\udcff]")
+_STRAY = re.compile("[\udc80-\udcff]")
+_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_OTHER_KINDS = {
+    b"%PDF-": "a PDF",
+    b"PAR1": "a Parquet file",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"Rar!\x1a": "a RAR archive",
+}
 
 
 def read_text(path: Path) -> str:
-    """All the text of a file, with `\\n` for every line end and no byte-order mark."""
+    """All the text of a Unicode file, with `\\n` for every line end and no byte-order mark."""
     with _opened(path) as stream:
         text = stream.read()
     if found := _UNDECODED.search(text):
@@ -60,37 +70,87 @@ def is_decoded(text: str) -> bool:
     return _UNDECODED.search(text) is None
 
 
+def read_blocks(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """The text of a data file, about a megabyte at a time. A guessed code page is warned of."""
+    with _opened(path, encoding or _found_encoding(path)) as stream:
+        lines_before = 0
+        while block := stream.read(_BLOCK):
+            if not block.isascii() and (stray := _STRAY.search(block)):
+                if encoding is not None:
+                    line = lines_before + block.count("\n", 0, stray.start()) + 1
+                    raise InputError(
+                        f"{path}, line {line}: this is not {encoding}. Correct data.encoding."
+                    )
+                block = block.translate(_AS_WESTERN)
+            lines_before += block.count("\n")
+            # Joined files have marks inside them, and those of DOS one at their end.
+            yield block.replace("\ufeff", "").replace("\x1a", "")
+
+
+def _found_encoding(path: Path) -> str | None:
+    """The code page of a file that is not Unicode."""
+    with unpacked(path) as stream:
+        start = stream.peek(4096)[:4096]
+        _refuse_other_kinds(path, start)
+        if _unicode_encoding(start) != _UTF8:
+            return None
+    sample = ""
+    with _opened(path) as text:
+        while len(sample) < _SAMPLE and (block := text.read(_BLOCK)):
+            if not block.isascii() and _STRAY.search(block):
+                sample += "\n".join(line for line in block.split("\n") if not line.isascii())
+    if not (stray := _STRAY.search(sample)):
+        return None
+    sample = sample[max(0, sample.rfind("\n", 0, max(0, stray.start() - _SAMPLE // 2))) :]
+    strays = len(_STRAY.findall(sample))
+    # A code page's bytes are seldom valid UTF-8, so more of that means a few foreign lines.
+    is_mixed = len(sample) - len(sample.encode("ascii", "ignore")) >= 2 * strays
+    stored = sample[:_SAMPLE].encode(errors="surrogateescape")
+    whole_lines = stored.rpartition(b"\n")[0] if len(sample) > _SAMPLE else stored
+    page = "cp1252" if is_mixed else likeliest_code_page(whole_lines or stored)
+    if page is None:
+        raise NotText(f"{path} is in no usual encoding. Set data.encoding, or save it as UTF-8.")
+    word = re.findall(r"[^\s,;]{0,20}[\udc80-\udcff][^\s,;]{0,20}", sample[: 2 * _SAMPLE])[:1]
+    shown = "".join(word).encode(errors="surrogateescape").decode(page, "replace")
+    warnings.warn(
+        f"{path.name} is not {'all ' * is_mixed}UTF-8, and {'the rest ' * is_mixed}was read as "
+        f"{page}, as in {shown!r}. If that is wrong, set data.encoding.",
+        stacklevel=2,
+    )
+    return None if is_mixed else page
+
+
+def _refuse_other_kinds(path: Path, start: bytes) -> None:
+    for magic, kind in _OTHER_KINDS.items():
+        if start.startswith(magic):
+            raise NotText(f"{path} is {kind}, and not text. Unpack it, or save it as text.")
+    text = start.decode(_unicode_encoding(start), "replace").encode()
+    if len(_CONTROLS.findall(text)) > len(text) / 100:
+        raise NotText(f"{path} is not a text file. If it is one, set data.encoding.")
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[TextIO]:
-    try:
-        with ExitStack() as stack:
-            stream = stack.enter_context(path.open("rb"))
-            for magic, module in _DECOMPRESSORS.items():
-                if stream.peek(len(magic)).startswith(magic):
-                    stream = stack.enter_context(module.open(stream))
-                    break
-            encoding = _encoding(stream.peek(4)[:4])
-            yield stack.enter_context(io.TextIOWrapper(stream, encoding, "surrogateescape"))
-    except FileNotFoundError:
-        raise InputError(f"There is no file {path}.") from None
-    except (OSError, EOFError, UnicodeError, lzma.LZMAError, zlib.error) as error:
-        # The decompressors raise OSError too, but with no error number.
-        if isinstance(error, OSError) and error.errno is not None:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+def _opened(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
+    with unpacked(path) as stream:
+        encoding = encoding or _unicode_encoding(stream.peek(4096)[:4096])
+        try:
+            text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+        except LookupError:
+            raise InputError(f"data.encoding={encoding} is no encoding, as cp1252 is.") from None
+        with text:
+            yield text
 
 
-def _encoding(start: bytes) -> str:
+def _unicode_encoding(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    # With no mark, the zero bytes beside a first ASCII character tell the encoding, as in YAML.
-    if start.startswith(b"\0\0\0"):
+    # With no mark, the zero bytes beside ASCII characters tell the encoding, as in YAML.
+    if start.startswith(b"\0\0"):
         return "utf-32-be"
-    if start[1:] == b"\0\0\0":
+    if start[2:4] == b"\0\0":
         return "utf-32-le"
-    if start.startswith(b"\0"):
-        return "utf-16-be"
-    if start[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-8-sig"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 50 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return _UTF8

@@ -8,7 +8,7 @@ from hydra.utils import get_class
 from tsa.config import data_schemas, model_schemas
 
 SCHEMAS = data_schemas.SCHEMAS | model_schemas.SCHEMAS
-INJECTED = {"input_shape", "num_classes", "sparse", "seed"}
+INJECTED = {"input_shape", "num_classes", "sparse", "target_shape", "seed"}
 FILES = [file for group in ("data", "model") for file in (files("tsa.conf") / group).iterdir()]
 
 

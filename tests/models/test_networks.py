@@ -135,7 +135,6 @@ def test_a_network_may_begin_with_an_embedding():
         (lambda: CNN((3, 4096, 4096), 1000), "over the limit"),
         (lambda: ResNet18((13,), 2), "needs images"),
         (lambda: ResNet18(IMAGE, 2, norm="layer"), "batch, group"),
-        (lambda: Logistic((20,), None), "no classes"),
         (lambda: Logistic((10**8,), 10**5), "over the limit"),
         (lambda: Logistic((20,), 2, l2=float("nan")), "l2"),
         (lambda: MLP((10**8,), 2), "over the limit"),

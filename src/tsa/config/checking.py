@@ -64,6 +64,7 @@ def _check_problem(config: Config) -> None:
     data, model = config.data["_target_"], config.model["_target_"]
     if data.startswith("tsa.data.quadratic.") != model.startswith("tsa.models.quadratic."):
         raise InputError("data=quadratic and model=quadratic fit only each other. Give both.")
+    data_schemas.check_text_has_its_model(data, model)
 
 
 def _with_whole_numbers(values: dict[str, Any]) -> dict[str, Any]:

@@ -5,17 +5,27 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from tsa.config.types import NonNegative, Section, Text
+from tsa.errors import InputError
 from tsa.limits import MAX_CLASSES, MAX_FEATURES, MAX_PROCESSES
 
 Side = Annotated[int, Field(ge=1, le=4096)]
+Change = Literal["crop", "flip"]
 
 
-class Labelled(Section):
-    classes: Annotated[list[int | float | str], Field(max_length=MAX_CLASSES)] | None = None
+class Source(Section):
+    val: Annotated[float, Field(ge=0, lt=1)] = 0.0
     workers: Annotated[int, Field(ge=0, le=MAX_PROCESSES)] = 0
 
 
-class Downloaded(Labelled):
+class Labelled(Source):
+    classes: Annotated[list[int | float | str], Field(max_length=MAX_CLASSES)] | None = None
+
+
+class Images(Labelled):
+    augment: bool | Change | list[Change] = False
+
+
+class Downloaded(Images):
     root: Text | None = None
 
 
@@ -24,24 +34,39 @@ class LibSVM(Labelled):
     test_path: Text | None = None
 
 
-class ImageFolder(Labelled):
+class ImageFolder(Images):
     path: Text | None = None
     size: Side = 32
     channels: Literal[1, 3] = 3
 
 
-class Quadratic(Section):
+class TextFiles(Source):
+    path: Text | None = None
+    test_path: Text | None = None
+    context: Annotated[int, Field(ge=1, le=MAX_FEATURES)] = 64
+    tokenizer: Text | None = None
+    encoding: Text | None = None
+
+
+class Quadratic(Source):
     dim: Annotated[int, Field(ge=1, le=MAX_FEATURES)] = 20
     w: NonNegative = 1.0
-    workers: Annotated[int, Field(ge=0, le=MAX_PROCESSES)] = 0
 
 
 SCHEMAS: dict[str, type[Section]] = {
-    "tsa.data.digits.Digits": Labelled,
+    "tsa.data.digits.Digits": Images,
     "tsa.data.downloaded.MNIST": Downloaded,
     "tsa.data.downloaded.FashionMNIST": Downloaded,
     "tsa.data.downloaded.CIFAR10": Downloaded,
     "tsa.data.libsvm.LibSVM": LibSVM,
     "tsa.data.image_folder.ImageFolder": ImageFolder,
+    "tsa.data.text.Text": TextFiles,
     "tsa.data.quadratic.QuadraticNoise": Quadratic,
 }
+
+
+def check_text_has_its_model(data: str, model: str) -> None:
+    """Of the built-in `_target_`s, those for text fit only each other."""
+    is_text, is_gpt = data.startswith("tsa.data.text."), model.startswith("tsa.models.gpt.")
+    if is_text != is_gpt and data.startswith("tsa.") and model.startswith("tsa."):
+        raise InputError("data=text and model=gpt fit only each other. Give both.")

@@ -74,7 +74,11 @@ def renumber(labels: np.ndarray, chosen: Sequence[Label]) -> np.ndarray:
     ]
 
 
-def _offer(present: Sequence[Label], most: int = 30) -> str:
-    listed = ", ".join(map(str, present[:most]))
-    more = f" and {len(present) - most:,} more" if len(present) > most else ""
-    return f"The data's classes are {listed or 'none'}{more}."
+def listed(names: Sequence[Label], most: int) -> str:
+    """The first so many names, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more
+
+
+def _offer(present: Sequence[Label]) -> str:
+    return f"The data's classes are {listed(present, 30) or 'none'}."

@@ -11,6 +11,7 @@ class Digits(PixelSource):
     """1,438 training images, and every fifth image of the file, 359 in all, for the test."""
 
     white = 16
+    may_be_mirrored = False
 
     def read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
         pixels, labels = _all_digits()

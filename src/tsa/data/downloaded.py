@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from filelock import FileLock
 
+from tsa.data.augmentation import Augment
 from tsa.data.classes import Label
 from tsa.data.source import PixelSource
 from tsa.errors import InputError
@@ -34,9 +35,14 @@ class Downloaded(PixelSource):
     files: ClassVar[tuple[str, ...]]
 
     def __init__(
-        self, root: str | None = None, classes: Sequence[Label] | None = None, workers: int = 0
+        self,
+        root: str | None = None,
+        classes: Sequence[Label] | None = None,
+        workers: int = 0,
+        val: float = 0.0,
+        augment: Augment = False,
     ) -> None:
-        super().__init__(classes, workers)
+        super().__init__(classes, workers, val, augment)
         self.root = (default_root() if root is None else Path(root)).expanduser().absolute()
         self.folder = self.root / self.subfolder
 
@@ -95,6 +101,7 @@ class MNIST(Downloaded):
 
     title = "MNIST"
     subfolder = "MNIST/raw"
+    may_be_mirrored = False
     files = (
         "train-images-idx3-ubyte",
         "train-labels-idx1-ubyte",
@@ -122,6 +129,7 @@ class FashionMNIST(MNIST):
 
     title = "FashionMNIST"
     subfolder = "FashionMNIST/raw"
+    may_be_mirrored = True
 
 
 class CIFAR10(Downloaded):

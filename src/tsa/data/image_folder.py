@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsa.data.augmentation import Augment
 from tsa.data.classes import Label, choose, in_order
 from tsa.data.images import SUFFIXES, read_image
 from tsa.data.sets import SampleSet, TensorSet
-from tsa.data.source import Source
+from tsa.data.source import ImageSource
 from tsa.errors import InputError
 
 # 1 GB of float32.
@@ -56,7 +57,7 @@ class ImageFiles(SampleSet):
         return read_image(Path(file), self.size, self.channels)
 
 
-class ImageFolder(Source):
+class ImageFolder(ImageSource):
     """`path` holds a folder for each class, or holds train/ and maybe test/ or val/ that do.
 
     Args:
@@ -71,8 +72,10 @@ class ImageFolder(Source):
         channels: int = 3,
         classes: Sequence[Label] | None = None,
         workers: int = 0,
+        val: float = 0.0,
+        augment: Augment = False,
     ) -> None:
-        super().__init__(classes, workers)
+        super().__init__(classes, workers, val, augment)
         if path is None:
             raise InputError("data=image_folder needs a folder: set data.path.")
         if channels not in (1, 3):
@@ -99,7 +102,7 @@ class ImageFolder(Source):
                 "Set data.classes to leave it out."
             )
         self.input_shape = (self.channels, self.size, self.size)
-        self.num_classes = len(chosen)
+        self.class_names, self.num_classes = chosen, len(chosen)
         self.train_set = self._samples(train, chosen)
         self.test_set = None if test.keys().isdisjoint(chosen) else self._samples(test, chosen)
 

@@ -31,8 +31,9 @@ class LibSVM(Source):
         test_path: str | None = None,
         classes: Sequence[Label] | None = None,
         workers: int = 0,
+        val: float = 0.0,
     ) -> None:
-        super().__init__(classes, workers)
+        super().__init__(classes, workers, val)
         if path is None:
             raise InputError("data=libsvm needs a file: set data.path.")
         self.path = Path(path).expanduser().absolute()
@@ -48,7 +49,7 @@ class LibSVM(Source):
             self._refuse_new_labels(test, set(chosen))
         self.feature_indices = _features(train.rows.indices)
         self.input_shape = (len(self.feature_indices),)
-        self.num_classes = len(chosen)
+        self.class_names, self.num_classes = chosen, len(chosen)
         tables = [train] if test is None else [train, test]
         cells = sum(table.rows.shape[0] for table in tables) * len(self.feature_indices)
         self.sparse = cells > max(MAX_DENSE_CELLS, 4 * sum(table.rows.nnz for table in tables))

@@ -29,14 +29,15 @@ class OwnDataset(Source):
         test: Dataset[Any] | None = None,
         classes: Sequence[Label] | None = None,
         workers: int = 0,
+        val: float = 0.0,
     ) -> None:
-        super().__init__(classes, workers)
+        super().__init__(classes, workers, val)
         self._train, self._test = train, test
 
     def load(self) -> None:
         train = OwnSamples(self._train)
         test = None if self._test is None else OwnSamples(self._test)
-        self.input_shape = train.input_shape
+        self.input_shape, self.target_shape = train.input_shape, train.target_shape
         if test is not None and test.kind() != train.kind():
             raise InputError(
                 f"The training set has {train.kind()}, but the test set {test.kind()}."
@@ -45,7 +46,7 @@ class OwnDataset(Source):
             raise InputError(f"data.classes is set, but {train.title} has {train.kind()}.")
         if train.has_classes:
             chosen = choose(in_order(train.distinct_labels()), self.classes)
-            self.num_classes = len(chosen)
+            self.class_names, self.num_classes = chosen, len(chosen)
             train.keep(chosen)
             if test is not None:
                 if self.classes is None and (new := set(test.distinct_labels()) - set(chosen)):
@@ -54,6 +55,8 @@ class OwnDataset(Source):
                         "Set data.classes to leave it out."
                     )
                 test.keep(chosen)
+        else:
+            self.notes.append("The targets are floats, so this is a regression.")
         self.train_set = train.quickest()
         self.test_set = test.quickest() if test else None
 
@@ -95,6 +98,9 @@ class OwnSamples(SampleSet):
 
     def distinct_labels(self) -> list[Label]:
         return np.unique(self.targets).tolist()
+
+    def class_numbers(self) -> np.ndarray | None:
+        return self.targets if self.has_classes else None
 
     def keep(self, chosen: list[Label]) -> None:
         """Keep these classes only, numbered from 0."""

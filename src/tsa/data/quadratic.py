@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+from torch.utils.data import IterableDataset, get_worker_info
 
-from tsa.data.sets import SampleSet
-from tsa.data.source import LOADER_BATCH_SIZE, Source
+from tsa.data.sets import SampleSet, TensorSet
+from tsa.data.source import Source
 
 # Enough numbers to pay for seeding a generator, and few enough to draw for a single sample.
 BLOCK_NUMBERS = 8192
+# An endless stream has no share to hold out.
+VALIDATION_SAMPLES = 1024
 
 
 class NoiseStream(SampleSet, IterableDataset[Any]):
@@ -63,13 +65,16 @@ class NoiseStream(SampleSet, IterableDataset[Any]):
 class QuadraticNoise(Source):
     """The data of `model=quadratic`: vectors of `dim` numbers whose covariance has trace `w`."""
 
-    def __init__(self, dim: int = 20, w: float = 1.0, workers: int = 0, seed: int = 0) -> None:
-        super().__init__(None, workers)
+    def __init__(
+        self, dim: int = 20, w: float = 1.0, workers: int = 0, seed: int = 0, val: float = 0.0
+    ) -> None:
+        super().__init__(None, workers, val)
         self.dim, self.w, self.seed = dim, float(w), seed
 
     def load(self) -> None:
         self.input_shape = (self.dim,)
         self.train_set = NoiseStream(self.dim, self.w, self.seed)
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(self.train_set, LOADER_BATCH_SIZE, num_workers=self.workers)
+        if self.val:
+            # Training never reaches the positions before the first.
+            before_first = torch.arange(-VALIDATION_SAMPLES, 0)
+            self.val_set = TensorSet(*NoiseStream(self.dim, self.w, 0).gather(before_first))

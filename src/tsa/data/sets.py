@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, default_collate
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -19,8 +20,79 @@ class SampleSet(Dataset[Any]):
         """Arrays that change whenever the samples do, to make a fingerprint of."""
         raise NotImplementedError
 
+    def class_numbers(self) -> np.ndarray | None:
+        """Each sample's class, where that is known without reading the samples."""
+        labels = getattr(self, "labels", None)
+        return np.asarray(labels) if isinstance(labels, Tensor | np.ndarray) else None
 
-class TensorSet(SampleSet):
+    def part(self, indices: np.ndarray) -> "SampleSet":
+        """The set of the samples at `indices`."""
+        return Part(self, indices)
+
+
+class Part(SampleSet):
+    """Some samples of a set that gives one at a time."""
+
+    def __init__(self, whole: SampleSet, indices: np.ndarray) -> None:
+        self.whole, self.indices = whole, indices
+        numbers = whole.class_numbers()
+        self.labels = None if numbers is None else numbers[indices]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.whole[int(self.indices[index])]
+
+    def content(self) -> Iterator[np.ndarray]:
+        yield from self.whole.content()
+        yield self.indices
+
+
+class Gathered(Sequence[Any]):
+    """A finished batch, in the guise of the list of samples that a collate function is given.
+
+    torch's default one hands it on as it is, and any other sees the samples.
+    """
+
+    def __init__(self, inputs: Tensor, labels: Tensor) -> None:
+        self.inputs, self.labels = inputs, labels
+
+    def __len__(self) -> int:
+        return self.labels.shape[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(self)[index]
+        return _GatheredSample((self.inputs[index], self.labels[index]))
+
+
+class _GatheredSample(tuple[Tensor, Tensor]):
+    pass
+
+
+def _collate_gathered(samples: Any, *, collate_fn_map: Any = None) -> list[Tensor]:
+    if isinstance(samples, Gathered):
+        return [samples.inputs, samples.labels]
+    return default_collate([tuple(sample) for sample in samples])
+
+
+# The way that torch documents to extend `default_collate`.
+default_collate_fn_map[_GatheredSample] = _collate_gathered
+
+
+class GatheredSet(SampleSet):
+    """A set from which any DataLoader takes a whole batch by one gather."""
+
+    def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch of the samples at `indices`."""
+        raise NotImplementedError
+
+    def __getitems__(self, indices: Sequence[int]) -> Gathered:
+        return Gathered(*self.gather(torch.from_numpy(np.array(indices, np.int64))))
+
+
+class TensorSet(GatheredSet):
     """Dense inputs and their labels, one sample a row."""
 
     def __init__(self, inputs: Tensor, labels: Tensor) -> None:
@@ -40,8 +112,10 @@ class TensorSet(SampleSet):
         return self.inputs[index], self.labels[index]
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """The batch of the samples at `indices`."""
         return self.inputs.index_select(0, indices), self.labels.index_select(0, indices)
+
+    def part(self, indices: np.ndarray) -> "TensorSet":
+        return TensorSet(*self.gather(torch.from_numpy(indices)))
 
     def content(self) -> Iterator[np.ndarray]:
         yield self.inputs.numpy()
@@ -84,6 +158,9 @@ class SparseSet(SampleSet):
             check_invariants=False,
         )
         return inputs, self.labels.index_select(0, indices)
+
+    def part(self, indices: np.ndarray) -> "SparseSet":
+        return SparseSet(self.rows[indices], self.labels[indices])
 
     def content(self) -> Iterator[np.ndarray]:
         yield from (self.rows.indptr, self.rows.indices, self.rows.data, self.labels.numpy())

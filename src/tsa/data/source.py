@@ -1,47 +1,64 @@
 """The class that every data source extends."""
 
 import hashlib
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from tsa.data.classes import DROPPED, Label, choose, renumber
+from tsa.data.augmentation import Augment, augmented
+from tsa.data.classes import DROPPED, Label, choose, listed, renumber
+from tsa.data.holding_out import held_out
 from tsa.data.sets import SampleSet, TensorSet, already_batched
 from tsa.errors import InputError
 
-# A schedule replaces it in training.
 LOADER_BATCH_SIZE = 256
 
 
 class Source(LightningDataModule):
-    """A training set, maybe a test set, and what a model must know of them.
+    """A training set, maybe a validation and a test set, and what a model must know of them.
 
     The constructor reads nothing. A subclass overrides `load`, which sets the attributes.
 
     Args:
         classes: keep these only, numbered from 0 in this order. None keeps all.
         workers: processes that read samples beside the training.
+        val: the share of the training set that is held out, unless `load` sets `val_set`.
 
     Attributes:
-        test_set: None where the data has no test split.
-        input_shape: of one sample.
+        val_set, test_set: None where the data has no such split.
+        input_shape, target_shape: of one sample.
         num_classes: None where the targets are not classes.
+        class_names: what the data calls the classes 0, 1, …
         sparse: whether a batch of inputs is a sparse tensor.
+        notes: what `describe` says beside the splits and the classes.
+        batch_size: of the loaders. A schedule replaces it in training, unless it keeps the recipe.
+        pin_memory: None pins where there is a GPU.
     """
 
     train_set: SampleSet
+    val_set: SampleSet | None = None
     test_set: SampleSet | None = None
     input_shape: tuple[int, ...]
+    target_shape: tuple[int, ...] = ()
     num_classes: int | None = None
+    class_names: Sequence[Label] = ()
     sparse: bool = False
+    batch_size = LOADER_BATCH_SIZE
+    pin_memory: bool | None = None
 
-    def __init__(self, classes: Sequence[Label] | None = None, workers: int = 0) -> None:
+    def __init__(
+        self, classes: Sequence[Label] | None = None, workers: int = 0, val: float = 0.0
+    ) -> None:
         super().__init__()
         self.classes = None if classes is None else list(classes)
         self.workers = workers
+        self.val = val
+        self.notes: list[str] = []
         self._loaded = False
         self._fingerprint: str | None = None
 
@@ -50,16 +67,51 @@ class Source(LightningDataModule):
         raise NotImplementedError
 
     def setup(self, stage: str | None = None) -> None:
-        if not self._loaded:
-            self.load()
-            self._loaded = True
+        if self._loaded:
+            return
+        self.load()
+        if self.val and self.val_set is None:
+            self.train_set, self.val_set = self.hold_out(self.train_set)
+        self._loaded = True
+
+    def hold_out(self, samples: SampleSet) -> tuple[SampleSet, SampleSet]:
+        """What is trained on, and the share `val` that is held out."""
+        labels = samples.class_numbers() if self.num_classes else None
+        held = held_out(len(samples), self.val, labels)  # type: ignore[arg-type]
+        return samples.part(np.flatnonzero(~held)), samples.part(np.flatnonzero(held))
+
+    def doubt(self, message: str) -> None:
+        """Warn of a reading that may not be the one that was meant."""
+        warnings.warn(message, stacklevel=2)
+
+    def describe(self) -> list[str]:
+        """Lines on what was found: the splits, the classes or the target, and what was skipped."""
+        self.setup()
+        splits = {"training": self.train_set, "validation": self.val_set, "test": self.test_set}
+        sizes = ", ".join(
+            f"{len(samples):,} {name}" if hasattr(samples, "__len__") else f"endless {name}"
+            for name, samples in splits.items()
+            if samples is not None
+        )
+        lines = [f"Data: {sizes} samples of shape {'×'.join(map(str, self.input_shape)) or 1}."]
+        if self.num_classes and self.class_names:
+            lines.append(f"{self.num_classes:,} classes: {listed(self._counted_classes(), 12)}.")
+        return [*lines, *self.notes]
+
+    def _counted_classes(self) -> list[str]:
+        numbers = self.train_set.class_numbers()
+        if numbers is None:
+            return [str(name) for name in self.class_names]
+        counts = np.bincount(numbers, minlength=len(self.class_names))
+        return [f"{name} ({n:,})" for name, n in zip(self.class_names, counts, strict=True)]
 
     def fingerprint(self) -> str:
         """A digest of the samples as a model gets them, wherever and however they are stored."""
         if self._fingerprint is None:
             self.setup()
             digest = hashlib.sha256(repr((self.input_shape, self.num_classes)).encode())
-            for samples in (self.train_set, self.test_set):
+            # A validation folder is no part of the fingerprints that format 1 run folders hold.
+            for samples in (self.train_set, self.test_set, self.val_set if self.val else None):
                 for array in () if samples is None else samples.content():
                     digest.update(repr(array.shape).encode())
                     digest.update(np.ascontiguousarray(array).data)
@@ -67,7 +119,11 @@ class Source(LightningDataModule):
         return self._fingerprint
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.train_set, shuffle=True)
+        return self._loader(self.train_set, shuffle=hasattr(self.train_set, "__len__"))
+
+    def val_dataloader(self) -> Any:
+        """Without a validation set an empty list, for which Lightning skips validation."""
+        return [] if self.val_set is None else self._loader(self.val_set, shuffle=False)
 
     def test_dataloader(self) -> DataLoader[Any]:
         if self.test_set is None:
@@ -75,16 +131,41 @@ class Source(LightningDataModule):
         return self._loader(self.test_set, shuffle=False)
 
     def _loader(self, samples: SampleSet, shuffle: bool) -> DataLoader[Any]:
+        pins = torch.cuda.is_available() if self.pin_memory is None else self.pin_memory
         return DataLoader(
             samples,
-            LOADER_BATCH_SIZE,
+            self.batch_size,
             shuffle=shuffle,
             num_workers=self.workers,
             collate_fn=already_batched if self.sparse else None,
+            pin_memory=pins and not self.sparse,
         )
 
 
-class PixelSource(Source):
+class ImageSource(Source):
+    """A source of images. `augment` names the random changes that the training set gets."""
+
+    may_be_mirrored = True
+
+    def __init__(
+        self,
+        classes: Sequence[Label] | None = None,
+        workers: int = 0,
+        val: float = 0.0,
+        augment: Augment = False,
+    ) -> None:
+        super().__init__(classes, workers, val)
+        self._augment = augment
+
+    def setup(self, stage: str | None = None) -> None:
+        is_first = not self._loaded
+        super().setup(stage)
+        if is_first and self._augment:
+            self.train_set = augmented(self.train_set, self._augment, self.may_be_mirrored)
+            self.notes.append(f"Augmented in training: {' and '.join(self.train_set.changes)}.")
+
+
+class PixelSource(ImageSource):
     """A source of small images of one size, held in memory."""
 
     white = 255
@@ -95,7 +176,7 @@ class PixelSource(Source):
 
     def load(self) -> None:
         pixels, labels = self.read(train=True)
-        chosen = choose(np.unique(labels).tolist(), self.classes)
+        self.class_names = chosen = choose(np.unique(labels).tolist(), self.classes)
         self.input_shape = pixels.shape[1:]
         self.num_classes = len(chosen)
         self.train_set = self._kept(pixels, labels, chosen)

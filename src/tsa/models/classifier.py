@@ -5,16 +5,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn import functional
 
 from tsa.errors import InputError
 from tsa.models.sgd import PlainSGD
+from tsa.models.validated import Validated
 
 
-class Classifier(LightningModule):
-    """Minimises the mean loss plus l2/2 · ‖all parameters‖². A subclass overrides `forward`."""
+class Classifier(Validated):
+    """Minimises the mean loss plus l2/2 · ‖all parameters‖². A subclass overrides `forward`.
+
+    Attributes:
+        binary: whether `forward` gives one margin for two classes, in place of a logit for each.
+        regresses: whether it gives real values, whose loss is the mean squared error.
+    """
+
+    binary = False
+    regresses = False
 
     def __init__(self, l2: float = 0.0) -> None:
         super().__init__()
@@ -31,11 +39,35 @@ class Classifier(LightningModule):
 
     def scores(self, inputs: Tensor) -> Tensor:
         """A logit for each sample and class."""
-        return self(inputs)
+        return self._scores(self(inputs))
 
     def mean_loss(self, inputs: Tensor, labels: Tensor) -> Tensor:
         """The loss without the l2 term."""
-        return functional.cross_entropy(self(inputs), labels)
+        return self._loss(self(inputs), labels)
+
+    def metrics(self, batch: Sequence[Tensor]) -> dict[str, Tensor]:
+        inputs, labels = batch
+        if self.regresses:
+            return {"loss": self.mean_loss(inputs, labels)}
+        if (type(self).mean_loss, type(self).scores) == (Classifier.mean_loss, Classifier.scores):
+            outputs = self(inputs)
+            loss, scores = self._loss(outputs, labels), self._scores(outputs)
+        else:
+            loss, scores = self.mean_loss(inputs, labels), self.scores(inputs)
+        return {"loss": loss, "accuracy": (scores.argmax(-1) == labels).float().mean()}
+
+    def _scores(self, outputs: Tensor) -> Tensor:
+        return binary_scores(outputs.reshape(-1)) if self.binary else outputs
+
+    def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        if self.binary:
+            return binary_loss(outputs if outputs.dim() == 1 else outputs.reshape(-1), labels)
+        if self.regresses:
+            return squared_error(outputs, labels)
+        if outputs.shape[:-1] == labels.shape and labels.dim() > 1:
+            # A label for each token.
+            outputs, labels = outputs.flatten(0, -2), labels.flatten()
+        return functional.cross_entropy(outputs, labels)
 
     def squared_norm(self) -> Tensor:
         return torch.stack([weights.square().sum() for weights in self.parameters()]).sum()
@@ -59,6 +91,17 @@ def binary_loss(margins: Tensor, labels: Tensor) -> Tensor:
     # Under autocast the margins are short floats, and the loss should not be.
     exact = torch.float64 if margins.dtype is torch.float64 else torch.float32
     return functional.binary_cross_entropy_with_logits(margins, labels.to(exact))
+
+
+def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    if outputs.numel() != targets.numel():
+        raise InputError(
+            f"The model gives outputs of shape {tuple(outputs.shape[1:])} for each sample, but the "
+            f"targets have shape {tuple(targets.shape[1:])}. Change its last layer."
+        )
+    exact = torch.promote_types(outputs.dtype, torch.float32)
+    # Shapes (n, 1) and (n,) would broadcast to (n, n).
+    return functional.mse_loss(outputs.to(exact), targets.reshape(outputs.shape).to(exact))
 
 
 def binary_scores(margins: Tensor) -> Tensor:

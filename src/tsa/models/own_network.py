@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from tsa.errors import InputError
-from tsa.models.classifier import Classifier, binary_loss, binary_scores
+from tsa.models.classifier import Classifier
 from tsa.models.size_checks import check_size
 
 # More than one, so that a network that mixes up the batch axis is caught.
@@ -25,6 +24,7 @@ class OwnNetwork(Classifier):
         input_shape: tuple[int, ...],
         num_classes: int | None,
         l2: float = 0.0,
+        target_shape: tuple[int, ...] = (),
     ) -> None:
         super().__init__(l2)
         self.network = network
@@ -32,7 +32,8 @@ class OwnNetwork(Classifier):
         self.title = type(network).__name__
         shape = self._output_shape(tuple(input_shape))
         self.binary = num_classes == 2 and shape in ((), (1,))
-        if num_classes is not None and not self.binary and shape != (num_classes,):
+        self.regresses = num_classes is None
+        if not (self.regresses or self.binary) and shape != (*target_shape, num_classes):
             raise InputError(
                 f"The data has {num_classes} classes, but {self.title} gives outputs of shape "
                 f"{shape} for each sample. Give its last layer {num_classes} outputs."
@@ -43,23 +44,6 @@ class OwnNetwork(Classifier):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.network(inputs)
-
-    def scores(self, inputs: Tensor) -> Tensor:
-        return binary_scores(self(inputs).reshape(-1)) if self.binary else self(inputs)
-
-    def mean_loss(self, inputs: Tensor, labels: Tensor) -> Tensor:
-        if self.binary:
-            return binary_loss(self(inputs).reshape(-1), labels)
-        if self.num_classes is not None:
-            return super().mean_loss(inputs, labels)
-        outputs = self(inputs)
-        if outputs.numel() != labels.numel():
-            raise InputError(
-                f"{self.title} gives outputs of shape {tuple(outputs.shape[1:])} for each sample, "
-                f"but the targets have shape {tuple(labels.shape[1:])}. Change its last layer."
-            )
-        # Shapes (n, 1) and (n,) would broadcast to (n, n).
-        return functional.mse_loss(outputs, labels.reshape(outputs.shape).to(outputs.dtype))
 
     def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         """Of one sample. The trial also gives lazy layers their weights."""

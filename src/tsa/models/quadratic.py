@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from tsa.errors import InputError
 from tsa.models.sgd import PlainSGD
 from tsa.models.size_checks import check_size
+from tsa.models.validated import Validated
 
 
-class Quadratic(LightningModule):
+class Quadratic(Validated):
     """F(x) = ½ xᵀHx, with H diagonal and evenly spaced from `ell` to `L`.
 
     A sample ξ has the loss F(x) + ξᵀx, so its gradient is ∇F plus ξ at every x. At the start each
@@ -54,6 +54,9 @@ class Quadratic(LightningModule):
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
         return self.forward(batch[0])
+
+    def metrics(self, batch: Sequence[Tensor]) -> dict[str, Tensor]:
+        return {"loss": self.forward(batch[0])}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return PlainSGD(self.parameters())

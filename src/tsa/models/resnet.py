@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from tsa.errors import InputError
 from tsa.models.classifier import Classifier
-from tsa.models.size_checks import check_size, class_count, image_shape
+from tsa.models.size_checks import check_size, image_shape, output_count
 
 NORMS = {"batch": nn.BatchNorm2d, "group": partial(nn.GroupNorm, 32)}
 # Those between the first convolution and the linear layer.
@@ -27,9 +27,11 @@ class ResNet18(Classifier):
         sparse: bool = False,
         norm: str = "batch",
         l2: float = 0.0,
+        target_shape: tuple[int, ...] = (),
     ) -> None:
         super().__init__(l2)
-        classes = class_count("resnet18", num_classes)
+        self.regresses = num_classes is None
+        classes = output_count(num_classes, target_shape)
         channels, _, _ = image_shape("resnet18", input_shape, sparse, least_side=1)
         if norm not in NORMS:
             raise InputError(f"model.norm must be one of {', '.join(NORMS)}, not {norm!r}.")

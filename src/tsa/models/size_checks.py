@@ -1,16 +1,20 @@
 """Whether a model fits its data. Each check comes before any weight is allocated."""
 
+import math
+
 from tsa.errors import InputError
 from tsa.limits import MAX_PARAMETERS
 
 
+def output_count(num_classes: int | None, target_shape: tuple[int, ...]) -> int:
+    """An output for each class, or in a regression for each number of the target."""
+    return math.prod(target_shape) if num_classes is None else num_classes
+
+
 def class_count(model: str, num_classes: int | None) -> int:
-    """The number of classes, which the data must have."""
+    """The number of classes, for a model that cannot regress."""
     if num_classes is None:
-        raise InputError(
-            f"The model {model} is a classifier, and this data has no classes. Use "
-            "model=quadratic with data=quadratic, and a model of your own with real-valued targets."
-        )
+        raise InputError(f"The model {model} is a classifier, and this data has no classes.")
     return num_classes
 
 

@@ -58,7 +58,7 @@ def _build_source(config: Config) -> Any:
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}
     node, wrapper = _split(
-        "data", config.data, "tsa.data.own_dataset.OwnDataset", ("classes", "workers")
+        "data", config.data, "tsa.data.own_dataset.OwnDataset", ("classes", "workers", "val")
     )
     built = build("data", node, offered)
     if hasattr(built, "fingerprint") and hasattr(built, "train_dataloader"):
@@ -73,7 +73,10 @@ def _build_source(config: Config) -> Any:
 
 
 def _build_module(config: dict[str, Any], source: Any) -> Any:
-    shapes = {name: getattr(source, name) for name in ("input_shape", "num_classes", "sparse")}
+    shapes = {
+        name: getattr(source, name)
+        for name in ("input_shape", "num_classes", "sparse", "target_shape")
+    }
     node, wrapper = _split("model", config, "tsa.models.own_network.OwnNetwork", ("l2",))
     built = build("model", node, shapes)
     if not isinstance(built, nn.Module):

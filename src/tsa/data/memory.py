@@ -1,0 +1,44 @@
+"""Refuses data that memory cannot hold, before the system kills the run for it."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from tsa.errors import InputError
+
+# The rest is for the model, the libraries and the system.
+USABLE_SHARE = 0.75
+
+
+def check_fits(size: float, what: str, advice: str) -> None:
+    """`what` takes `size` bytes. It is the plural subject of the message."""
+    if size > USABLE_SHARE * memory_bytes():
+        raise InputError(
+            f"{what} need {size / 1e9:.3g} GB of memory or more, and this job has "
+            f"{memory_bytes() / 1e9:.3g} GB in all. {advice}, or more memory."
+        )
+
+
+@cache
+def memory_bytes() -> float:
+    """The machine's memory, or less if a container or a cluster's job is limited to less."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _limit_files():
+        with suppress(ValueError, OSError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _limit_files() -> list[Path]:
+    """Those of this process's control group and of the groups above it, in both versions."""
+    files = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"))
+            files += [Path("/sys/fs/cgroup", controllers, at, name) for at in (own, *own.parents)]
+    return files

@@ -1,0 +1,94 @@
+"""A user's text, cut into windows in which each token is to be told from those before it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsa.data.holding_out import held_out_stretches
+from tsa.data.sets import GatheredSet, SampleSet
+from tsa.data.source import Source
+from tsa.data.tokens import Vocabulary, read_tokens, vocabulary_named
+from tsa.errors import InputError
+
+
+class TokenWindows(GatheredSet):
+    """`context` tokens, and as their targets the same tokens one place on.
+
+    Window number i starts at token i · `context`. The tokens keep their narrow type until a batch
+    is gathered, and the parts of one text share them.
+    """
+
+    def __init__(self, tokens: np.ndarray, context: int, windows: np.ndarray | None = None) -> None:
+        self.tokens, self.context = tokens, context
+        self.windows = np.arange((len(tokens) - 1) // context) if windows is None else windows
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        inputs, targets = self.gather(torch.tensor([index]))
+        return inputs[0], targets[0]
+
+    def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        starts = self.windows[indices.numpy(), None] * self.context
+        rows = torch.from_numpy(self.tokens[starts + np.arange(self.context + 1)].astype(np.int64))
+        return rows[:, :-1].contiguous(), rows[:, 1:].contiguous()
+
+    def part(self, indices: np.ndarray) -> "TokenWindows":
+        return TokenWindows(self.tokens, self.context, self.windows[indices])
+
+    def content(self) -> Iterator[np.ndarray]:
+        yield self.tokens
+        yield self.windows
+
+
+class Text(Source):
+    """`path` is a text file, or a folder of them. `num_classes` is the size of the vocabulary.
+
+    Args:
+        context: the tokens in one sample.
+        tokenizer: a Hugging Face model's name, or a tokenizer.json. None takes the bytes of UTF-8.
+        encoding: of the files. None finds it.
+    """
+
+    def __init__(
+        self,
+        path: str | None = None,
+        test_path: str | None = None,
+        context: int = 64,
+        tokenizer: str | None = None,
+        encoding: str | None = None,
+        val: float = 0.0,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(None, workers, val)
+        if path is None:
+            raise InputError("data=text needs a file or a folder: set data.path.")
+        self.path = Path(path).expanduser().absolute()
+        self.test_path = None if test_path is None else Path(test_path).expanduser().absolute()
+        self.context, self.tokenizer, self.encoding = context, tokenizer, encoding
+
+    def load(self) -> None:
+        vocabulary = vocabulary_named(self.tokenizer)
+        self.input_shape = self.target_shape = (self.context,)
+        self.num_classes = vocabulary.size
+        self.notes.append(f"Target: the next token, one of {vocabulary.size:,} {vocabulary.title}.")
+        self.train_set = self._windows(self.path, vocabulary)
+        if self.test_path is not None:
+            self.test_set = self._windows(self.test_path, vocabulary)
+
+    def hold_out(self, samples: SampleSet) -> tuple[SampleSet, SampleSet]:
+        held = held_out_stretches(len(samples), self.val)  # type: ignore[arg-type]
+        return samples.part(np.flatnonzero(~held)), samples.part(np.flatnonzero(held))
+
+    def _windows(self, path: Path, vocabulary: Vocabulary) -> TokenWindows:
+        tokens = read_tokens(path, vocabulary, self.encoding, self.notes)
+        if len(tokens) <= self.context:
+            raise InputError(
+                f"{path} has {len(tokens):,} tokens, and one sample takes {self.context + 1:,}. "
+                "Use a longer text, or lower data.context."
+            )
+        return TokenWindows(tokens, self.context)

@@ -1,0 +1,102 @@
+"""Turns text files into one array of tokens, a megabyte at a time. No torch."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsa.data.classes import listed
+from tsa.data.folders import files_under
+from tsa.data.memory import check_fits
+from tsa.errors import InputError
+from tsa.text_decoding import read_blocks
+from tsa.unpacking import NotText
+
+# Tokenizers split before the space between two words, so a cut there changes no token.
+_LAST_GAP = re.compile(r".*\S(?= \S)", re.DOTALL)
+_GAP_SEARCH = 4096
+
+
+class Vocabulary(NamedTuple):
+    title: str
+    size: int
+    encode: Callable[[str], Any]
+
+
+def vocabulary_named(name: str | None) -> Vocabulary:
+    """Bytes for None, and else the tokenizer in a file or folder, or of a Hugging Face model."""
+    if name in (None, "bytes"):
+        return Vocabulary("bytes", 256, lambda text: np.frombuffer(text.encode(), np.uint8))
+    try:
+        from tokenizers import Tokenizer
+    except ImportError:
+        raise InputError("data.tokenizer needs a package: pip install tokenizers.") from None
+    path = Path(str(name)).expanduser()
+    file = path / "tokenizer.json" if path.is_dir() else path
+    try:
+        tokenizer = (
+            Tokenizer.from_file(str(file)) if path.exists() else Tokenizer.from_pretrained(name)
+        )
+    # The library raises the bare class.
+    except Exception as error:
+        raise InputError(
+            f"data.tokenizer={name} cannot be loaded ({str(error).splitlines()[0]}). Give a "
+            "Hugging Face model's name, as in openai-community/gpt2, or a tokenizer.json."
+        ) from None
+    # Many are saved with the settings for a batch of sentences, which would drop most of the text.
+    tokenizer.no_truncation()
+    tokenizer.no_padding()
+    return Vocabulary(
+        f"of {name}",
+        max(tokenizer.get_vocab().values()) + 1,
+        lambda text: tokenizer.encode(text, add_special_tokens=False).ids,
+    )
+
+
+def read_tokens(
+    path: Path, vocabulary: Vocabulary, encoding: str | None, notes: list[str]
+) -> np.ndarray:
+    """The tokens of a file, or of a folder's text files in the order of their names."""
+    kind = np.min_scalar_type(vocabulary.size - 1)
+    # It grows in place, where joining arrays would hold the text twice.
+    stored = bytearray()
+    blocks = _folder(path, encoding, notes) if path.is_dir() else read_blocks(path, encoding)
+    for text in _cut_between_words(blocks):
+        stored += np.asarray(vocabulary.encode(text), kind).tobytes()
+        check_fits(len(stored), f"The tokens of {path}", "Use a part of the text")
+    tokens = np.frombuffer(stored, kind)
+    notes.append(f"{path.name} has {len(tokens):,} tokens.")
+    return tokens
+
+
+def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]:
+    skipped = []
+    try:
+        files = [Path(file) for file in files_under(path)]
+    except OSError as error:
+        raise InputError(f"Cannot list the folder {error.filename}: {error.strerror}.") from None
+    for file in files:
+        text = "\n"
+        try:
+            for text in read_blocks(file, encoding):
+                yield text
+        except NotText:
+            skipped.append(file.name)
+        if not text.endswith("\n"):
+            yield "\n"
+    notes.append(f"Read {len(files) - len(skipped):,} files in {path.name}.")
+    if skipped:
+        notes.append(f"Skipped, as they are not text: {listed(skipped, 5)}.")
+
+
+def _cut_between_words(blocks: Iterable[str]) -> Iterator[str]:
+    rest = ""
+    for block in blocks:
+        text = rest + block
+        gap = _LAST_GAP.match(text, max(0, len(text) - _GAP_SEARCH))
+        cut = gap.end() if gap else len(text)
+        yield text[:cut]
+        rest = text[cut:]
+    yield rest

@@ -4,6 +4,7 @@ import pytest
 from made_up_runs import constant, schedule, write_run
 
 from tsa.report.assemble import build_report
+from tsa.runs.own_files import record_own_files
 
 POST, PRIOR = (schedule("tsa_convex", variant=name, beta=5) for name in ("post", "prior"))
 
@@ -83,3 +84,24 @@ def test_a_copy_of_a_run_is_counted_once(tmp_path):
     report = build_report([tmp_path])
     assert len(report.problems[0].runs) == 1
     assert "is a copy of" in report.notes[0]
+
+
+def test_a_run_from_before_a_key_existed_pools_with_one_that_has_its_default(tmp_path):
+    mlp = {"_target_": "tsa.models.mlp.MLP"}
+    (problem,) = problems_of(
+        tmp_path,
+        {"model": mlp},
+        {"model": mlp | {"hidden": [128], "l2": 0.0}, "eval": {"subset": 2048}},
+        {"model": mlp, "eval": {"subset": 99}},
+    )
+    assert sorted(len(row.runs) for row in problem.rows) == [1, 2]
+
+
+def test_runs_made_with_other_code_or_data_are_kept_apart_and_named(tmp_path):
+    for seed, digest in enumerate("aab"):
+        record_own_files(write_run(tmp_path / f"code/{seed}", seed=seed), {"net.py": digest})
+        write_run(tmp_path / f"data/{seed}", seed=seed, summary={"data_fingerprint": digest})
+    report = build_report([tmp_path / "code"])
+    assert {len(row.runs) for row in report.problems[0].rows if " code=" in row.label} == {1, 2}
+    assert "different versions of net.py" in report.notes[0]
+    assert "saw different data" in build_report([tmp_path / "data"]).notes[0]

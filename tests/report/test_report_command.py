@@ -21,7 +21,7 @@ def table(path):
 
 @pytest.mark.filterwarnings("error")
 def test_a_sweep_with_odd_runs_gives_every_table_and_figure(tmp_path, capsys):
-    terms = {"Q1": [4, 2, 1], "Q2": [2, 1, 1]}
+    terms = {"Q1": [4, 2, 1], "Q2": [2, 1, 1], "val_loss": [None, 0.7, 0.6]}
     for seed in range(3):
         write_run(tmp_path / f"fixed{seed}", [1, 1, 0.9], seed=seed)
         grown = {"sizes": [1, 2, 40], "columns": terms, "schedule": schedule(r"_$\oops{$")}
@@ -47,7 +47,7 @@ def test_a_sweep_with_odd_runs_gives_every_table_and_figure(tmp_path, capsys):
     assert "damaged/metrics.csv" in text
     assert "damaged/metrics.csv" in capsys.readouterr().err
     by_cost = [f"objective_by_{cost}" for cost in ("step", "samples", "seconds")]
-    for name in ("panels", *by_cost, "batch_size_by_step", "q1_q2", "leaderboard"):
+    for name in ("panels", *by_cost, "batch_size_by_step", "val_loss", "q1_q2", "leaderboard"):
         Image.open(out / f"{name}.png").verify()
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert f"({name}.png)" in text
@@ -96,3 +96,18 @@ def test_help_imports_nothing_slow():
     command = [sys.executable, "-X", "importtime", "-c", code]
     imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
     assert not any(name in imports for name in ("pandas", "matplotlib", "torch"))
+
+
+def test_held_out_scores_are_medians_in_which_a_diverged_run_is_the_worst(tmp_path, capsys):
+    for seed, loss in enumerate((0.2, 0.4)):
+        scores = {"val_loss": loss, "val_accuracy": 1 - loss, "test_accuracy": 0.9 - loss}
+        write_run(tmp_path / str(seed), seed=seed, summary=scores)
+    write_run(tmp_path / "blown", seed=2, summary={"status": "diverged"})
+    write_run(tmp_path / "format1", sizes=20, summary={"accuracy": 0.75})
+    run_command(tmp_path, "--no-figures")
+    names = ("val_loss", "val_accuracy", "test_loss", "test_accuracy")
+    scores = [[row[name] for name in names] for row in table(tmp_path / "report/table.csv")]
+    assert scores == [["0.4", "0.6", "", "0.5"], ["", "", "", "0.75"]]
+    for text in (capsys.readouterr().out, (tmp_path / "report/report.md").read_text("utf-8")):
+        assert all(words in text for words in ("validation accuracy", "60.00%", "75.00%"))
+        assert "test loss" not in text

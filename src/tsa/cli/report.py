@@ -18,16 +18,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _report(options: argparse.Namespace) -> None:
     # pandas and matplotlib take a second to import, which --help should not wait for.
     from tsa.report.assemble import build_report, write_report
-    from tsa.report.document import target_section
+    from tsa.report.document import held_out_section, target_section
+    from tsa.report.fonts import missing_font_notes
     from tsa.report.tables import printable
 
     out = options.out or options.folders[0] / "report"
     report = build_report(options.folders, options.target, options.budgets, options.charge_probes)
-    for note in report.notes:
+    labels = [each.label for problem in report.problems for each in (problem, *problem.rows)]
+    for note in report.notes + missing_font_notes(labels if options.figures else []):
         print(printable(note), file=sys.stderr)
     write_report(report, out, options.figures)
     for problem, table in report.targets.items():
-        print(f"## {printable(problem.label)}", *target_section(table), sep="\n\n", end="\n\n")
+        blocks = [*target_section(table), *held_out_section(table)]
+        print(f"## {printable(problem.label)}", *blocks, sep="\n\n", end="\n\n")
     print(f"The whole report is in {printable(str(out / 'report.md'))}")
 
 

@@ -1,6 +1,7 @@
 """From run folders to a report folder."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from tsa.errors import InputError
 from tsa.report import document
 from tsa.report.budgets import BudgetResult, budget_results, own_budgets, round_budgets
+from tsa.report.code_versions import edited_files
 from tsa.report.figures import draw_problem
 from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
@@ -68,7 +70,13 @@ def build_report(
         budgets=at_budgets,
         leaderboard=rank(problems, at_budgets),
         charge_probes=charge_probes,
-        notes=[*refusals, *copies, *diverged, *_repeated_seeds(problems)],
+        notes=[
+            *refusals,
+            *copies,
+            *diverged,
+            *_changed_inputs(problems),
+            *_repeated_seeds(problems),
+        ],
     )
 
 
@@ -117,6 +125,7 @@ def _document(report: Report, out: Path, figures: bool) -> str:
     for number, problem in enumerate(report.problems, start=1):
         table = report.targets[problem]
         blocks += [f"## {markdown(problem.label)}", *document.target_section(table)]
+        blocks += document.held_out_section(table)
         blocks += document.budget_section(problem, [report.budgets[row] for row in problem.rows])
         if figures:
             # The number keeps apart labels that differ only in what a file name cannot hold.
@@ -127,6 +136,20 @@ def _document(report: Report, out: Path, figures: bool) -> str:
             names += draw_terms(problem, out / place)
             blocks += document.figure_links(place + name for name in names)
     return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _changed_inputs(problems: Sequence[Problem]) -> Iterable[str]:
+    alike = defaultdict(list)
+    for problem in problems:
+        alike[re.sub(r" data=\w+$", "", problem.label)].append(problem.label)
+        if files := edited_files(problem.runs):
+            yield (
+                f"The runs on {problem.label} used different versions of {', '.join(files)}. "
+                "Those that differ in nothing else are in separate rows, marked code=."
+            )
+    for name, labels in alike.items():
+        if len(labels) > 1:
+            yield f"The runs on {name} saw different data, and are separate: {', '.join(labels)}."
 
 
 def _repeated_seeds(problems: Iterable[Problem]) -> Iterable[str]:

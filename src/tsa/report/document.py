@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from tsa.report.budgets import BudgetResult
 from tsa.report.grouping import Problem
+from tsa.report.held_out import SCORES
 from tsa.report.leaderboard import Leaderboard
 from tsa.report.tables import markdown, markdown_table, rounded, whole
 from tsa.report.targets import TargetResult, TargetTable
@@ -33,6 +34,17 @@ def target_section(table: TargetTable) -> list[str]:
     lines = [[*_name(each), *_costs(each), _final(each)] for each in table.results]
     title = f"### To an objective of {table.target:g}"
     return [title, markdown_table([*header, "final objective"], lines), notes]
+
+
+def held_out_section(table: TargetTable) -> list[str]:
+    """The validation and test scores that any row has."""
+    names = [n for n in SCORES if not all(math.isnan(getattr(each, n)) for each in table.results)]
+    if not names:
+        return []
+    header = [name.replace("val_", "validation ").replace("_", " ") for name in names]
+    lines = [[each.label, *(_score(each, name) for name in names)] for each in table.results]
+    title = "### On held-out data, at the end"
+    return [title, markdown_table(["schedule", *header], lines)]
 
 
 def budget_section(problem: Problem, by_row: Sequence[Sequence[BudgetResult]]) -> list[str]:
@@ -98,6 +110,13 @@ def _name(result: TargetResult) -> list[str]:
 
 def _final(result: TargetResult) -> str:
     return "diverged" if result.final_objective == math.inf else rounded(result.final_objective, 5)
+
+
+def _score(result: TargetResult, name: str) -> str:
+    value = getattr(result, name)
+    if value == math.inf:
+        return "diverged"
+    return f"{value:.2%}" if name.endswith("accuracy") and value <= 1 else rounded(value, 5)
 
 
 def _costs(result: TargetResult) -> list[str]:

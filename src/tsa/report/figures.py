@@ -1,4 +1,4 @@
-"""A problem's figures: the objective by step, samples and seconds, and the batch size by step."""
+"""A problem's figures: the objective, the batch size and the validation loss."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from tsa.report.grouping import Problem, Row
 from tsa.report.pooling import Curve, binned, objective_column, pooled_curve
 from tsa.report.style import COLOURS, DASHES, caption, figure_at, finish_axis, png_and_pdf
+from tsa.report.tables import width_of
 
 MOST_BANDS = 8
 """With more rows than this, the bands of the fixed batches would hide every line."""
@@ -32,8 +33,10 @@ def draw_problem(
         "objective_by_seconds": [partial(panels.progress, "seconds")],
         "batch_size_by_step": [panels.batch_size],
     }
+    if any("val_loss" in run.metrics and run.metrics["val_loss"].count() for run in problem.runs):
+        layouts["val_loss"] = [partial(panels.validation, cost) for cost in ("step", "seconds")]
     for name, draws in layouts.items():
-        legend = panels.legend(with_target=name != "batch_size_by_step")
+        legend = panels.legend(with_target=name not in ("batch_size_by_step", "val_loss"))
         size, placing = _room_for(len(draws), legend[1])
         with figure_at(*png_and_pdf(folder / name), size=size) as figure:
             for place, draw in enumerate(draws, start=1):
@@ -45,7 +48,7 @@ def draw_problem(
 
 def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], dict[str, Any]]:
     """A figure's size in inches, and its legend's place: beside one panel, and under several."""
-    column_width = 0.7 + 0.062 * max(map(len, legend))
+    column_width = 0.7 + 0.062 * max(map(width_of, legend))
     if panels == 1:
         columns = math.ceil(len(legend) / 30)
         height = max(3.6, 0.6 + 0.18 * math.ceil(len(legend) / columns))
@@ -62,7 +65,7 @@ def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], 
 def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
     """A colour and a dash for each row. Many fixed batches become greys, darker as they grow."""
     fixed = [row for row in rows if row.uses("constant")]
-    greys = fixed if len(fixed) > 3 else []
+    greys = sorted(fixed, key=_first_size) if len(fixed) > 3 else []
     styles = {}
     for index, row in enumerate(greys):
         shade = colormaps["Greys"](0.35 + 0.6 * index / (len(greys) - 1))
@@ -72,6 +75,10 @@ def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
         dash = DASHES[(lap + place // 3) % len(DASHES)]
         styles[row] = {"color": COLOURS[place], "linestyle": dash, "zorder": 3 + 1 / (index + 1)}
     return [styles[row] for row in rows]
+
+
+def _first_size(row: Row) -> int:
+    return max(run.metrics["batch_size"].iloc[0] if len(run.metrics) else 0 for run in row.runs)
 
 
 class Panels:
@@ -128,6 +135,12 @@ class Panels:
         charged = cost == "samples" and self.charge_probes
         finish_axis(axes, "x", "samples, with probes" if charged else cost, log=True)
         finish_axis(axes, "y", name, log=True)
+
+    def validation(self, cost: str, axes: Axes) -> None:
+        curves = [binned(pooled_curve(row, cost, "val_loss"), log=True) for row in self.rows]
+        self._draw(axes, curves, None)
+        finish_axis(axes, "x", "update" if cost == "step" else cost, log=True)
+        finish_axis(axes, "y", "validation loss", log=True)
 
     def legend(self, with_target: bool) -> tuple[list[Line2D], list[str]]:
         styles = list(self.styles)

@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from tsa.config.defaults import with_defaults
+from tsa.report.code_versions import by_version
 from tsa.report.labels import Settings, flatten, kind, problem_labels, row_labels, section_of
 from tsa.runs.reader import Run, is_number
 
 T = TypeVar("T")
 
 PROBLEM_SECTIONS = ("data", "model")
-IGNORED_SECTIONS = ("seed", "logger", "resume", "checkpoint", "plan", "hydra")
+IGNORED_SECTIONS = ("seed", "logger", "resume", "checkpoint", "plan", "hydra", "optimized_metric")
 IGNORED_KEYS = ("data.root", "data.workers")
 
 
@@ -80,7 +82,11 @@ def without_copies(runs: Iterable[Run]) -> tuple[list[Run], list[str]]:
 
 
 def _rows(runs: Sequence[Run]) -> list[Row]:
-    groups = group_by(runs, _row_settings)
+    groups = [
+        (settings | ({"code": version} if version else {}), members)
+        for settings, alike in group_by(runs, _row_settings)
+        for version, members in by_version(alike).items()
+    ]
     labels = row_labels([settings for settings, _ in groups])
     rows = [Row(label, *group) for label, group in zip(labels, groups, strict=True)]
     return sorted(rows, key=_place)
@@ -93,14 +99,15 @@ def _place(row: Row) -> tuple[bool, bool, list[str | float]]:
 
 
 def _problem_settings(run: Run) -> Settings:
-    sections = {name: run.setting(name) for name in PROBLEM_SECTIONS}
+    config = with_defaults(run.summary["config"])
+    sections = {name: config.get(name) for name in PROBLEM_SECTIONS}
     settings = flatten(sections | {"data_fingerprint": run.summary.get("data_fingerprint")})
     return {key: value for key, value in settings.items() if key not in IGNORED_KEYS}
 
 
 def _row_settings(run: Run) -> Settings:
     left_out = PROBLEM_SECTIONS + IGNORED_SECTIONS
-    settings = flatten(run.summary["config"])
+    settings = flatten(with_defaults(run.summary["config"]))
     return {key: value for key, value in settings.items() if section_of(key) not in left_out}
 
 

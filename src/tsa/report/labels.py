@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 Settings: TypeAlias = dict[str, str]
 """A flat config, such as {"schedule.n": "20"}, with no nulls."""
 
-SHARED_SECTIONS = ("optimizer", "device")
+SHARED_SECTIONS = ("optimizer", "lr_schedule", "trainer", "device")
 """Those that change a result whatever the schedule, and so are compared over all rows."""
 MEASURING_SECTIONS = ("stop", "eval")
 """Those that leave the training as it is, and so are shown only where nothing else differs."""

@@ -40,6 +40,8 @@ def pooled_curve(row: Row, x_name: str, y_name: str, charge_probes: bool = False
     """
     series = []
     for run in row.runs:
+        if y_name not in run.metrics:
+            continue
         x = samples_used(run, charge_probes) if x_name == "samples" else run.metrics[x_name]
         x, y = drawable(x), drawable(run.metrics[y_name])
         known = ~np.isnan(y)

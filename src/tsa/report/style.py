@@ -1,7 +1,6 @@
 """The look that all figures share. It never touches pyplot, whose state is the user's."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from tsa.report.fonts import spelled, use_fallback_fonts
+from tsa.report.log_ticks import log_ticks
 from tsa.report.tables import printable
 from tsa.runs.atomic import write_whole
 
@@ -57,11 +58,13 @@ SETTINGS: dict[Any, Any] = {
 @contextmanager
 def figure_at(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
     """A figure of `size` inches to draw on, saved at the end in the format of each path."""
-    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context(SETTINGS):
         engine = ConstrainedLayoutEngine()
         figure = Figure(figsize=size, dpi=160, layout=engine)
         yield figure
+        if use_fallback_fonts(figure):
+            # Type 42 holds only TrueType outlines, and most fonts for Chinese have others.
+            matplotlib.rcParams["pdf.fonttype"] = 3
         # Left to savefig, the layout would cost each format a second drawing.
         engine.execute(figure)
         figure.set_layout_engine(None)
@@ -86,15 +89,19 @@ def finish_axis(axes: Axes, which: Literal["x", "y"], label: str, *, log: bool =
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_label_text(label)
     low, high = axis.get_data_interval()
-    if log and 0 < low <= high:
+    if log and 1 / LARGEST_DRAWN < low <= high:
         axes.set(**{f"{which}scale": "log"})
         axis.set_minor_locator(ticker.NullLocator())
-        if high < 7 * low:
-            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-        elif high < 600 * low:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        if high < 1.0001 * low:
+            low, high = 0.9 * low, 1.1 * high
+        even = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        ticks = list(even.tick_values(low, high)) if high < 3 * low else log_ticks(low, high)
+        axis.set_major_locator(ticker.FixedLocator(ticks))
+        margin = (ticks[-1] / ticks[0]) ** 0.025
+        axes.set(**{f"{which}lim": (ticks[0] / margin, ticks[-1] * margin)})
     else:
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=label == "step"))
+        is_count = label in ("step", "update")
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=is_count))
     axis.set_major_formatter(ticker.FuncFormatter(short_number))
 
 
@@ -113,5 +120,6 @@ def caption(name: str, width: int = 70) -> str:
     text = printable(name)
     if len(text) > width:
         text = f"{text[: width // 3]}…{text[-2 * width // 3 :]}"
+    text = spelled(text)
     # Older versions of matplotlib leave such a name out of a legend.
     return f" {text}" if text.startswith("_") else text

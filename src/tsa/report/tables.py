@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields
 from typing import Any
@@ -14,7 +15,13 @@ MARKUP = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www
 
 def printable(text: str) -> str:
     """`text` on one line, with nothing that a terminal would act on."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    # Persian and the Indic scripts spell with the two joiners.
+    return "".join(c if c.isprintable() or c in "\u200c\u200d" else " " for c in text)
+
+
+def width_of(text: str) -> int:
+    """In columns, of which a Chinese character takes two."""
+    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
 
 
 def markdown(text: str) -> str:
@@ -25,9 +32,19 @@ def markdown(text: str) -> str:
 def markdown_table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     """A table that is aligned as plain text too: the first column left, the others right."""
     cells = [[markdown(cell) for cell in line] for line in (header, *lines)]
-    first, *others = (max(3, *map(len, column)) for column in zip(*cells, strict=True))
+    first, *others = (max(3, *map(width_of, column)) for column in zip(*cells, strict=True))
     cells.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in others)])
-    padded = ([line[0].ljust(first), *map(str.rjust, line[1:], others)] for line in cells)
+
+    def gap(cell: str, width: int) -> str:
+        return " " * (width - width_of(cell))
+
+    padded = (
+        [
+            name + gap(name, first),
+            *(gap(*pair) + pair[0] for pair in zip(rest, others, strict=True)),
+        ]
+        for name, *rest in cells
+    )
     return "\n".join(f"| {' | '.join(line)} |" for line in padded)
 
 

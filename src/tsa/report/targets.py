@@ -8,6 +8,7 @@ import numpy as np
 
 from tsa.report.costs import probes_used, samples_used, total
 from tsa.report.grouping import Problem, Row
+from tsa.report.held_out import pooled_scores
 from tsa.runs.reader import Run, is_number
 
 
@@ -31,6 +32,10 @@ class TargetResult:
     steps_tried: float
     probe_samples: float
     final_objective: float
+    val_loss: float = math.nan
+    val_accuracy: float = math.nan
+    test_loss: float = math.nan
+    test_accuracy: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,7 @@ def _pool(row: Row, problem: str, target: float | None, charge_probes: bool) -> 
         steps_tried=median(run.summary["steps"] for run in tried),
         probe_samples=median(total(probes_used(run)) for run in row.runs),
         final_objective=float(np.median([_final_objective(run) for run in row.runs])),
+        **pooled_scores(row.runs),
     )
 
 

@@ -10,6 +10,8 @@ CURVES = "curves.png"
 ERROR = "error.txt"
 WANDB_ID = "wandb-id.txt"
 LOCK = ".lock"
+OWN_FILES = "own-files.json"
+OUTDATED = ".outdated"
 
 REQUIRED_COLUMNS = ("step", "batch_size", "step_size", "samples", "loss", "objective", "seconds")
 COLUMNS = (*REQUIRED_COLUMNS, "probe_samples", "objective_subset", "accuracy")

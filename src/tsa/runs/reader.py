@@ -151,7 +151,7 @@ def _run_folders(top: Path, seen: set[Path], refusals: list[str]) -> Iterator[Pa
             continue
         seen.add(folder.resolve())
         # Hydra and W&B each keep a config.yaml of their own.
-        ignored = {".hydra", ".submitit", "wandb", "checkpoints"}
+        ignored = {".hydra", ".submitit", "wandb", "checkpoints", layout.OUTDATED}
         children[:] = sorted(set(children) - ignored)
         if markers.intersection(files):
             yield folder

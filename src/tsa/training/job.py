@@ -1,6 +1,7 @@
 """One run to be made, as the processes that make it are told of it."""
 
 import os
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,3 +40,11 @@ def launched_rank() -> int | None:
 def shown(path: Path) -> Path:
     """`path` as short as the working folder allows."""
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def pasteable(path: Path) -> str:
+    """`path` as one word of a command that the user can paste into a shell."""
+    text = str(shown(path))
+    # These would be read as an option, a home folder, or a value of `resume`.
+    is_ambiguous = text.startswith(("-", "~")) or text in ("auto", "null")
+    return shlex.quote(f"./{text}" if is_ambiguous else text)

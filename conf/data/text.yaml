@@ -7,4 +7,5 @@ context: 64  # tokens in a sample
 tokenizer: null  # null is bytes; or a Hugging Face model's name, or a tokenizer.json
 encoding: null  # null finds it
 val: 0.0  # the share that is held out for validation, in whole stretches
+val_tokens: 1048576  # of more, validation reads so many, evenly spread
 workers: 0

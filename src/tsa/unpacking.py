@@ -4,11 +4,13 @@ import bz2
 import gzip
 import io
 import lzma
+import shutil
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -61,6 +63,35 @@ def unpacked(path: Path) -> Iterator[io.BufferedReader]:
         if isinstance(error, OSError) and error.errno is not None:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+
+
+def unpack_into(folder: Path, path: Path) -> None:
+    """The files of a zip or tar archive. Links, litter and names with `..` are left out."""
+    try:
+        with ExitStack() as stack:
+            if zipfile.is_zipfile(path):
+                zipped = stack.enter_context(zipfile.ZipFile(path))
+                sizes = {m.filename: m.file_size for m in zipped.infolist() if not m.is_dir()}
+                opened: Any = partial(_member, path, zipped)
+            elif tarfile.is_tarfile(path):
+                tar = stack.enter_context(tarfile.open(path))
+                members = {member.name: member for member in tar if member.isfile()}
+                sizes = {name: member.size for name, member in members.items()}
+                opened = lambda name: tar.extractfile(members[name])  # noqa: E731
+            else:
+                raise InputError(f"{path} is neither a folder nor a whole zip or tar archive.")
+            if (size := sum(sizes.values())) > shutil.disk_usage(folder).free:
+                raise InputError(
+                    f"{path} holds {size / 1e9:.3g} GB, for which {folder.parent} has no room. "
+                    "Unpack it elsewhere, and name the folder."
+                )
+            for name in sizes:
+                if shows_in_archive(inside := name.replace("\\", "/").lstrip("/")):
+                    (folder / inside).parent.mkdir(parents=True, exist_ok=True)
+                    with opened(name) as stored, (folder / inside).open("wb") as file:
+                        shutil.copyfileobj(stored, file)
+    except DAMAGE as error:
+        raise InputError(f"Cannot unpack {path} ({error}).") from None
 
 
 def _only(path: Path, names: list[str]) -> str:

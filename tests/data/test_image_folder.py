@@ -1,3 +1,6 @@
+import shutil
+import zipfile
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +11,9 @@ from tsa.data import image_folder
 from tsa.data.image_folder import ImageFolder
 from tsa.data.images import read_image
 from tsa.errors import InputError
+from tsa.unpacking import unpack_into
+
+pytestmark = pytest.mark.filterwarnings("ignore:The images come out nearly flat")
 
 
 def save(path, image=None, **options):
@@ -104,3 +110,101 @@ def test_a_folder_without_classes_is_refused(tmp_path):
         loaded(tmp_path)
     with pytest.raises(InputError, match="absent"):
         loaded(tmp_path / "absent")
+
+
+def sizes(source):
+    sets = (source.train_set, source.val_set, source.test_set)
+    return [0 if samples is None else len(samples) for samples in sets]
+
+
+def fill(root, layout, splits):
+    """Three, two and one images of each of two classes."""
+    for split, count in zip(splits, (3, 2, 1), strict=True):
+        for name in ("ash", "elm"):
+            for number in range(count):
+                save(root / layout.format(split=split, name=name) / f"{number}.png")
+
+
+@pytest.mark.parametrize(
+    ("layout", "splits"),
+    [
+        ("{split}/{name}", ("Training", "Validation", "Testing")),
+        ("{split}/{name}", ("TRAIN", "valid", "test")),
+        ("{split}/{name}", ("train_set", "dev set", "TestImages")),
+        ("archive/trees/{split}/{split}/{name}", ("seg_train", "val2017", "seg_test")),
+        ("{name}/{split}", ("train", "val", "test")),
+    ],
+)
+def test_splits_are_known_by_their_usual_names(tmp_path, layout, splits):
+    fill(tmp_path, layout, splits)
+    source = loaded(tmp_path)
+    assert (sizes(source), source.class_names) == ([6, 4, 2], ["ash", "elm"])
+    assert sizes(loaded(tmp_path, val=1 / 3)) == [4, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "folders", [("Train", "Test"), ("fit/ash", "fit/elm", "test/ash"), ("ash", "elm", "val/ash")]
+)
+def test_splits_are_never_taken_for_classes(tmp_path, folders):
+    for folder in folders:
+        save(tmp_path / folder / "a.png")
+    with pytest.raises(InputError, match="split"):
+        loaded(tmp_path)
+
+
+def test_what_is_skipped_or_absent_is_named(tmp_path):
+    for file in ("train/ash/1", "train/elm/1", "test/Ash/1", "val/yew/1", "unlabelled/1"):
+        save(tmp_path / f"{file}.png")
+    (tmp_path / "train/oak").mkdir()
+    (tmp_path / "train/oak/1.heic").write_bytes(b"")
+    with pytest.warns(UserWarning, match="yew"), pytest.warns(UserWarning, match="of oak"):
+        said = " ".join(loaded(tmp_path).describe())
+    for part in ("ash (1), elm (1)", "in unlabelled (1)", ".heic (1)", "No test image of: elm"):
+        assert part in said
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_an_archive_gives_what_its_folder_gives(tmp_path, kind):
+    fill(tmp_path / "in", "trees/{split}/{name}", ("train", "val", "test"))
+    save(tmp_path / "in/__MACOSX/trees/train/oak/a.png")
+    archive = shutil.make_archive(tmp_path / "trees", kind, tmp_path / "in")
+    assert loaded(archive).fingerprint() == loaded(tmp_path / "in/trees").fingerprint()
+
+
+def test_an_archive_is_unpacked_into_its_own_folder_only(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for name in ("../out.txt", "a/../../out.txt", "/a/in.txt"):
+            archive.writestr(name, "")
+    (tmp_path / "into").mkdir()
+    unpack_into(tmp_path / "into", tmp_path / "a.zip")
+    assert list(tmp_path.rglob("*.txt")) == [tmp_path / "into/a/in.txt"]
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "greys"),
+    [
+        ((10, 110, 60), np.uint16, (10, 110, 60)),
+        ((0, 4095, 819), np.uint16, (0, 255, 51)),
+        ((30_000, 30_100, 30_020), np.uint16, (0, 255, 51)),
+        ((257, 51_400, 13_107), np.uint16, (1, 200, 51)),
+        ((-1000, 1500, -500), np.int32, (0, 255, 51)),
+        ((10, 200, 51), np.float32, (10, 200, 51)),
+        ((-1, 1, -0.6), np.float32, (0, 255, 51)),
+        ((0, 0.8, 0.2), np.float32, (0, 204, 51)),
+    ],
+)
+def test_deep_pixels_keep_their_contrast_on_one_scale(tmp_path, values, kind, greys):
+    for file, value in zip(("train/a", "train/b", "test/a"), values, strict=True):
+        save(tmp_path / file / "1.tif", Image.fromarray(np.full((4, 4), value, kind)))
+    source = loaded(tmp_path, channels=1)
+    inputs = torch.cat([source.train_set.inputs, source.test_set.inputs])
+    assert_close(inputs[:, 0, 0, 0], torch.tensor(greys) / 255)
+
+
+@pytest.mark.parametrize("held", [0, 10**6])
+def test_flat_images_are_warned_of(tmp_path, monkeypatch, held):
+    monkeypatch.setattr(image_folder, "MAX_HELD_NUMBERS", held)
+    for grey in (0, 1):
+        save(tmp_path / str(grey) / "a.png", Image.new("L", (4, 4), grey))
+    with pytest.warns(UserWarning, match="flat.* 2 of 256"):
+        loaded(tmp_path)

@@ -6,7 +6,7 @@ import torch
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from torch.testing import assert_close
 
-from tsa.data import libsvm, libsvm_format
+from tsa.data import libsvm
 from tsa.data.libsvm import LibSVM
 from tsa.errors import InputError
 
@@ -91,9 +91,9 @@ def test_a_file_with_nothing_to_learn_is_refused(read, content):
         read(content)
 
 
-def test_too_many_labels_are_refused_by_line(read, monkeypatch):
-    monkeypatch.setattr(libsvm_format, "MAX_CLASSES", 3)
-    with pytest.raises(InputError, match=r"line 4.*limit"):
+def test_too_many_labels_are_refused(read, monkeypatch):
+    monkeypatch.setattr("tsa.data.classes.MAX_CLASSES", 3)
+    with pytest.raises(InputError, match=r"classes, over the limit of 3"):
         read("1 1:1\n2 1:1\n3 1:1\n4 1:1\n")
 
 

@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import pickle
+import socket
 import struct
 from pathlib import Path
 from urllib.error import URLError
@@ -147,3 +148,15 @@ def test_real_mnist_is_what_torchvision_reads(data_dir):
     assert len(source.train_set) == 11_774
     assert torch.equal(source.test_set.inputs[:, 0], theirs.data[kept] / 255)
     assert torch.equal(source.test_set.labels, (theirs.targets[kept] == 8).long())
+
+
+def test_a_server_that_falls_silent_ends_the_download(tmp_path, monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("tsa.data.downloaded.TIMEOUT", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"http://127.0.0.1:{server.getsockname()[1]}/"
+        monkeypatch.setattr(datasets.MNIST, "mirrors", [address])
+        with pytest.raises(InputError, match=r"Could not download MNIST.*timed out"):
+            MNIST(tmp_path).prepare_data()
+    assert socket.getdefaulttimeout() is None

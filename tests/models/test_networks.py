@@ -150,3 +150,14 @@ def test_a_network_may_begin_with_an_embedding():
 def test_a_model_that_does_not_fit_is_refused_with_the_cause(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+def test_the_cnn_with_batch_norm_is_the_usual_stack_of_layers():
+    torch.manual_seed(0)
+    model, images = CNN((3, 14, 14), 4, filters=[5, 6], batch_norm=True), torch.rand(7, 3, 14, 14)
+    layers = [
+        layer
+        for conv in (model.conv1, model.conv2)
+        for layer in (conv, nn.BatchNorm2d(conv.out_channels), nn.ReLU(), nn.MaxPool2d(2))
+    ]
+    assert_close(model(images), nn.Sequential(*layers, nn.Flatten(), model.linear)(images))

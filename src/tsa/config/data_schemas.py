@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tsa.config.types import NonNegative, Section, Text
+from tsa.config.types import Count, NonNegative, Section, Text
 from tsa.errors import InputError
 from tsa.limits import MAX_CLASSES, MAX_FEATURES, MAX_PROCESSES
 
@@ -32,6 +32,17 @@ class Downloaded(Images):
 class LibSVM(Labelled):
     path: Text | None = None
     test_path: Text | None = None
+    task: Literal["auto", "classification", "regression"] = "auto"
+
+
+class CSV(LibSVM):
+    target: Text | int | None = None
+    drop: list[Text | int] = Field(default=[])
+    categorical: list[Text | int] = Field(default=[])
+    missing: list[Text | int | float] = Field(default=[])
+    separator: Text | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: Text | None = None
 
 
 class ImageFolder(Images):
@@ -46,6 +57,7 @@ class TextFiles(Source):
     context: Annotated[int, Field(ge=1, le=MAX_FEATURES)] = 64
     tokenizer: Text | None = None
     encoding: Text | None = None
+    val_tokens: Count = 2**20
 
 
 class Quadratic(Source):
@@ -60,6 +72,7 @@ SCHEMAS: dict[str, type[Section]] = {
     "tsa.data.downloaded.CIFAR10": Downloaded,
     "tsa.data.libsvm.LibSVM": LibSVM,
     "tsa.data.image_folder.ImageFolder": ImageFolder,
+    "tsa.data.table.CSV": CSV,
     "tsa.data.text.Text": TextFiles,
     "tsa.data.quadratic.QuadraticNoise": Quadratic,
 }

@@ -1,6 +1,8 @@
 """Which classes a run keeps, and the numbers from 0 that stand for them."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -11,6 +13,8 @@ from tsa.limits import MAX_CLASSES
 
 Label: TypeAlias = int | float | str
 DROPPED = -1
+# A terminal's colour codes, padding with NUL, and spaces of no width.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b]")
 
 
 def canonical(label: Label) -> Label:
@@ -25,6 +29,11 @@ def canonical(label: Label) -> Label:
     if isinstance(label, int) or (isinstance(label, str) and label.lstrip("+-").isdecimal()):
         return int(label)
     return int(value) if value.is_integer() else value
+
+
+def folded(text: str) -> str:
+    """One spelling for those that differ in letter case, spacing, or how an accent is stored."""
+    return " ".join(_UNSEEN.sub("", unicodedata.normalize("NFKC", text)).casefold().split())
 
 
 def in_order(labels: Sequence[Label]) -> list[Label]:

@@ -3,9 +3,11 @@
 import gzip
 import math
 import os
+import socket
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from http.client import HTTPException
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +20,9 @@ from tsa.data.augmentation import Augment
 from tsa.data.classes import Label
 from tsa.data.source import PixelSource
 from tsa.errors import InputError
+
+# Seconds that a server may stay silent.
+TIMEOUT = 30.0
 
 
 def default_root() -> Path:
@@ -83,7 +88,7 @@ class Downloaded(PixelSource):
 
     def _download(self) -> None:
         """Only whole files reach `folder`, so no other job reads one that is half written."""
-        with TemporaryDirectory(prefix=".download-", dir=self.root) as scratch:
+        with TemporaryDirectory(prefix=".download-", dir=self.root) as scratch, _silence_limited():
             self.torchvision_class()(scratch, download=True)
             self.folder.mkdir(parents=True, exist_ok=True)
             for name in self.missing():
@@ -151,6 +156,17 @@ class CIFAR10(Downloaded):
             wrong = (name for name, md5 in sums if not check_integrity(self.folder / name, md5))
             raise _damaged(self.folder / next(wrong, "batches.meta"), "wrong checksum") from None
         return split.data.transpose(0, 3, 1, 2), np.array(split.targets)
+
+
+@contextmanager
+def _silence_limited() -> Iterator[None]:
+    """torchvision takes no timeout, and so gets that of all new sockets."""
+    before = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(TIMEOUT)
+    try:
+        yield
+    finally:
+        socket.setdefaulttimeout(before)
 
 
 def _read_idx(path: Path, axes: int) -> np.ndarray:

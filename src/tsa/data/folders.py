@@ -7,6 +7,10 @@ from pathlib import Path
 from tsa.unpacking import is_litter
 
 
+def absolute(path: str | os.PathLike[str]) -> Path:
+    return Path(path).expanduser().absolute()
+
+
 def entries(folder: os.PathLike[str]) -> list[os.DirEntry[str]]:
     """In the order of their names."""
     with os.scandir(folder) as found:

@@ -1,32 +1,48 @@
 """A user's images, in a folder for each class."""
 
+import atexit
 import hashlib
-import os
+import shutil
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tsa.data.augmentation import Augment
-from tsa.data.classes import Label, choose, in_order
-from tsa.data.images import SUFFIXES, read_image
+from tsa.data.classes import Label, choose, in_order, listed
+from tsa.data.folders import absolute
+from tsa.data.image_splits import Classes, ImageSplits
+from tsa.data.images import Levels, fitting_levels, read_image
 from tsa.data.sets import SampleSet, TensorSet
 from tsa.data.source import ImageSource
 from tsa.errors import InputError
+from tsa.unpacking import unpack_into
 
 # 1 GB of float32.
 MAX_HELD_NUMBERS = 2**28
-TEST_FOLDERS = ("test", "val", "valid", "validation")
+FEWEST_LEVELS = 16
 
 
 class ImageFiles(SampleSet):
     """Images that are too many to hold, each read when it is asked for."""
 
-    def __init__(self, files: list[str], labels: np.ndarray, size: int, channels: int) -> None:
+    def __init__(
+        self,
+        files: list[str],
+        labels: np.ndarray,
+        size: int,
+        channels: int,
+        levels: Levels | None = None,
+    ) -> None:
         self.files, self.labels, self.size, self.channels = files, labels, size, channels
+        self.levels = levels
+        self.span = (1.0, 0.0)
         self._digest = b""
 
     def __len__(self) -> int:
@@ -47,6 +63,7 @@ class ImageFiles(SampleSet):
         digest = hashlib.sha256()
         for image in self.pixels():
             digest.update(image.tobytes())
+            self.span = (min(self.span[0], image.min() / 255), max(self.span[1], image.max() / 255))
         self._digest = digest.digest()
 
     def content(self) -> Iterator[np.ndarray]:
@@ -54,11 +71,11 @@ class ImageFiles(SampleSet):
         yield self.labels
 
     def _read(self, file: str) -> np.ndarray:
-        return read_image(Path(file), self.size, self.channels)
+        return read_image(Path(file), self.size, self.channels, self.levels)
 
 
 class ImageFolder(ImageSource):
-    """`path` holds a folder for each class, or holds train/ and maybe test/ or val/ that do.
+    """`path`, a folder or an archive, holds a folder for each class, or splits that do.
 
     Args:
         size: the side of the square that each image is scaled and cropped to.
@@ -80,77 +97,90 @@ class ImageFolder(ImageSource):
             raise InputError("data=image_folder needs a folder: set data.path.")
         if channels not in (1, 3):
             raise InputError(f"data.channels must be 1 or 3, not {channels!r}.")
-        self.path = Path(path).expanduser().absolute()
+        self.path = absolute(path)
         self.size, self.channels = size, channels
 
     def load(self) -> None:
+        if not self.path.is_file():
+            return self._load(self.path)
+        scratch = mkdtemp(prefix="tsa-images-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        (root := Path(scratch, self.path.name)).mkdir()
+        unpack_into(root, self.path)
+        self._load(root)
+        sets = (self.train_set, self.val_set, self.test_set)
+        if not any(isinstance(samples, ImageFiles) for samples in sets):
+            shutil.rmtree(scratch)
+
+    def _load(self, root: Path) -> None:
+        splits = self._splits(root)
+        train, val, test = splits.train, splits.val, splits.test
+        self.notes += splits.notes
+        if val and not test:
+            test = val
+            self.notes.append("With no test folder, the validation folder is tested on.")
+        elif val and self.val:
+            self.notes.append("Skipped the validation folder, as data.val is set.")
+        chosen = [str(name) for name in choose(in_order(list(train)), self.classes)]
+        self._compare_classes(chosen, val, test)
+        self.input_shape = (self.channels, self.size, self.size)
+        self.class_names, self.num_classes = chosen, len(chosen)
+        levels = fitting_levels(file for name in chosen for file in train[name])
+        if levels is not None:
+            self.notes.append(f"In deep pixels {levels[0]:g} is black and {levels[1]:g} is white.")
+        self.train_set = self._samples(train, levels)
+        self._warn_if_flat()
+        self.test_set = self._samples(test, levels) or None
+        if not self.val:
+            self.val_set = self.test_set if test is val else self._samples(val, levels) or None
+
+    def _splits(self, root: Path) -> ImageSplits:
         try:
-            train, test = _splits(self.path)
+            splits = ImageSplits(root)
         except OSError as error:
             raise InputError(
                 f"Cannot list the folder {error.filename}: {error.strerror}."
             ) from None
-        if not train:
+        if not splits.train:
             raise InputError(
                 f"{self.path} has no folder of images. Give each class its own folder, as in "
                 f"{self.path / 'cat' / '1.png'}."
             )
-        chosen = [str(name) for name in choose(in_order(list(train)), self.classes)]
-        if self.classes is None and (new := sorted(test.keys() - train.keys())):
+        return splits
+
+    def _compare_classes(self, chosen: list[str], val: Classes, test: Classes) -> None:
+        if self.classes is None and (new := sorted(test.keys() - set(chosen))):
             raise InputError(
                 f"The class {new[0]!r} of {self.path} has test images but no training image. "
                 "Set data.classes to leave it out."
             )
-        self.input_shape = (self.channels, self.size, self.size)
-        self.class_names, self.num_classes = chosen, len(chosen)
-        self.train_set = self._samples(train, chosen)
-        self.test_set = None if test.keys().isdisjoint(chosen) else self._samples(test, chosen)
+        if self.classes is None and (new := sorted(val.keys() - set(chosen))):
+            warnings.warn(
+                f"Skipped the validation images of {listed(new, 5)}, which training lacks.",
+                stacklevel=2,
+            )
+        for title, split in (("validation", val), ("test", test)):
+            if split and (absent := [name for name in chosen if name not in split]):
+                self.notes.append(f"No {title} image of: {listed(absent, 5)}.")
 
-    def _samples(self, classes: dict[str, list[str]], chosen: list[str]) -> SampleSet:
-        numbers = {name: number for number, name in enumerate(chosen)}
+    def _warn_if_flat(self) -> None:
+        samples: Any = self.train_set
+        low, high = samples.span if isinstance(samples, ImageFiles) else samples.inputs.aminmax()
+        if (steps := round(float(high - low) * 255)) < FEWEST_LEVELS:
+            warnings.warn(
+                f"The images come out nearly flat: all their pixels lie within {steps + 1} of 256 "
+                "levels. Colour of 16 bits is read by its upper 8, so save it at its full range.",
+                stacklevel=2,
+            )
+
+    def _samples(self, classes: Classes, levels: Levels | None) -> SampleSet:
+        numbers = {name: number for number, name in enumerate(self.class_names)}
         kept = [
             (file, numbers[name]) for name in classes if name in numbers for file in classes[name]
         ]
         labels = np.array([label for _, label in kept], np.int64)
-        images = ImageFiles([file for file, _ in kept], labels, self.size, self.channels)
-        if len(images) * self.channels * self.size**2 <= MAX_HELD_NUMBERS:
+        images = ImageFiles([file for file, _ in kept], labels, self.size, self.channels, levels)
+        if 0 < len(images) * self.channels * self.size**2 <= MAX_HELD_NUMBERS:
             return TensorSet.of_pixels(np.stack(list(images.pixels())), labels)
         images.check()
         return images
-
-
-def _splits(root: Path) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
-    # A folder train/ with images directly in it is a class: the kind that runs on rails.
-    train = _classes(folders["train"]) if "train" in folders else {}
-    if not train:
-        return _classes(root), {}
-    tests = (_classes(folders[name]) for name in TEST_FOLDERS if name in folders)
-    return train, next(filter(None, tests), {})
-
-
-def _classes(folder: os.PathLike[str]) -> dict[str, list[str]]:
-    """The image files of each subfolder that has any."""
-    found = {entry.name: list(_images(entry)) for entry in _entries(folder) if entry.is_dir()}
-    return {name: files for name, files in found.items() if files}
-
-
-def _images(folder: os.PathLike[str], above: tuple[Path, ...] = ()) -> Iterator[str]:
-    real = Path(folder).resolve()
-    # A link may lead back to a folder above it.
-    if real in above:
-        return
-    for entry in _entries(folder):
-        if entry.is_dir():
-            yield from _images(entry, (*above, real))
-        elif Path(entry.name).suffix.lower() in SUFFIXES:
-            yield entry.path
-
-
-def _entries(folder: os.PathLike[str]) -> list[os.DirEntry[str]]:
-    """In the order of their names, without what operating systems and tools leave behind."""
-    with os.scandir(folder) as entries:
-        shown = [
-            entry for entry in entries if not entry.name.startswith((".", "__MACOSX", "@eaDir"))
-        ]
-    return sorted(shown, key=lambda entry: entry.name)

@@ -1,5 +1,6 @@
 """A user's file in LIBSVM format."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,9 +9,11 @@ import torch
 from scipy.sparse import csr_array
 
 from tsa.data.classes import DROPPED, Label, choose, in_order
+from tsa.data.folders import absolute
 from tsa.data.libsvm_format import Table, parse
 from tsa.data.sets import SparseSet, TensorSet
 from tsa.data.source import Source
+from tsa.data.task import Task, check_task, doubt_about_classes, is_regression
 from tsa.errors import InputError
 
 # 64 MB of float32. Larger data is dense only where a quarter of it is not zero.
@@ -32,29 +35,53 @@ class LibSVM(Source):
         classes: Sequence[Label] | None = None,
         workers: int = 0,
         val: float = 0.0,
+        task: Task = "auto",
     ) -> None:
         super().__init__(classes, workers, val)
         if path is None:
             raise InputError("data=libsvm needs a file: set data.path.")
-        self.path = Path(path).expanduser().absolute()
-        self.test_path = None if test_path is None else Path(test_path).expanduser().absolute()
+        check_task(task, classes)
+        self.task = task
+        self.path = absolute(path)
+        self.test_path = None if test_path is None else absolute(test_path)
 
     def load(self) -> None:
         train = parse(self.path)
         if not train.rows.nnz:
             raise InputError(f"{self.path} has no feature with a value other than 0.")
         test = None if self.test_path is None else parse(self.test_path)
-        chosen = choose(in_order(train.labels), self.classes)
-        if test is not None and self.classes is None:
-            self._refuse_new_labels(test, set(chosen))
+        if self._is_regression(train):
+            targets = _real_targets(self.path, train)
+            self.notes.append(
+                f"Target: real values from {targets.min():g} to {targets.max():g}, by regression. "
+                "The loss is the squared error."
+            )
+        else:
+            self._choose_classes(train, test)
         self.feature_indices = _features(train.rows.indices)
         self.input_shape = (len(self.feature_indices),)
-        self.class_names, self.num_classes = chosen, len(chosen)
         tables = [train] if test is None else [train, test]
         cells = sum(table.rows.shape[0] for table in tables) * len(self.feature_indices)
         self.sparse = cells > max(MAX_DENSE_CELLS, 4 * sum(table.rows.nnz for table in tables))
-        self.train_set = self._samples(train, chosen)
-        self.test_set = None if test is None else self._samples(test, chosen) or None
+        self.train_set = self._samples(self.path, train)
+        self.test_set = None if test is None else self._samples(self.test_path, test) or None
+
+    def _is_regression(self, train: Table) -> bool:
+        if self.task != "auto" or self.classes is not None or _has_words(train):
+            return self.task == "regression"
+        values = np.array(train.labels, np.float64)[train.label_of_row]
+        return is_regression(values, codes_are_usual=True)
+
+    def _choose_classes(self, train: Table, test: Table | None) -> None:
+        chosen = choose(in_order(train.labels), self.classes)
+        self.class_names, self.num_classes = chosen, len(chosen)
+        if self.classes is not None:
+            return
+        if test is not None:
+            self._refuse_new_labels(test, set(chosen))
+        doubt = doubt_about_classes(len(chosen), len(train.label_of_row), not _has_words(train))
+        if doubt and self.task == "auto":
+            warnings.warn(doubt, stacklevel=2)
 
     def _refuse_new_labels(self, test: Table, known: set[Label]) -> None:
         for label, line in zip(test.labels, test.first_lines, strict=True):
@@ -64,16 +91,32 @@ class LibSVM(Source):
                     "Set data.classes to leave it out."
                 )
 
-    def _samples(self, table: Table, chosen: list[Label]) -> TensorSet | SparseSet:
-        positions = {label: position for position, label in enumerate(chosen)}
-        numbers = np.array([positions.get(label, DROPPED) for label in table.labels], np.int64)
-        numbers = numbers[table.label_of_row]
-        kept = numbers != DROPPED
+    def _samples(self, path: Path | None, table: Table) -> TensorSet | SparseSet:
+        if self.num_classes is None:
+            numbers = _real_targets(path, table)
+            kept = np.ones(len(numbers), bool)
+        else:
+            positions = {label: position for position, label in enumerate(self.class_names)}
+            numbers = np.array([positions.get(label, DROPPED) for label in table.labels], np.int64)
+            numbers = numbers[table.label_of_row]
+            kept = numbers != DROPPED
         rows = _columns(table.rows if kept.all() else table.rows[kept], self.feature_indices)
         labels = torch.from_numpy(numbers[kept])
         if self.sparse:
             return SparseSet(rows, labels)
         return TensorSet(torch.from_numpy(rows.toarray()), labels)
+
+
+def _has_words(table: Table) -> bool:
+    return any(isinstance(label, str) for label in table.labels)
+
+
+def _real_targets(path: Path | None, table: Table) -> np.ndarray:
+    largest = float(np.finfo(np.float32).max)
+    for label, line in zip(table.labels, table.first_lines, strict=True):
+        if isinstance(label, str) or abs(label) > largest:
+            raise InputError(f"{path}, line {line}: the target {label!r} is no float32 number.")
+    return np.array(table.labels, np.float32)[table.label_of_row]
 
 
 def _features(indices: np.ndarray) -> np.ndarray:

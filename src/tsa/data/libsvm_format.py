@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tsa.data.classes import Label, canonical
+from tsa.data.memory import check_fits
 from tsa.errors import InputError
-from tsa.limits import MAX_CLASSES, MAX_FEATURES
+from tsa.limits import MAX_FEATURES
 from tsa.text_decoding import is_decoded, read_lines
 
 MAX_LINE = 100_000_000
@@ -52,10 +53,13 @@ class _Parser:
 
     def table(self) -> Table:
         blocks = []
-        first_line = 1
+        first_line, size = 1, 0
         for lines in read_lines(self.path, MAX_LINE):
             blocks.append(self.block(lines, first_line))
             first_line += len(lines)
+            # Joining the blocks and picking the columns each make a copy.
+            size += 3 * sum(array.nbytes for array in blocks[-1])
+            check_fits(size, f"The samples of {self.path}", "Use fewer lines")
         if not self.positions:
             raise InputError(f"{self.path} holds no sample.")
         labels, lengths, indices, values = map(np.concatenate, zip(*blocks, strict=True))
@@ -121,8 +125,6 @@ class _Parser:
         position = self.positions.setdefault(canonical(spelling), len(self.positions))
         if position == len(self.first_lines):
             self.first_lines.append(line)
-        if position >= MAX_CLASSES:
-            raise self.error(line, f"the labels are over the limit of {MAX_CLASSES:,} classes")
         self.spellings[spelling] = position
         return position
 

@@ -1,7 +1,6 @@
 """A user's map-style Dataset of (input, target) pairs, as a source."""
 
 import hashlib
-import random
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from typing import Any
@@ -11,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
+from tsa.batching.seeds import kept_random_state, seed_globals
 from tsa.data.classes import DROPPED, Label, choose, in_order, renumber
 from tsa.data.sets import SampleSet, TensorSet
 from tsa.data.source import Source
+from tsa.data.task import Task, check_task
 from tsa.errors import InputError
 
 # Of a set that lists its labels, so many samples are read before training.
@@ -21,7 +22,7 @@ SPOT_CHECKS = 1024
 
 
 class OwnDataset(Source):
-    """Finds the shape and the classes of a user's data. Float targets mean no classes."""
+    """Finds the shape and the classes of a user's data. Under `auto`, floats are no classes."""
 
     def __init__(
         self,
@@ -30,13 +31,15 @@ class OwnDataset(Source):
         classes: Sequence[Label] | None = None,
         workers: int = 0,
         val: float = 0.0,
+        task: Task = "auto",
     ) -> None:
         super().__init__(classes, workers, val)
-        self._train, self._test = train, test
+        check_task(task, classes)
+        self._train, self._test, self._task = train, test, task
 
     def load(self) -> None:
-        train = OwnSamples(self._train)
-        test = None if self._test is None else OwnSamples(self._test)
+        train = OwnSamples(self._train, self._task)
+        test = None if self._test is None else OwnSamples(self._test, self._task)
         self.input_shape, self.target_shape = train.input_shape, train.target_shape
         if test is not None and test.kind() != train.kind():
             raise InputError(
@@ -56,7 +59,7 @@ class OwnDataset(Source):
                     )
                 test.keep(chosen)
         else:
-            self.notes.append("The targets are floats, so this is a regression.")
+            self.notes.append("Target: real values, by regression.")
         self.train_set = train.quickest()
         self.test_set = test.quickest() if test else None
 
@@ -64,8 +67,8 @@ class OwnDataset(Source):
 class OwnSamples(SampleSet):
     """A user's samples as tensors. They are read anew each time, so that augmentation goes on."""
 
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
+    def __init__(self, dataset: Any, task: Task = "auto") -> None:
+        self.dataset, self.task = dataset, task
         self.title = type(dataset).__name__
         if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
             raise InputError(f"{self.title} must be a map-style Dataset: give it a __len__.")
@@ -75,7 +78,12 @@ class OwnSamples(SampleSet):
         with _fixed_randomness():
             inputs, target = self._pair(0)
         self.input_shape = tuple(inputs.shape)
-        self.has_classes = target.size == 1 and target.dtype.kind != "f"
+        may_be_class = task == "classification" or (task == "auto" and target.dtype.kind != "f")
+        self.has_classes = target.size == 1 and may_be_class
+        if (task == "classification" and target.size != 1) or (
+            task == "regression" and target.dtype.kind == "U"
+        ):
+            raise InputError(f"data.task={task} does not fit {self.title}'s target {target}.")
         self.target_shape = () if self.has_classes else target.shape
         if self._is_tensors():
             self.targets = self._as_targets(self.dataset.tensors[1].detach().cpu().numpy())
@@ -172,7 +180,7 @@ class OwnSamples(SampleSet):
         return digest.digest(), stacked
 
     def _as_targets(self, targets: np.ndarray) -> np.ndarray:
-        if self.has_classes and targets.dtype.kind == "f":
+        if self.has_classes and targets.dtype.kind == "f" and self.task == "auto":
             raise InputError(f"{self.title} has both whole and float targets. Use one type.")
         return targets.reshape(-1) if self.has_classes else _floats(targets)
 
@@ -208,14 +216,6 @@ def _floats(targets: np.ndarray) -> np.ndarray:
 
 @contextmanager
 def _fixed_randomness() -> Iterator[None]:
-    """The global generators start from one seed, and are put back afterwards."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            random.seed(0)
-            np.random.seed(0)
-            torch.default_generator.manual_seed(0)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+    with kept_random_state():
+        seed_globals(0)
+        yield

@@ -1,7 +1,6 @@
 """The class that every data source extends."""
 
 import hashlib
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +34,8 @@ class Source(LightningDataModule):
         num_classes: None where the targets are not classes.
         class_names: what the data calls the classes 0, 1, …
         sparse: whether a batch of inputs is a sparse tensor.
+        offered: the attributes that a model is given, if its constructor names them.
+        may_be_vast: whether a run may well end long before one pass does.
         notes: what `describe` says beside the splits and the classes.
         batch_size: of the loaders. A schedule replaces it in training, unless it keeps the recipe.
         pin_memory: None pins where there is a GPU.
@@ -48,6 +49,8 @@ class Source(LightningDataModule):
     num_classes: int | None = None
     class_names: Sequence[Label] = ()
     sparse: bool = False
+    offered = ("input_shape", "num_classes", "sparse", "target_shape")
+    may_be_vast = False
     batch_size = LOADER_BATCH_SIZE
     pin_memory: bool | None = None
 
@@ -79,10 +82,6 @@ class Source(LightningDataModule):
         labels = samples.class_numbers() if self.num_classes else None
         held = held_out(len(samples), self.val, labels)  # type: ignore[arg-type]
         return samples.part(np.flatnonzero(~held)), samples.part(np.flatnonzero(held))
-
-    def doubt(self, message: str) -> None:
-        """Warn of a reading that may not be the one that was meant."""
-        warnings.warn(message, stacklevel=2)
 
     def describe(self) -> list[str]:
         """Lines on what was found: the splits, the classes or the target, and what was skipped."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tsa.data.folders import absolute
 from tsa.data.holding_out import held_out_stretches
 from tsa.data.sets import GatheredSet, SampleSet
 from tsa.data.source import Source
@@ -52,7 +53,10 @@ class Text(Source):
         context: the tokens in one sample.
         tokenizer: a Hugging Face model's name, or a tokenizer.json. None takes the bytes of UTF-8.
         encoding: of the files. None finds it.
+        val_tokens: of more that are held out, validation reads so many, evenly spread.
     """
+
+    may_be_vast = True
 
     def __init__(
         self,
@@ -62,14 +66,16 @@ class Text(Source):
         tokenizer: str | None = None,
         encoding: str | None = None,
         val: float = 0.0,
+        val_tokens: int = 2**20,
         workers: int = 0,
     ) -> None:
         super().__init__(None, workers, val)
         if path is None:
             raise InputError("data=text needs a file or a folder: set data.path.")
-        self.path = Path(path).expanduser().absolute()
-        self.test_path = None if test_path is None else Path(test_path).expanduser().absolute()
+        self.path = absolute(path)
+        self.test_path = None if test_path is None else absolute(test_path)
         self.context, self.tokenizer, self.encoding = context, tokenizer, encoding
+        self.val_tokens = val_tokens
 
     def load(self) -> None:
         vocabulary = vocabulary_named(self.tokenizer)
@@ -82,7 +88,13 @@ class Text(Source):
 
     def hold_out(self, samples: SampleSet) -> tuple[SampleSet, SampleSet]:
         held = held_out_stretches(len(samples), self.val)  # type: ignore[arg-type]
-        return samples.part(np.flatnonzero(~held)), samples.part(np.flatnonzero(held))
+        read = np.flatnonzero(held)
+        if len(read) > (most := max(1, self.val_tokens // self.context)):
+            self.notes.append(
+                f"Validation reads {most:,} of the {len(read):,} held out (data.val_tokens)."
+            )
+            read = read[np.arange(most) * len(read) // most]
+        return samples.part(np.flatnonzero(~held)), samples.part(read)
 
     def _windows(self, path: Path, vocabulary: Vocabulary) -> TokenWindows:
         tokens = read_tokens(path, vocabulary, self.encoding, self.notes)

@@ -1,6 +1,7 @@
 """Turns text files into one array of tokens, a megabyte at a time. No torch."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,13 +63,24 @@ def read_tokens(
     kind = np.min_scalar_type(vocabulary.size - 1)
     # It grows in place, where joining arrays would hold the text twice.
     stored = bytearray()
-    blocks = _folder(path, encoding, notes) if path.is_dir() else read_blocks(path, encoding)
+    blocks = _folder(path, encoding, notes) if path.is_dir() else _file(path, encoding)
     for text in _cut_between_words(blocks):
-        stored += np.asarray(vocabulary.encode(text), kind).tobytes()
+        stored += np.asarray(vocabulary.encode(unicodedata.normalize("NFC", text)), kind).tobytes()
         check_fits(len(stored), f"The tokens of {path}", "Use a part of the text")
     tokens = np.frombuffer(stored, kind)
     notes.append(f"{path.name} has {len(tokens):,} tokens.")
     return tokens
+
+
+def _file(path: Path, encoding: str | None) -> Iterator[str]:
+    """Its text with one line end at the end, however many the editor left."""
+    ends, is_empty = "", True
+    for block in read_blocks(path, encoding):
+        if text := block.rstrip("\n"):
+            yield ends + text
+            ends, is_empty = "", False
+        ends += block[len(text) :]
+    yield "" if is_empty else "\n"
 
 
 def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]:
@@ -78,14 +90,10 @@ def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]
     except OSError as error:
         raise InputError(f"Cannot list the folder {error.filename}: {error.strerror}.") from None
     for file in files:
-        text = "\n"
         try:
-            for text in read_blocks(file, encoding):
-                yield text
+            yield from _file(file, encoding)
         except NotText:
             skipped.append(file.name)
-        if not text.endswith("\n"):
-            yield "\n"
     notes.append(f"Read {len(files) - len(skipped):,} files in {path.name}.")
     if skipped:
         notes.append(f"Skipped, as they are not text: {listed(skipped, 5)}.")

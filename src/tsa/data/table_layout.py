@@ -1,0 +1,136 @@
+"""Finds a table among the rows of a file: its header, and the rows that are no samples."""
+
+import difflib
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+
+import pandas as pd
+
+from tsa.data.classes import folded, listed
+from tsa.data.table_cells import is_missing, looks_numeric
+from tsa.data.table_files import HEAD_LINES, Row, read_rows, usual_width
+from tsa.data.table_rows import numeric_places, sample_rows
+from tsa.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`cells` are text. Their index is the file and the line, and `target` names a column."""
+
+    cells: pd.DataFrame
+    target: str
+    separator: str | None
+
+
+def read_sheet(
+    path: Path,
+    target: str | int | None,
+    encoding: str | None,
+    separator: str | None,
+    notes: list[str],
+) -> Sheet:
+    """`target` is a column's name, or its place: from 1, or from -1 for the last."""
+    wanted = _plain(target) if isinstance(target, str) else None
+    rows, separator, note = read_rows(path, encoding, separator, lambda c: _plain(c) == wanted)
+    notes += filter(None, [note])
+    if not (head := list(islice(rows, HEAD_LINES))):
+        raise InputError(f"{path} is empty.")
+    at = _header_place(head, wanted)
+    header = head[at][1]
+    width = usual_width(head[at + 1 :])
+    if width == len(header) + 1 and all(cells[-1] for _, cells in head[at + 1 :]):
+        # R writes the names of the rows under no heading.
+        header = ["", *header] if len({c[0] for _, c in head}) == len(head) else header
+    if isinstance(target, int) and target > len(header):
+        # No place, but a name such as 2024.
+        wanted = str(target)
+    has_header = not _is_sample(header, head[at + 1 :]) or wanted in map(_plain, header)
+    # pandas and R write the numbers of the rows under no heading.
+    names = _distinct_names(
+        [header[0] or "unnamed", *header[1:]] if has_header else [""] * len(header)
+    )
+    column = _target_column(path, names, header if has_header else None, target)
+    skipped = [line for line, _ in head[:at]]
+    body = sample_rows(
+        path, chain(head[at + has_header :], rows), header, has_header, skipped, notes
+    )
+    if not body:
+        raise InputError(f"{path} has a header and no rows.")
+    if skipped:
+        notes.append(
+            f"Skipped in {path.name}, as titles, units, sums or remarks: "
+            f"line{'s' * (len(skipped) > 1)} {listed(sorted(skipped), 8)}."
+        )
+    index = pd.MultiIndex.from_product([[str(path)], [line for line, _ in body]])
+    cells = pd.DataFrame([cells for _, cells in body], index, names, dtype=object)
+    return Sheet(cells, column, separator)
+
+
+def column_named(name: str, names: list[str]) -> str | None:
+    """The column of that very name, or else the only one that is but spelled in another way."""
+    alike = [one for one in names if _plain(one) == _plain(name)]
+    return name if name in names else alike[0] if len(alike) == 1 else None
+
+
+def offer_columns(name: object, names: list[str]) -> str:
+    near = difflib.get_close_matches(str(name), names, n=1)
+    return f"{f'Did you mean {near[0]}? ' if near else ''}Its columns are {listed(names, 30)}."
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", folded(name).lstrip("#").strip(" '"))
+
+
+def _header_place(head: list[Row], wanted: str | None) -> int:
+    filled = [sum(map(bool, cells)) for _, cells in head]
+    named = [at for at, (_, cells) in enumerate(head) if wanted in map(_plain, cells)]
+    # A line of the title may name the target too, but has fewer cells.
+    least = min(usual_width(head), Counter(filled).most_common(1)[0][0]) - 1
+    places = (at for at in (*named, *range(len(head))) if filled[at] >= max(2, least))
+    return max(named, key=filled.__getitem__) if named and len(named) < 3 else next(places, 0)
+
+
+def _is_sample(first: list[str], others: list[Row]) -> bool:
+    """Whether the first row has what the others have, so that there is no header."""
+    if first == [str(number) for number in range(len(first))]:
+        return False
+    numeric = [first[at] for at in numeric_places(others, len(first))]
+    if not numeric:
+        columns = zip(first, *(cells for _, cells in others), strict=False)
+        return 2 * sum(cell in below for cell, *below in columns) > len(first)
+    return all(looks_numeric(cell) or is_missing(cell) for cell in numeric)
+
+
+def _distinct_names(header: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for place, cell in enumerate(header, 1):
+        name = " ".join(cell.split()) or f"column {place}"
+        names[f"{name} (column {place})" if name in names else name] = None
+    return list(names)
+
+
+def _target_column(
+    path: Path, names: list[str], header: list[str] | None, target: str | int | None
+) -> str:
+    if len(names) < 2:
+        raise InputError(f"{path} has only one column. If it has more, set data.separator.")
+    name = None if target is None else column_named(str(target), names)
+    if name is not None and header is not None and header.count(name) > 1:
+        raise InputError(f"{path} has two columns named {name}. Rename one, or give its number.")
+    if name is None and isinstance(target, int) and 0 < abs(target) <= len(names):
+        name = names[target - (target > 0)]
+    if name is not None:
+        return name
+    if header is None:
+        raise InputError(
+            f"{path} has no header. Set data.target to a column's number, from 1 to {len(names)}."
+        )
+    fault = (
+        "Set data.target to the column to predict"
+        if target is None
+        else f"There is no column {target}"
+    )
+    raise InputError(f"{fault} in {path}. {offer_columns(target, names)}")

@@ -1,0 +1,168 @@
+"""From a user's table to arrays of inputs and targets. No torch."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tsa.data.classes import DROPPED, Label, canonical, choose, in_order, listed
+from tsa.data.holding_out import held_out
+from tsa.data.table_cells import TRUTH
+from tsa.data.table_columns import Column, Unused, as_word, decimal_mark, values_of
+from tsa.data.table_inputs import inputs_of, scale_of
+from tsa.data.table_layout import Sheet, column_named, offer_columns, read_sheet
+from tsa.data.task import Task, doubt_about_classes, is_regression
+from tsa.errors import InputError
+
+TRAIN, VAL, TEST = range(3)
+_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+@dataclass
+class TableSamples:
+    """`splits` is TRAIN, VAL or TEST for each row. `class_names` is empty in a regression."""
+
+    inputs: np.ndarray
+    targets: np.ndarray
+    splits: np.ndarray
+    class_names: list[Label]
+
+
+@dataclass
+class TableReader:
+    """The settings are those of data=csv. `notes` fills with what was found and skipped."""
+
+    path: Path
+    target: str | int | None = None
+    test_path: Path | None = None
+    task: Task = "auto"
+    classes: Sequence[Label] | None = None
+    drop: Sequence[str | int] = ()
+    categorical: Sequence[str | int] = ()
+    missing: Sequence[Label] = ()
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, val: float = 0.0) -> TableSamples:
+        sheet = self._sheet(self.path)
+        names = list(sheet.cells.columns)
+        dropped = self._named("drop", self.drop, names) - {sheet.target}
+        categorical = self._named("categorical", self.categorical, names)
+        cells = self._with_test_rows(sheet, dropped)
+        missing = {str(cell).lower() for cell in self.missing}
+        columns = {name: Column(cells[name], missing) for name in names if name not in dropped}
+        mark = _MARKS[self.decimal] or decimal_mark(list(columns.values()), sheet.separator)
+        splits = np.where(np.arange(len(cells)) < len(sheet.cells), TRAIN, TEST)
+        targets, class_names = self._targets(columns.pop(sheet.target), mark, splits == TRAIN)
+        kept = targets != DROPPED if class_names else ~np.isnan(targets)
+        targets, splits = targets[kept], splits[kept]
+        if val:
+            own = np.flatnonzero(splits == TRAIN)
+            splits[own[held_out(len(own), val, targets[own] if class_names else None)]] = VAL
+        if not class_names:
+            targets = self._scaled(targets, splits == TRAIN, sheet.target)
+        values: dict[str, np.ndarray | Unused] = {}
+        for name in (name for name in names if name != sheet.target):
+            if name in dropped:
+                values[name] = Unused("data.drop")
+                continue
+            column = columns.pop(name)
+            column = column if kept.all() else Column(cells[name][kept], missing)
+            values[name] = values_of(column, mark, name in categorical)
+        inputs = inputs_of(values, splits == TRAIN, self.notes)
+        return TableSamples(inputs, targets, splits, class_names)
+
+    def _sheet(self, path: Path) -> Sheet:
+        return read_sheet(path, self.target, self.encoding, self.separator, self.notes)
+
+    def _named(self, key: str, given: Sequence[str | int], names: list[str]) -> set[str]:
+        found = set()
+        for name in given:
+            column = column_named(str(name), names)
+            if column is None and isinstance(name, int) and 0 < name <= len(names):
+                column = names[name - 1]
+            if column is None:
+                raise InputError(
+                    f"data.{key} has {name}, which {self.path} lacks. {offer_columns(name, names)}"
+                )
+            found.add(column)
+        return found
+
+    def _with_test_rows(self, sheet: Sheet, dropped: set[str]) -> pd.DataFrame:
+        """The test file's columns are matched by name, in any order."""
+        if self.test_path is None:
+            return sheet.cells
+        test = self._sheet(self.test_path).cells
+        matched = {}
+        for name, cells in sheet.cells.items():
+            if (twin := column_named(name, list(test.columns))) is not None:
+                matched[name] = test[twin]
+            elif name not in dropped and cells.any():
+                raise InputError(f"{self.test_path} has no column {name}. List it in data.drop.")
+        return pd.concat([sheet.cells, pd.DataFrame(matched)]).fillna("")
+
+    def _targets(
+        self, column: Column, mark: str | None, is_own: np.ndarray
+    ) -> tuple[np.ndarray, list[Label]]:
+        """Floats and no names, with NaN for a row to skip; or class numbers, with DROPPED."""
+        numbers = None
+        if self.task == "regression" or (column.filled and column.filled[0].lower() not in TRUTH):
+            numbers = column.numbers(mark, must_be=self.task == "regression")
+        is_gap = column.words() == "" if numbers is None else np.isnan(numbers)
+        if is_gap[is_own].all():
+            raise InputError(f"The column {column.name} of {self.path} is empty.")
+        if is_gap.any():
+            spelled = [repr(cell) for cell in pd.unique(column.spellings[column.codes[is_gap]])]
+            self.notes.append(
+                f"Skipped rows with no {column.name} ({listed(spelled, 4)}): "
+                f"line {listed([line for _, line in column.lines[is_gap]], 5)}."
+            )
+        if numbers is None:
+            return self._classes(column, column.words(), is_gap, is_own)
+        is_open = self.task == "auto" and self.classes is None
+        if self.task == "regression" or (is_open and is_regression(numbers[is_own & ~is_gap])):
+            return numbers, []
+        return self._classes(column, numbers, is_gap, is_own)
+
+    def _classes(
+        self, column: Column, values: np.ndarray, is_gap: np.ndarray, is_own: np.ndarray
+    ) -> tuple[np.ndarray, list[Label]]:
+        are_numbers = values.dtype != object
+        codes, distinct = pd.factorize(values)
+        labels = [canonical(value) for value in distinct.tolist()]
+        present = in_order(list({labels[code] for code in np.unique(codes[is_own & ~is_gap])}))
+        wanted = None if self.classes is None else [as_word(str(one)) for one in self.classes]
+        chosen = choose(present, wanted)
+        places = {label: place for place, label in enumerate(chosen)}
+        numbers = np.array([places.get(label, DROPPED) for label in labels], np.int64)[codes]
+        numbers[is_gap] = DROPPED
+        if wanted is None and (is_new := (numbers == DROPPED) & ~is_gap).any():
+            path, line = column.lines[is_new.argmax()]
+            raise InputError(
+                f"{path}, line {line}: no training sample has the label "
+                f"{labels[codes[is_new.argmax()]]!r}. Set data.classes to leave it out."
+            )
+        if self.task == "auto" and (
+            doubt := doubt_about_classes(len(chosen), is_own.sum(), are_numbers)
+        ):
+            warnings.warn(doubt, stacklevel=2)
+        self.notes.append(f"Target: {column.name}.")
+        if are_numbers:
+            return numbers, chosen
+        found, first_rows = np.unique(numbers, return_index=True)
+        return numbers, column.spellings[column.codes[first_rows[found != DROPPED]]].tolist()
+
+    def _scaled(self, targets: np.ndarray, is_training: np.ndarray, name: str) -> np.ndarray:
+        mean, deviation = scale_of(targets[is_training])
+        if np.ptp(targets[is_training]) == 0:
+            raise InputError(f"The target {name} is {mean:g} in every training row.")
+        self.notes.append(
+            f"Target: {name}, by regression, with mean {mean:.6g} and deviation {deviation:.6g}. "
+            "The loss is the squared error over the variance, so guessing the mean gives 1."
+        )
+        return ((targets - mean) / deviation).astype(np.float32)

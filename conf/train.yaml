@@ -5,10 +5,12 @@ defaults:
   - model: logistic
   - schedule: tsa_auto
   - optimizer: sgd
+  - lr_schedule: constant
   - device: auto
   - logger: wandb
   - experiment: null
   - case: null
+  - debug: null
   - override hydra/job_logging: none
 
 constants:  # null: measure it, if the schedule needs it
@@ -18,9 +20,11 @@ constants:  # null: measure it, if the schedule needs it
   D: null
 
 stop:  # the first that holds ends the run; null turns one off
-  steps: 2000
+  steps: 2000  # updates; recipe steps where a recipe is kept
   samples: null
   loss: null
+  epochs: null
+  patience: null  # validations without a new best
 
 eval:
   every: auto  # steps between whole-set objectives; 0 for the last step only
@@ -31,11 +35,18 @@ eval:
 checkpoint:  # how often, besides the last step
   seconds: 30
   steps: null
+  monitor: null  # what best.ckpt and stop.patience go by; null is the validation loss
+  mode: null  # min or max; null goes by the name
 
 plan:  # for tsa-plan only
   epsilon: null
   set_size: null
 
+trainer: {}  # for Lightning's Trainer, as in +trainer.gradient_clip_val=1
+callbacks: {}  # as in +callbacks.rates._target_=lightning.pytorch.callbacks.LearningRateMonitor
+
+batch_size: null  # the recipe's; null is a DataModule's own, or else 32
+keep_recipe: false  # tsa_recipe and seesaw always do
 micro_batch: auto
 seed: 0
 label: null  # names the run's row in reports

@@ -1,6 +1,6 @@
 # Plain SGD.
 name: constant
 _target_: tsa.schedules.Constant
-n: 32
+n: null  # null is batch_size, or else 32
 max_batch: null
 step_size: null  # null is 1/L

@@ -17,7 +17,7 @@ def test_a_default_run_with_no_login_is_quiet_offline_and_complete(workspace):
     run = workspace.folder("run")
     assert outcome.status == 0
     assert "wandb sync run/wandb/offline-run-" in outcome.out
-    assert len(outcome.out.splitlines()) <= 4
+    assert len(outcome.out.splitlines()) <= 6
     assert all(line.startswith("step ") for line in outcome.err.splitlines() if line.strip())
     assert all(word in outcome.err for word in ("batch size", "samples", "objective"))
     assert (run.path / "curves.png").read_bytes().startswith(b"\x89PNG")

@@ -2,11 +2,21 @@
 
 import argparse
 import json
-import math
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 from tsa.cli.plain_errors import plain_errors
 from tsa.config.composed import stored_values
+from tsa.runs.writer import with_null_for_nan
+
+_CHECKPOINTS = ("last", "best")
+_SPLITS = {
+    "test": "Test split",
+    "val": "Validation split (there is no test split)",
+    "train": "Training set (there is no test split)",
+}
 
 
 def main() -> None:
@@ -14,22 +24,34 @@ def main() -> None:
         prog="tsa-eval",
         description="The loss and accuracy of a run's checkpoint on the test split.",
     )
-    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder")
+    parser.add_argument(
+        "run", type=Path, metavar="RUN", help="a run folder, or its last.ckpt or best.ckpt"
+    )
+    parser.add_argument("--checkpoint", choices=_CHECKPOINTS, help="last by default")
+    parser.add_argument(
+        "--best", dest="checkpoint", action="store_const", const="best", help="--checkpoint best"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
     arguments = parser.parse_args()
-    with plain_errors():
+    folder, which = arguments.run, arguments.checkpoint
+    if folder.suffix == ".ckpt" and folder.stem in _CHECKPOINTS and not folder.is_dir():
+        folder, which = folder.absolute().parents[1], which or folder.stem
+    # What a user's code prints must not spoil the JSON.
+    with plain_errors(), redirect_stdout(sys.stderr):
         # A wrong folder is refused before the seconds that Lightning takes to import.
-        stored_values(arguments.run)
+        stored_values(folder)
         from tsa.training.untrained_measures import evaluate_run
 
-        result = evaluate_run(arguments.run)
-    if arguments.json:
-        print(
-            json.dumps(
-                {**result, "loss": result["loss"] if math.isfinite(result["loss"]) else None}
-            )
-        )
-        return
-    split = "Test split" if result["split"] == "test" else "Training set (there is no test split)"
-    accuracy = "" if result["accuracy"] is None else f", accuracy {result['accuracy']:.2%}"
-    print(f"{split}, at step {result['step']:,}: loss {result['loss']:.6g}{accuracy}.")
+        result = evaluate_run(folder, which or "last")
+    print(json.dumps(with_null_for_nan(result)) if arguments.json else _in_words(result))
+
+
+def _in_words(result: dict[str, Any]) -> str:
+    scores = [
+        text.format(result[name])
+        for name, text in (("loss", "loss {:.6g}"), ("accuracy", "accuracy {:.2%}"))
+        if result[name] is not None
+    ]
+    head = f"{_SPLITS[result['split']]}, at step {result['step']:,}"
+    lines = [f"{head}: {', '.join(scores) or 'the module gives no loss'}."]
+    return "\n".join(lines + [f"{k}: {x:.6g}" for k, x in result.get("metrics", {}).items()])

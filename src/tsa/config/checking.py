@@ -8,7 +8,14 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from tsa.config import data_schemas, model_schemas
-from tsa.config.schema import Config, Optimizer
+from tsa.config.schema import (
+    DEFAULT_BATCH_SIZE,
+    Config,
+    LightningLogger,
+    Logger,
+    Optimizer,
+    Stop,
+)
 from tsa.config.targets import arguments, build_schedule
 from tsa.config.types import Section
 from tsa.errors import InputError
@@ -16,10 +23,19 @@ from tsa.schedules import Constants
 
 S = TypeVar("S", bound=Section)
 
+# Arguments of Lightning's Trainer that other keys decide.
+_SET_ELSEWHERE = {
+    "devices": "device and device.count",
+    "num_nodes": "the launcher (torchrun or srun)",
+    "logger": "logger",
+    "callbacks": "callbacks.NAME._target_",
+}
+
 
 def checked(values: dict[str, Any]) -> Config:
     """The typed config, or an InputError that names every key at fault."""
-    config = _validate(Config, _with_whole_numbers(values), "")
+    values = _with_one_logger(_with_constant_size(_with_whole_numbers(values)))
+    config = _validate(Config, values, "")
     for group, schemas in (("data", data_schemas.SCHEMAS), ("model", model_schemas.SCHEMAS)):
         node = getattr(config, group)
         if not isinstance(node.get("_target_"), str):
@@ -36,19 +52,37 @@ def checked(values: dict[str, Any]) -> Config:
     Constants(**config.constants.model_dump())
     build_schedule(config.schedule)
     _check_problem(config)
+    _check_lightning_keys(config)
     return config
 
 
 def check_stop_rule(config: Config) -> None:
-    stop = config.stop
-    if stop.steps is None and stop.samples is None:
+    stop = stop_rule(config)
+    if stop.steps is None and stop.samples is None and stop.epochs is None:
+        if not config.lr_schedule.is_flat:
+            raise InputError(
+                "lr_schedule needs the run's length. Set stop.steps, stop.samples or stop.epochs."
+            )
+        if stop.patience or config.callbacks or config.trainer.get("max_time"):
+            return
         if stop.loss is None:
-            raise InputError("The run would never end. Set stop.steps, stop.samples or stop.loss.")
+            raise InputError(
+                "The run would never end. Set stop.steps, stop.samples, stop.epochs or stop.loss."
+            )
         if config.eval.every == 0:
             raise InputError(
                 "The run would never end: stop.loss is the only stop rule, and with eval.every=0 "
                 "the objective is not computed. Set eval.every=auto, or stop.steps."
             )
+
+
+def stop_rule(config: Config) -> Stop:
+    """`stop`, with the limits that were given under Lightning's names."""
+    limits = {}
+    for name in ("steps", "epochs"):
+        given = (getattr(config.stop, name), config.trainer.get(f"max_{name}"))
+        limits[name] = min((limit for limit in given if limit not in (None, -1)), default=None)
+    return config.stop.model_copy(update=limits)
 
 
 def offer(name: str, valid: Iterable[str], kind: str = "keys") -> str:
@@ -67,6 +101,49 @@ def _check_problem(config: Config) -> None:
     data_schemas.check_text_has_its_model(data, model)
 
 
+def _check_lightning_keys(config: Config) -> None:
+    for key, value in config.trainer.items():
+        if key in _SET_ELSEWHERE and value not in (None, 1):
+            raise InputError(f"trainer.{key} cannot be set. Use {_SET_ELSEWHERE[key]} for that.")
+        is_limit = key in ("max_steps", "max_epochs") and value not in (None, -1)
+        if is_limit and (type(value) is not int or value < 1):
+            raise InputError(f"trainer.{key} is {value!r}, but should be a whole number above 0.")
+    for name, node in config.callbacks.items():
+        if node is not None and not (isinstance(node, dict) and "_target_" in node):
+            raise InputError(
+                f"callbacks.{name} names no class. Give each callback a name of your choice and a "
+                "class, as in +callbacks.rates._target_=lightning.pytorch.callbacks."
+                "LearningRateMonitor."
+            )
+
+
+def _with_constant_size(values: dict[str, Any]) -> dict[str, Any]:
+    """A kept recipe's batch size may be known only from its DataLoader."""
+    schedule = values.get("schedule")
+    if (
+        not isinstance(schedule, dict)
+        or (schedule.get("_target_"), schedule.get("n", 0)) != ("tsa.schedules.Constant", None)
+        or values.get("keep_recipe")
+    ):
+        return values
+    return {**values, "schedule": {**schedule, "n": values.get("batch_size") or DEFAULT_BATCH_SIZE}}
+
+
+def _with_one_logger(values: dict[str, Any]) -> dict[str, Any]:
+    """A `_target_` takes the place of the packaged option that it was added to."""
+    logger = values.get("logger")
+    if not isinstance(logger, dict):
+        return values
+    if logger.get("_target_") is None:
+        logger = {key: value for key, value in logger.items() if key != "_target_"}
+        _validate(Logger, logger, "logger.")
+    else:
+        unused = [*Logger(name="wandb").model_dump().items(), ("name", "none")]
+        logger = dict(item for item in logger.items() if item not in unused)
+        _validate(LightningLogger, logger, "logger.")
+    return {**values, "logger": logger}
+
+
 def _with_whole_numbers(values: dict[str, Any]) -> dict[str, Any]:
     """People write a budget as 1e6, which Hydra reads as a float."""
     stop = values.get("stop")
@@ -75,7 +152,7 @@ def _with_whole_numbers(values: dict[str, Any]) -> dict[str, Any]:
     whole = {
         key: int(value)
         for key, value in stop.items()
-        if key in ("steps", "samples") and isinstance(value, float) and value.is_integer()
+        if key != "loss" and isinstance(value, float) and value.is_integer()
     }
     return {**values, "stop": {**stop, **whole}}
 

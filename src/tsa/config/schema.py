@@ -2,12 +2,15 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Discriminator, Field, Tag
 
 from tsa.config.types import Count, NonNegative, Positive, Section, Text
 from tsa.limits import MAX_PROCESSES
 
 Total = Annotated[int, Field(ge=1, le=2**62)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+DEFAULT_BATCH_SIZE = 32
 
 
 class GivenConstants(Section):
@@ -21,6 +24,8 @@ class Stop(Section):
     steps: Total | None = None
     samples: Total | None = None
     loss: float | None = None
+    epochs: Total | None = None
+    patience: Total | None = None
 
 
 class Eval(Section):
@@ -33,6 +38,8 @@ class Eval(Section):
 class Checkpoint(Section):
     seconds: Positive | None = 30
     steps: Total | None = None
+    monitor: Text | None = None
+    mode: Literal["min", "max"] | None = None
 
 
 class Plan(Section):
@@ -46,6 +53,7 @@ class Device(Section):
     count: Annotated[int, Field(ge=1, le=MAX_PROCESSES)] | None = 1
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     precision: Literal["32-true", "64-true", "bf16-mixed", "16-mixed"] = "32-true"
+    deterministic: bool = False
 
 
 class Logger(Section):
@@ -55,6 +63,32 @@ class Logger(Section):
     entity: Text | None = None
     group: Text | None = None
     tags: list[Text] = Field(default=[])
+
+
+class LightningLogger(Section):
+    """One that a `_target_` names. Its other keys go to that class."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str = "logs"
+
+
+def _logger_kind(logger: Any) -> str:
+    is_named = "_target_" in logger if isinstance(logger, dict) else hasattr(logger, "_target_")
+    return "lightning" if is_named else "packaged"
+
+
+class LRSchedule(Section):
+    name: Literal["constant", "cosine", "linear", "wsd", "step"] = "constant"
+    warmup: Share = 0.0
+    floor: Share = 0.0
+    decay: Annotated[float, Field(gt=0, le=1)] = 0.2
+    milestones: list[Share] = Field(default=[0.5, 0.75])
+    factor: Positive = 0.1
+
+    @property
+    def is_flat(self) -> bool:
+        return self.name == "constant" and not self.warmup
 
 
 class Optimizer(Section):
@@ -76,8 +110,16 @@ class Config(Section):
     checkpoint: Checkpoint
     plan: Plan
     device: Device
-    logger: Logger
+    logger: Annotated[
+        Annotated[Logger, Tag("packaged")] | Annotated[LightningLogger, Tag("lightning")],
+        Discriminator(_logger_kind),
+    ]
     micro_batch: Count | Literal["auto"]
     seed: int
     label: str | int | float | None
     resume: Text | None
+    batch_size: Count | None = None
+    keep_recipe: bool = False
+    lr_schedule: LRSchedule = Field(default_factory=LRSchedule)
+    trainer: dict[str, Any] = Field(default={})
+    callbacks: dict[str, Any] = Field(default={})

@@ -1,13 +1,11 @@
 """The objective over the whole training set, and the accuracy on the test set."""
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
-from torchmetrics.functional.classification import multiclass_accuracy
 
-from tsa.batching.layout import Chunk, Layout
+from tsa.batching.layout import Layout
 from tsa.batching.samples import Samples
 from tsa.batching.seeds import derive_seed, seed_globals
 from tsa.measure.subject import Subject
@@ -80,39 +78,35 @@ class _RunningMean:
 
 def accuracy(subject: Subject, samples: Samples, layout: Layout) -> float | None:
     """The share of samples whose highest score is their label; None for any other kind of model."""
+    right = count = 0.0
     with subject.undisturbed(evaluating=True):
         seed_globals(derive_seed(samples.seed, "accuracy"), subject.ranks.device)
-        own_counts = _count_right(subject, samples.draw(None, "accuracy", layout))
-    right, count = subject.ranks.sum_numbers(*own_counts)
+        for batch, counted in samples.draw(None, "accuracy", layout):
+            share = share_right(subject.module, subject.to_device(batch))
+            if share is None:
+                right = math.nan
+                break
+            right += round(counted * share)
+            count += counted
+    right, count = subject.ranks.sum_numbers(right, count)
     return round(right) / count if count and math.isfinite(right) else None
 
 
-def _count_right(subject: Subject, chunks: Iterable[Chunk]) -> tuple[float, int]:
-    right, count = 0.0, 0
-    for batch, counted in chunks:
-        inputs, labels = subject.to_device(batch)
-        scores = _scores(subject.module, inputs)
-        if scores is None or labels.is_floating_point() or labels.shape != scores.shape[:1]:
-            return math.nan, 0
-        share = multiclass_accuracy(
-            scores.argmax(1), labels, scores.shape[1], average="micro", validate_args=False
-        )
-        right += round(counted * float(share))
-        count += counted
-    return right, count
-
-
-def _scores(module: Any, inputs: Any) -> torch.Tensor | None:
-    if hasattr(module, "scores"):
-        scores = module.scores(inputs)
-    else:
-        try:
-            scores = module(inputs)
-        except Exception:
-            # A LightningModule need not have a forward, or one that takes the batch's inputs.
-            return None
-    if not isinstance(scores, torch.Tensor) or scores.dim() not in (1, 2):
+def share_right(module: Any, batch: Any) -> float | None:
+    """The accuracy on one batch; None unless it is inputs and labels that the module scores."""
+    try:
+        inputs, labels = batch
+        scores = getattr(module, "scores", module)(inputs)
+    except Exception:
+        # A LightningModule need not have a forward, or one that takes the batch's inputs.
         return None
-    if scores.dim() == 1 or scores.shape[1] == 1:
-        return torch.stack([torch.zeros_like(scores.flatten()), scores.flatten()], dim=1)
-    return scores
+    if (
+        not (isinstance(scores, torch.Tensor) and isinstance(labels, torch.Tensor))
+        or scores.dim() not in (1, 2)
+        or labels.is_floating_point()
+        or labels.shape != scores.shape[:1]
+    ):
+        return None
+    is_margin = scores.numel() == len(labels)
+    chosen = scores.flatten() > 0 if is_margin else scores.argmax(1)
+    return int((chosen == labels).sum()) / len(labels)

@@ -1,9 +1,9 @@
 """Saves checkpoints atomically, and opens them without running any code that they hold."""
 
-import io
 import pickle
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from tsa.errors import InputError
 from tsa.runs import layout
+from tsa.runs.atomic import replacing
 from tsa.runs.writer import RunWriter
 
 RUN_STATE = "tsa_run"
@@ -20,13 +21,25 @@ _PLAIN = (bool, int, float, str, type(None), torch.Tensor)
 
 
 class RunCheckpointIO:
-    """Stands in for Lightning's CheckpointIO, which writes through a file on another disk."""
+    """Stands in for Lightning's CheckpointIO, which writes through a file on another disk.
 
-    def __init__(self, writer: RunWriter, loaded: dict[str, Any] | None) -> None:
+    Args:
+        check: is shown `loaded` once the module's `setup`, which may add layers, has run.
+    """
+
+    def __init__(
+        self,
+        writer: RunWriter,
+        loaded: dict[str, Any] | None,
+        check: Callable[[dict[str, Any]], None] | None = None,
+    ) -> None:
         self._writer = writer
         self._loaded = loaded
+        self._check = check
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Path | str | None = None, **kwargs: Any
+    ) -> None:
         # A user's save_hyperparameters may hold objects that weights_only=True would refuse.
         if "hyper_parameters" in checkpoint:
             checkpoint["hyper_parameters"] = {
@@ -34,12 +47,25 @@ class RunCheckpointIO:
                 for name, value in checkpoint["hyper_parameters"].items()
                 if all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
             }
-        content = io.BytesIO()
-        torch.save(checkpoint, content)
-        self._writer.write_checkpoint(content.getbuffer())
+        target = Path(path or self._writer.checkpoint)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as file:
+            try:
+                torch.save(checkpoint, file)
+            except RuntimeError as error:
+                # torch hides a failed write behind its failure to close the archive.
+                raise (
+                    error.__context__ if isinstance(error.__context__, OSError) else error
+                ) from None
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
-        return self._loaded
+        loaded, self._loaded = self._loaded, None
+        if loaded is not None and self._check is not None:
+            self._check(loaded)
+        return loaded
+
+    def remove_checkpoint(self, path: Path | str) -> None:
+        Path(path).unlink(missing_ok=True)
 
     def teardown(self) -> None:
         self._loaded = None
@@ -80,7 +106,9 @@ def check_same_problem(checkpoint: dict[str, Any], module: nn.Module, fingerprin
             "The data has changed since the run's checkpoint. Put the old data back, or start a "
             "new run."
         )
-    saved, present = (_shapes(s) for s in (checkpoint["state_dict"], module.state_dict()))
+    state = module.state_dict()
+    lazy = {name for name, value in state.items() if nn.parameter.is_lazy(value)}
+    saved, present = (_shapes(s, lazy) for s in (checkpoint["state_dict"], state))
     for name in sorted(saved.keys() | present.keys()):
         if saved.get(name) != present.get(name):
             raise InputError(
@@ -90,5 +118,5 @@ def check_same_problem(checkpoint: dict[str, Any], module: nn.Module, fingerprin
             )
 
 
-def _shapes(state: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(getattr(value, "shape", ())) for name, value in state.items()}
+def _shapes(state: dict[str, Any], skipped: set[str]) -> dict[str, tuple[int, ...]]:
+    return {k: tuple(getattr(value, "shape", ())) for k, value in state.items() if k not in skipped}

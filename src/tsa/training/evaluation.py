@@ -2,7 +2,9 @@
 
 import math
 from bisect import bisect_right
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 from tsa.batching.layout import Layout
 from tsa.batching.samples import Samples
@@ -18,6 +20,9 @@ _LOG_CLOSE_SPACING = math.log(1.002)
 _RECENT_CHECKS = 5
 # A set that is slow to read is read whole each time the passes over it have grown so many times.
 _LOG_WHOLE_SPACING = math.log(4)
+# No pass is made over a vast set: one beyond this size, and so many times the samples trained on.
+_VAST_SIZE = 100_000
+_VAST_RATIO = 3
 
 
 class Evaluation(NamedTuple):
@@ -31,56 +36,84 @@ class Evaluator:
 
     Args:
         is_light: whether the whole set is quick to read, so that no subset is needed.
+        may_be_vast: whether a set far larger than the run has its subset read in its place.
+        aside: makes the context in which the model is read.
 
     Attributes:
         recent: the objective at the last few regular checks, where no subset is needed.
     """
 
     def __init__(
-        self, settings: Eval, stop: Stop, probe: ModelProbe, test: Samples | None, is_light: bool
+        self,
+        settings: Eval,
+        stop: Stop,
+        probe: ModelProbe,
+        test: Samples | None,
+        is_light: bool,
+        may_be_vast: bool = False,
+        aside: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
         self.settings = settings
         self.stop = stop
         self.probe = probe
         self.test = test
+        self._aside = aside
         size = probe.samples.size
         self._subset = None if is_light or not size or size <= settings.subset else settings.subset
         self._budgets = sorted(settings.at_samples)
+        self._may_be_vast = may_be_vast and self._subset is not None
         self.recent: list[float] = []
 
-    def after(self, step: Step, probes_before: int) -> Evaluation:
-        """What is due after `step`. `probes_before` is the count at the end of the step before."""
+    def after(self, step: Step, probes_before: int, clock: int | None = None) -> Evaluation:
+        """What is due after `step`.
+
+        Args:
+            probes_before: the count at the end of the step before.
+            clock: the steps as `stop.steps` counts them, if not by `step.number`.
+        """
         every, before = self.settings.every, step.samples - step.batch_size
-        is_regular = every == "auto" and _passes_mark(before, step.samples, _LOG_SPACING)
+        clock = clock or step.number
+        is_regular = every == "auto" and passes_mark(before, step.samples, _LOG_SPACING)
         if is_regular and self._subset is None:
             found = self.whole()
             assert found.objective is not None
             self.recent = [*self.recent, found.objective][-_RECENT_CHECKS:]
             return found
         if (
-            budget_is_spent(self.stop, step.number, step.samples)
-            or (every != "auto" and every and step.number % every == 0)
+            (every != "auto" and every and clock % every < step.recipe_steps)
             or self._passes_budget(before, step.samples)
             or self._passes_budget(before + probes_before, step.samples + self.probe.spent)
-            or (self._is_near_target() and _passes_mark(before, step.samples, _LOG_CLOSE_SPACING))
+            or (self._is_near_target() and passes_mark(before, step.samples, _LOG_CLOSE_SPACING))
         ):
             return self.whole()
+        if budget_is_spent(self.stop, clock, step.samples):
+            return self.last(step.samples)
         if not is_regular:
             return Evaluation()
         target, size = self.stop.loss, self.probe.samples.size or 1
-        if target is None and _passes_mark(before / size, step.samples / size, _LOG_WHOLE_SPACING):
+        if target is None and passes_mark(before / size, step.samples / size, _LOG_WHOLE_SPACING):
             return self.whole()
         return self._evaluate(-math.inf if target is None else target)
 
     def whole(self) -> Evaluation:
         return self._evaluate(math.inf)
 
+    def last(self, samples: int) -> Evaluation:
+        """For the end of a run of so many samples."""
+        size = self.probe.samples.size or 0
+        if self._may_be_vast and size > max(_VAST_SIZE, _VAST_RATIO * samples):
+            return self._evaluate(-math.inf if self.stop.loss is None else self.stop.loss)
+        return self.whole()
+
     def _evaluate(self, worth_knowing_under: float) -> Evaluation:
         subject, layout = self.probe.subject, self.probe.layout
-        found = objective(subject, self.probe.samples, layout, self._subset, worth_knowing_under)
-        if found.whole is None or self.test is None or not math.isfinite(found.whole):
-            return Evaluation(*found)
-        return Evaluation(*found, accuracy(subject, self.test, layout))
+        with self._aside():
+            found = objective(
+                subject, self.probe.samples, layout, self._subset, worth_knowing_under
+            )
+            if found.whole is None or self.test is None or not math.isfinite(found.whole):
+                return Evaluation(*found)
+            return Evaluation(*found, accuracy(subject, self.test, layout))
 
     def _is_near_target(self) -> bool:
         """Whether the target is no further under the recent checks than they are apart."""
@@ -120,7 +153,7 @@ def witness_loss(probe: ModelProbe) -> float | None:
     return losses[0] if losses[0] == losses[1] else None
 
 
-def _passes_mark(before: float, after: float, log_spacing: float) -> bool:
+def passes_mark(before: float, after: float, log_spacing: float) -> bool:
     """Whether a power of the spacing, from 1 up, lies above `before` and at or under `after`."""
     if before < 1:
         return after >= 1

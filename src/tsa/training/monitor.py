@@ -2,134 +2,161 @@
 
 import math
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
 from typing import Any
-
-import torch
 
 from tsa.callbacks.base import Callback
 from tsa.callbacks.batch import TSABatchCallback
+from tsa.config.checking import stop_rule
 from tsa.errors import InputError
-from tsa.measure.footprint import pass_is_light
 from tsa.runs import layout
+from tsa.schedules import Step
 from tsa.training import signals
+from tsa.training.averaged_weights import AveragedWeights
 from tsa.training.checkpoints import RUN_STATE
-from tsa.training.evaluation import (
-    Evaluation,
-    Evaluator,
-    budget_is_spent,
-    status_after,
-    witness_loss,
-)
+from tsa.training.evaluation import Evaluation, status_after
 from tsa.training.job import Job
+from tsa.training.logged_values import RowLogger
 from tsa.training.overhead import skip_idle_work
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
+from tsa.training.run_objective import RunObjective
+from tsa.training.standing import Standing, lightnings_reason
 
-# Wide enough for another device's rounding.
-_WITNESS_TOLERANCE = 0.01
 
-
-@dataclass
-class Standing:
-    """Where the run is after its last step."""
-
-    steps: int = 0
-    samples: int = 0
-    probe_samples: int = 0
-    batch_size: int = 0
-    loss: float = 0.0
-    seconds: float = 0.0
+class CutShort(Exception):
+    """Leaves `fit` once the run is saved, with none of what Lightning does at an epoch's end."""
 
 
 class RunMonitor(Callback):
-    def __init__(self, job: Job, problem: Problem, batch: TSABatchCallback) -> None:
+    """
+    Attributes:
+        stopped_by: the key or the callback that ended the run.
+        recorder: only in the first process.
+    """
+
+    def __init__(
+        self, job: Job, problem: Problem, batch: TSABatchCallback, keeps_recipe: bool = False
+    ) -> None:
         self.job = job
         self.problem = problem
         self.batch = batch
-        self.standing = Standing()
+        self.stop = stop_rule(job.config)
+        self.standing = Standing(recipe_steps=0 if keeps_recipe else None)
         self.found = Evaluation()
         self.status: str | None = None
+        self.stopped_by: str | None = None
         self.recorder: Recorder | None = None
+        self.logger = RowLogger(job.folder)
         self._saved: dict[str, Any] = {}
+        self._last: Step | None = None
+        self._is_aside = False
+
+    @property
+    def is_over(self) -> bool:
+        return self.standing.spent_limit(self.stop) is not None
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        self._saved = checkpoint[RUN_STATE]
-        self.standing = Standing(**self._saved["standing"])
-        self.found = Evaluation(*self._saved["evaluation"])
+        self._saved = saved = checkpoint[RUN_STATE]
+        self.standing = Standing(**{"epochs": checkpoint["epoch"], **saved["standing"]})
+        self.found = Evaluation(*saved["evaluation"])
+        self.logger.latest = saved.get("logged", {})
+        if saved.get("stop") == self.stop.model_dump():
+            self.stopped_by = saved["stopped_by"]
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[RUN_STATE] = {
             "format": layout.FORMAT,
             "standing": asdict(self.standing),
             "evaluation": list(self.found),
-            "recent_objectives": self._evaluator.recent,
             "data_fingerprint": self.problem.source.fingerprint(),
-            "witness_loss": witness_loss(self._stepping.probe),
-            "precision": self.job.config.device.precision,
+            **self._objective.state(),
+            "logged": self.logger.latest,
+            "training_weights": self._weights.training_weights,
+            "stop": self.stop.model_dump(),
+            "stopped_by": self.stopped_by,
         }
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        if self.is_over:
+            # Lightning would skip every hook, and the summary may be yet to be written.
+            trainer.fit_loop.epoch_loop.max_steps = trainer.fit_loop.max_epochs = -1
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         # Lightning has just put in its own handlers, which save nothing and can hang under DDP.
         signals.handle_with(signals.stop_at_once)
-        config, fit = self.job.config, self.batch.fit
-        assert fit is not None
-        is_light = pass_is_light(fit.sample_bytes, fit.samples.size)
-        if threads := config.device.threads or (1 if is_light else None):
-            torch.set_num_threads(threads)
+        config, fit, saved = self.job.config, self.batch.fit, self._saved
+        if fit is None:
+            raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
+        keeps_recipe = self.standing.recipe_steps is not None
+        self._objective = RunObjective(config, self.problem, fit, keeps_recipe)
         started = time.perf_counter()
         fit.start()
-        self._stepping = fit.stepping
-        self._ranks = fit.subject.ranks
-        self._check_model_is_unchanged()
-        self.standing.seconds += 0 if self._saved else time.perf_counter() - started
-        test = self.problem.test_samples()
-        self._evaluator = Evaluator(config.eval, config.stop, fit.stepping.probe, test, is_light)
-        self._evaluator.recent = self._saved.get("recent_objectives", [])
+        self.standing.seconds += 0 if saved else time.perf_counter() - started
+        self._stepping, self._ranks = fit.stepping, fit.subject.ranks
+        self._objective.start(saved, self.aside)
+        self._weights = AveragedWeights(trainer.optimizers)
+        self._weights.train(saved.pop("training_weights", None))
+        trainer.save_checkpoint = partial(self._save_aside, trainer.save_checkpoint)
+        columns = list(self._stepping.schedule.metrics())
+        self.logger.follow(trainer, skipped=columns)
         if trainer.is_global_zero:
             if fit.constants.known() and self.job.sweep is None:
                 print(f"Constants: {fit.constants}", flush=True)
-            columns = list(self._stepping.schedule.metrics())
-            self.recorder = Recorder(self.job, self.standing.steps, columns)
+            columns += ["recipe_steps"] if keeps_recipe else []
+            self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
+            self.logger.on_values = self.recorder.amend
         skip_idle_work(trainer)
         signals.handle_with(signals.stop_after_step)
-        if self._saved:
-            self._stop_if_already_over(trainer)
         self._saved_at = time.perf_counter()
         self._clock_start = self._saved_at - self.standing.seconds
+        if saved and self._judge(self.stopped_by):
+            self._end(trainer)
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        now = time.perf_counter()
-        step, probes = self._stepping.last, self._stepping.probe.spent
-        assert step is not None
-        before = self.standing.probe_samples
-        self.found = (
-            self._evaluator.after(step, before) if math.isfinite(step.loss) else Evaluation()
-        )
-        seconds = now - self._clock_start
-        self.standing = Standing(
-            step.number, step.samples, probes, step.batch_size, step.loss, seconds
-        )
-        if any(self.found):
-            self._clock_start += time.perf_counter() - now
-        if self.recorder:
-            self.recorder.record(
-                step, self.found, seconds, probes, self._stepping.schedule.metrics()
-            )
-        self.status = status_after(
-            self.job.config.stop, step.number, step.samples, step.loss, self.found
-        )
-        is_signalled, is_due = self._agree(step.number, now)
+        step = self._stepping.last
+        is_update = step is not None and step is not self._last
+        # Without a recipe, the callback has made the last pass's values cover the whole update.
+        if is_update or self.standing.recipe_steps is not None:
+            self.logger.take_step()
+        if step is None or not is_update:
+            return
+        self._take(trainer, step, is_skipped=not outputs)
+        self._judge()
+        is_signalled, is_due = self._agree(step)
         if is_signalled and self.status is None:
             self.status = "interrupted"
         if is_due or self.status:
             self._save(trainer)
-        trainer.should_stop = self.status is not None
+        if self.status in ("interrupted", "diverged"):
+            raise CutShort
+        if self.status:
+            self._end(trainer)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if self.status is None:
+            if (step := self._stepping.last) is not None and step is not self._last:
+                self._take(trainer, step, is_skipped=False)
+            self._judge(lightnings_reason(trainer))
+            self._save(trainer)
+        self._weights.average()
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For evaluating and saving: the clock stands, and the weights are those to be judged."""
+        started, was_aside, self._is_aside = time.perf_counter(), self._is_aside, True
+        with self._weights.in_place():
+            yield
+        self._is_aside = was_aside
+        self._clock_start += 0 if was_aside else time.perf_counter() - started
 
     def results(self) -> dict[str, Any]:
-        """The run's summary, but for the config and the versions."""
+        """The run's summary, but for the held-out scores, the config and the versions."""
         config, standing = self.job.config, self.standing
         optimum = getattr(self.problem.module, "optimum", None)
         return {
@@ -146,13 +173,59 @@ class RunMonitor(Callback):
             "seconds": standing.seconds,
             "optimum": optimum if isinstance(optimum, float) else config.eval.optimum,
             "data_fingerprint": self.problem.source.fingerprint(),
+            "recipe_steps": standing.recipe_steps,
+            "epochs": standing.epochs,
+            "stopped_by": self.stopped_by,
         }
 
-    def _agree(self, step: int, now: float) -> tuple[bool, bool]:
+    def _take(self, trainer: Any, step: Step, is_skipped: bool) -> None:
+        """Evaluate and record an update."""
+        self._last, standing = step, self.standing
+        standing.seconds = time.perf_counter() - self._clock_start
+        probes_before, standing.probe_samples = standing.probe_samples, self._stepping.probe.spent
+        standing.steps, standing.samples = step.number, step.samples
+        standing.batch_size = step.batch_size
+        standing.loss = None if is_skipped and math.isnan(step.loss) else step.loss
+        standing.epochs = trainer.current_epoch + trainer.is_last_batch
+        own = self._stepping.schedule.metrics()
+        if standing.recipe_steps is not None:
+            standing.recipe_steps = trainer.global_step
+            own = {**own, "recipe_steps": trainer.global_step}
+        self.found = Evaluation()
+        if math.isfinite(standing.loss or 0):
+            self.found = self._objective.after(step, probes_before, standing.clock)
+        if self.recorder:
+            self.recorder.record(step, self.found, standing.seconds, standing.probe_samples, own)
+        self.logger.start_row()
+
+    def _judge(self, other_reason: str | None = None) -> bool:
+        """Decide whether the run ends here. If it does, its objective is wanted."""
+        standing = self.standing
+        reason = standing.spent_limit(self.stop) or other_reason
+        is_unknown = self.found.objective is None and math.isfinite(standing.loss or 0)
+        if reason and is_unknown:
+            self.found = self._objective.last(standing.samples)
+            if self.recorder:
+                self.recorder.amend(
+                    {k: x for k, x in self.found._asdict().items() if x is not None}
+                )
+        status = status_after(
+            self.stop, standing.clock, standing.samples, standing.loss or 0, self.found
+        )
+        self.status = status or ("budget" if reason else None)
+        self.stopped_by = {"reached": "stop.loss", "budget": reason}.get(self.status or "")
+        return self.status is not None
+
+    def _end(self, trainer: Any) -> None:
+        trainer.should_stop = True
+        # These hold back early stopping only.
+        trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+
+    def _agree(self, step: Step) -> tuple[bool, bool]:
         """Whether any process has had a signal, and whether any finds a checkpoint due."""
         every = self.job.config.checkpoint
-        is_due = now - self._saved_at >= (every.seconds or math.inf) or bool(
-            every.steps and step % every.steps == 0
+        is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
+            every.steps and self.standing.clock % every.steps < step.recipe_steps
         )
         number = signals.StopRequest.number
         if self._ranks.count == 1:
@@ -164,32 +237,12 @@ class RunMonitor(Callback):
         return any(counts), bool(due)
 
     def _save(self, trainer: Any) -> None:
-        started = time.perf_counter()
         if self.recorder:
-            self.recorder.before_checkpoint()
+            with self.aside():
+                self.recorder.before_checkpoint()
         trainer.save_checkpoint(self.job.folder / layout.CHECKPOINT, weights_only=False)
         self._saved_at = time.perf_counter()
-        self._clock_start += self._saved_at - started
 
-    def _stop_if_already_over(self, trainer: Any) -> None:
-        stop, standing = self.job.config.stop, self.standing
-        if self.found.objective is None and budget_is_spent(stop, standing.steps, standing.samples):
-            self.found = self._evaluator.whole()
-        self.status = status_after(
-            stop, standing.steps, standing.samples, standing.loss, self.found
-        )
-        trainer.should_stop = self.status is not None
-
-    def _check_model_is_unchanged(self) -> None:
-        before = self._saved.get("witness_loss")
-        if before is None or self._saved["precision"] != self.job.config.device.precision:
-            return
-        now = witness_loss(self._stepping.probe)
-        if now is not None and not math.isclose(
-            now, before, rel_tol=_WITNESS_TOLERANCE, abs_tol=1e-5
-        ):
-            raise InputError(
-                "The model has changed since the run's checkpoint: with the same weights and "
-                f"samples its loss was {before:.6g}, and is {now:.6g}. Put the old model back, or "
-                "start a new run."
-            )
+    def _save_aside(self, save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        with self.aside():
+            save(*args, **kwargs)

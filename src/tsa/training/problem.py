@@ -1,10 +1,15 @@
 """Builds the data and the model that a config names."""
 
+import os
+import tempfile
+from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from types import MethodType
 from typing import Any
 
 import torch
+from filelock import FileLock
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
@@ -14,33 +19,72 @@ from tsa.batching.seeds import seed_globals
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
+from tsa.training.job import launched_rank
+from tsa.training.lightning_packages import is_a, package_of
+from tsa.training.own_datamodule import OwnDataModule
 from tsa.training.signals import leave_process_group
+from tsa.training.trainer_setup import placement
+
+_OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")
+_OWN_DATASET = "tsa.data.own_dataset.OwnDataset"
+_OWN_NETWORK = "tsa.models.own_network.OwnNetwork"
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`source` is a `tsa.data.source.Source`, and `module` a LightningModule of either package."""
+    """
+    Attributes:
+        source: a `tsa.data.source.Source`, or an `OwnDataModule`.
+        module: a LightningModule of either package.
+    """
 
     source: Any
     module: Any
     seed: int
 
+    @property
+    def has_own_datamodule(self) -> bool:
+        return isinstance(self.source, OwnDataModule)
+
+    @property
+    def has_own_module(self) -> bool:
+        """Whether the steps and hooks are a user's."""
+        return not type(self.module).__module__.startswith("tsa.")
+
+    @property
+    def datamodule(self) -> Any:
+        return self.source.datamodule if self.has_own_datamodule else self.source
+
+    @property
+    def has_validation(self) -> bool:
+        if self.has_own_datamodule:
+            return bool(self.source.has_validation)
+        return getattr(self.source, "val_set", None) is not None
+
+    @property
+    def has_test(self) -> bool:
+        return self.source.has_test if self.has_own_datamodule else self.source.test_set is not None
+
+    @property
+    def can_be_read_apart(self) -> bool:
+        """Whether reading training samples beside the train loader leaves that as it was."""
+        return not self.has_own_datamodule or self.source.samples is not None
+
     def train_loader(self) -> DataLoader:
-        return _guarded(self.source.train_dataloader())
+        return guarded(self.datamodule.train_dataloader())
 
     def train_samples(self) -> Samples:
         return samples_of(self.train_loader(), self.seed)
 
     def test_samples(self) -> Samples | None:
-        if self.source.test_set is None:
+        """Only a Source's can be read while training."""
+        if self.has_own_datamodule or not self.has_test:
             return None
-        return samples_of(_guarded(self.source.test_dataloader()), self.seed)
+        return samples_of(guarded(self.source.test_dataloader()), self.seed)
 
 
 def build_problem(config: Config) -> Problem:
-    source = _build_source(config)
-    source.prepare_data()
-    source.setup("fit")
+    source = build_source(config)
     # As seed_everything would, so that users can build the same first weights themselves.
     seed_globals(config.seed % 2**32)
     module = _build_module(config.model, source)
@@ -53,32 +97,58 @@ def build_problem(config: Config) -> Problem:
     return Problem(source, module, config.seed)
 
 
-def _build_source(config: Config) -> Any:
+def build_source(config: Config) -> Any:
+    """The data, read and ready."""
     # Not the run's seed: a data set that splits or makes itself at random is one problem for all.
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}
-    node, wrapper = _split(
-        "data", config.data, "tsa.data.own_dataset.OwnDataset", ("classes", "workers", "val")
-    )
-    built = build("data", node, offered)
-    if hasattr(built, "fingerprint") and hasattr(built, "train_dataloader"):
+    node, wrapper = _split("data", config.data, _OWN_DATASET, ("classes", "workers", "val", "task"))
+    source = build("data", node, offered)
+    if hasattr(source, "fingerprint") and hasattr(source, "train_dataloader"):
+        if "val" in wrapper:
+            source.val = wrapper.pop("val")
         _refuse_unused("data", wrapper)
-        return built
-    if isinstance(built, Dataset) or (hasattr(built, "__getitem__") and hasattr(built, "__len__")):
-        return build("data", wrapper, {"train": built})
-    raise InputError(
-        f"data._target_ must give a Dataset or a tsa.data.source.Source, and "
-        f"{node['_target_']} gave a {type(built).__name__}."
+    elif is_a(source, "LightningDataModule"):
+        _refuse_unused("data", wrapper)
+        return _set_up(source, config)
+    elif isinstance(source, Dataset) or all(hasattr(source, n) for n in ("__getitem__", "__len__")):
+        source = build("data", wrapper, {"train": source})
+    else:
+        raise InputError(
+            f"data._target_ must give a Dataset or a LightningDataModule, and "
+            f"{node['_target_']} gave a {type(source).__name__}."
+        )
+    if config.device.accelerator == "cpu":
+        source.pin_memory = False
+    source.prepare_data()
+    source.setup("fit")
+    return source
+
+
+def guarded(loader: Any) -> Any:
+    if isinstance(loader, DataLoader):
+        loader.worker_init_fn = loader.worker_init_fn or leave_process_group
+    return loader
+
+
+def _set_up(datamodule: Any, config: Config) -> OwnDataModule:
+    """The run's Trainer needs the model, which may need the data, so `setup` gets another."""
+    package = package_of(datamodule)
+    datamodule.trainer = package.Trainer(
+        logger=False, enable_checkpointing=False, **placement(package, config.device)
     )
+    # Ranks cannot yet wait for the first one's download, so they take turns.
+    turn = FileLock(Path(tempfile.gettempdir(), f"tsa-prepare-data-{os.getuid()}.lock"))
+    with nullcontext() if launched_rank() is None else turn:
+        datamodule.prepare_data()
+    seed_globals(0)
+    datamodule.setup("fit")
+    return OwnDataModule(datamodule)
 
 
 def _build_module(config: dict[str, Any], source: Any) -> Any:
-    shapes = {
-        name: getattr(source, name)
-        for name in ("input_shape", "num_classes", "sparse", "target_shape")
-    }
-    node, wrapper = _split("model", config, "tsa.models.own_network.OwnNetwork", ("l2",))
-    built = build("model", node, shapes)
+    node, wrapper = _split("model", config, _OWN_NETWORK, ("l2",))
+    built = build("model", node, _offered_to(node, source))
     if not isinstance(built, nn.Module):
         raise InputError(
             f"model._target_ must give an nn.Module or a LightningModule, and "
@@ -87,7 +157,21 @@ def _build_module(config: dict[str, Any], source: Any) -> Any:
     if hasattr(built, "training_step") and hasattr(built, "automatic_optimization"):
         _refuse_unused("model", wrapper)
         return built
-    return build("model", wrapper, {**shapes, "network": built})
+    return build("model", wrapper, {**_offered_to(wrapper, source), "network": built})
+
+
+def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:
+    """What the node's target asks to be told of the data."""
+    names = named_parameters("model", node).intersection(getattr(source, "offered", _OFFERED))
+    names = {name for name in names if node.get(name) is None}
+    if names and isinstance(source, OwnDataModule) and source.input_shape is None:
+        if node["_target_"].startswith("tsa."):
+            raise InputError(
+                f"The batches of {source.title} are not pairs of an input and a target tensor, "
+                "which this model needs. Name a LightningModule that reads them by model._target_."
+            )
+        return {name: value for name in names if (value := getattr(source, name)) is not None}
+    return {name: getattr(source, name) for name in names if hasattr(source, name)}
 
 
 def _split(
@@ -101,12 +185,7 @@ def _split(
 
 def _refuse_unused(group: str, wrapper: dict[str, Any]) -> None:
     for key, value in wrapper.items():
-        if key != "_target_" and value:
+        if key != "_target_" and value and value != "auto":
             raise InputError(
                 f"{group}.{key} would have no effect, as {group}._target_ does not take it."
             )
-
-
-def _guarded(loader: DataLoader) -> DataLoader:
-    loader.worker_init_fn = loader.worker_init_fn or leave_process_group
-    return loader

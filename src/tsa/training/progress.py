@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from tsa.runs import layout
 from tsa.schedules import Step
-from tsa.training.job import Job, shown
+from tsa.training.job import Job, pasteable
 
 _ENDINGS = {
     "reached": "Reached the target",
@@ -16,12 +16,20 @@ _ENDINGS = {
     "diverged": "Diverged",
     "interrupted": "Interrupted",
 }
+_RESULTS = {
+    "objective": "objective {:.6g}",
+    "val_loss": "validation loss {:.6g}",
+    "val_accuracy": "validation accuracy {:.2%}",
+    "test_loss": "test loss {:.6g}",
+    "test_accuracy": "test accuracy {:.2%}",
+}
 
 
 class Progress:
     """A bar of step, batch size, samples and objective. A log file gets it every half minute."""
 
-    def __init__(self, job: Job, steps: int) -> None:
+    def __init__(self, job: Job, steps: int, trainer: Any = None) -> None:
+        self._trainer = trainer
         is_terminal = sys.stderr.isatty()
         self._interval = 0.1 if is_terminal else 30.0
         self._shown = time.monotonic()
@@ -29,8 +37,8 @@ class Progress:
         self._step: Step | None = None
         self._bar = tqdm(
             desc="step",
-            total=job.config.stop.steps,
-            initial=steps,
+            total=job.config.stop.steps if trainer is None else _total(trainer),
+            initial=steps if trainer is None else trainer.global_step,
             mininterval=0,
             miniters=0,
             dynamic_ncols=is_terminal,
@@ -56,7 +64,7 @@ class Progress:
 
     def _describe(self) -> None:
         if (step := self._step) is not None:
-            self._bar.n = step.number
+            self._bar.n = step.number if self._trainer is None else self._trainer.global_step
             self._bar.set_postfix_str(
                 f"batch size {step.batch_size:,}, samples {step.samples:,}, "
                 f"objective {self._objective}",
@@ -64,21 +72,39 @@ class Progress:
             )
 
 
+def _total(trainer: Any) -> int | None:
+    return trainer.max_steps if trainer.max_steps > 0 else None
+
+
 def closing_lines(job: Job, summary: dict[str, Any], wandb_hint: str | None) -> str:
-    folder = shown(job.folder)
-    results = [f"last batch size {summary['batch_size']:,}"]
-    if summary["objective"] is not None:
-        results.insert(0, f"objective {summary['objective']:.6g}")
-    if summary["accuracy"] is not None:
-        results.append(f"test accuracy {summary['accuracy']:.2%}")
+    steps = f"{summary['steps']:,} steps"
+    if summary.get("recipe_steps"):
+        steps = f"{summary['steps']:,} updates for {summary['recipe_steps']:,} recipe steps,"
+    ending = _ENDINGS[summary["status"]]
+    if summary["status"] == "budget" and summary.get("stopped_by"):
+        ending += f" by {summary['stopped_by']}"
     result = (
-        f"{_ENDINGS[summary['status']]} after {summary['steps']:,} steps and "
-        f"{summary['samples']:,} samples, in {summary['seconds']:.1f} s: {', '.join(results)}."
+        f"{ending} after {steps} and {summary['samples']:,} samples, in "
+        f"{summary['seconds']:.1f} s: {', '.join(_results(summary))}."
     )
     if job.sweep is not None:
         return f"{job.name}: {result}"
-    files = ", ".join((layout.METRICS, layout.SUMMARY, layout.CURVES, layout.CHECKPOINT))
-    lines = [result, f"Files: {folder} ({files})", wandb_hint]
+    lines, files = [result], [layout.METRICS, layout.SUMMARY, layout.CURVES, layout.CHECKPOINT]
+    if best := summary.get("best"):
+        lines.append(f"Best {best['monitor']}: {best['value']:.6g}, at step {best['step']:,}.")
+        files.append(layout.BEST_CHECKPOINT)
+    lines += [f"Files: {pasteable(job.folder)} ({', '.join(files)})", wandb_hint or ""]
     if summary["status"] == "interrupted":
-        lines.append(f"To go on: tsa-train resume={folder}")
+        lines.append(f"To go on: tsa-train resume={pasteable(job.folder)}")
     return "\n".join(line for line in lines if line)
+
+
+def _results(summary: dict[str, Any]) -> list[str]:
+    tested = "test_accuracy" if summary.get("test_accuracy") is not None else "test_loss"
+    shown = [
+        name
+        for name in ("objective", "val_loss", "val_accuracy", tested)
+        if summary.get(name) is not None
+    ]
+    results = [_RESULTS[name].format(summary[name]) for name in shown]
+    return [*results, f"last batch size {summary['batch_size']:,}"]

@@ -1,61 +1,63 @@
 """Makes one run in this process, alone or as one rank of several."""
 
-import importlib
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 
-from tsa.callbacks.batch import TSABatchCallback
-from tsa.config.schema import Device
-from tsa.config.targets import build_schedule
+from tsa.errors import InputError
 from tsa.runs.writer import RunWriter
-from tsa.schedules import Constants
 from tsa.training import signals
+from tsa.training.assembly import Assembly, assemble
 from tsa.training.checkpoints import RunCheckpointIO, check_same_problem, load_checkpoint
 from tsa.training.job import Job, launched_rank
-from tsa.training.monitor import RunMonitor
-from tsa.training.problem import build_problem
+from tsa.training.monitor import CutShort
+from tsa.training.problem import Problem, build_problem
 
 
 def run(job: Job) -> None:
     """Train until the run's end or a signal, and leave its folder complete."""
-    config, writer = job.config, RunWriter(job.folder)
+    writer = RunWriter(job.folder)
     checkpoint = load_checkpoint(writer.checkpoint) if writer.checkpoint.exists() else None
     with quiet_frameworks(), _process_state_kept():
-        problem = build_problem(config)
-        if checkpoint is not None:
-            check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
-        schedule = build_schedule(config.schedule)
-        keeps_own_rate = "_target_" in config.optimizer and schedule.step_size is None
-        batch = TSABatchCallback(
-            schedule,
-            Constants(**config.constants.model_dump()),
-            config.micro_batch,
-            set_step_size=False if keeps_own_rate else "auto",
-            seed=config.seed,
-            start_at_loader_size=False,
-        )
-        monitor = RunMonitor(job, problem, batch)
-        trainer = _trainer(problem.module, config.device, [batch, monitor])
-        trainer.strategy.checkpoint_io = RunCheckpointIO(writer, checkpoint)
+        problem = build_problem(job.config)
+        if not launched_rank():
+            _say_what_was_found(job, problem)
+        parts = assemble(job, problem)
+        trainer, monitor = parts.trainer, parts.monitor
+        trainer.strategy.checkpoint_io = checkpoint_io(writer, checkpoint, problem)
+        resumed = None if checkpoint is None else str(writer.checkpoint)
+        # It is as large as the model and the optimizer, which take it over.
+        del checkpoint
         try:
-            resumed = None if checkpoint is None else str(writer.checkpoint)
-            trainer.fit(problem.module, problem.train_loader(), ckpt_path=resumed)
+            with suppress(CutShort), lightnings_refusals_explained():
+                trainer.fit(problem.module, datamodule=parts.data, ckpt_path=resumed)
             signals.handle_with(signals.stop_after_step)
+            if monitor.status is None and not monitor.standing.steps:
+                raise InputError("Lightning found no batch to train on. Check the train loader.")
+            if monitor.status in ("reached", "budget") and problem.has_test:
+                _test(parts)
             if monitor.recorder:
-                monitor.recorder.finish(monitor.results(), _exit_code(monitor.status))
+                monitor.recorder.finish(parts.results(), _exit_code(monitor.status))
         except BaseException:
             if monitor.recorder:
                 monitor.recorder.abandon()
             raise
         # A launcher kills the rest as soon as one process ends with a signal's status.
         trainer.strategy.barrier()
+
+
+def checkpoint_io(
+    writer: RunWriter, loaded: dict[str, Any] | None, problem: Problem
+) -> RunCheckpointIO:
+    def check(checkpoint: dict[str, Any]) -> None:
+        check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
+
+    return RunCheckpointIO(writer, loaded, check)
 
 
 @contextmanager
@@ -69,6 +71,32 @@ def quiet_frameworks() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def lightnings_refusals_explained() -> Iterator[None]:
+    """They are about the user's settings, so a traceback would add nothing."""
+    try:
+        yield
+    except Exception as error:
+        is_refusal = type(error).__name__ == "MisconfigurationException"
+        if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
+            raise InputError(f"Lightning refuses this run: {error}") from error
+        raise
+
+
+def _say_what_was_found(job: Job, problem: Problem) -> None:
+    prefix = "" if job.sweep is None else f"{job.name}: "
+    lines = problem.source.describe() if hasattr(problem.source, "describe") else []
+    print("".join(f"{prefix}{line}\n" for line in lines), end="", flush=True)
+
+
+def _test(parts: Assembly) -> None:
+    """A fault in the test is no reason to lose the training's result."""
+    try:
+        parts.trainer.test(parts.monitor.problem.module, datamodule=parts.data, verbose=False)
+    except Exception as error:
+        warnings.warn(f"The test failed with {type(error).__name__}: {error}", stacklevel=1)
+
+
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
     if not launched_rank():
         print(f"Warning: {message}", file=sys.stderr)
@@ -77,46 +105,17 @@ def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
 @contextmanager
 def _process_state_kept() -> Iterator[None]:
     """A sweep's next job may run in this process."""
-    threads = torch.get_num_threads()
+    threads, tunes = torch.get_num_threads(), torch.backends.cudnn.benchmark
+    is_deterministic = torch.are_deterministic_algorithms_enabled()
     try:
         yield
     finally:
         torch.set_num_threads(threads)
+        torch.backends.cudnn.benchmark = tunes
+        if torch.are_deterministic_algorithms_enabled() != is_deterministic:
+            torch.use_deterministic_algorithms(is_deterministic)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-
-
-def _trainer(module: Any, device: Device, callbacks: list[Any]) -> Any:
-    """A Trainer from the package that the module was written for."""
-    is_unified = any(c.__module__.startswith("lightning.") for c in type(module).__mro__)
-    package = "lightning.pytorch" if is_unified else "pytorch_lightning"
-    environments = importlib.import_module(f"{package}.plugins.environments")
-    accelerator = device.accelerator
-    if accelerator == "auto":
-        accelerator = "gpu" if torch.cuda.is_available() else "cpu"
-    # The environment is named, or Lightning would take Slurm's tasks for ranks.
-    if launched_rank() is None:
-        layout = {"devices": 1, "plugins": [environments.LightningEnvironment()]}
-    else:
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        layout = {
-            "devices": local,
-            "num_nodes": int(os.environ["WORLD_SIZE"]) // local,
-            "strategy": "ddp",
-            "plugins": [environments.TorchElasticEnvironment()],
-        }
-    return importlib.import_module(package).Trainer(
-        accelerator=accelerator,
-        precision=device.precision,
-        callbacks=callbacks,
-        max_epochs=-1,
-        limit_val_batches=0,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        **layout,
-    )
 
 
 def _exit_code(status: str | None) -> int:

@@ -7,42 +7,103 @@ import torch
 from pytorch_lightning.utilities import move_data_to_device
 from torch.utils._pytree import tree_map_only
 
+from tsa.batching.adopt import samples_of
 from tsa.batching.layout import Layout
 from tsa.batching.ranks import Ranks
 from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
+from tsa.errors import InputError
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.objective import accuracy, objective
 from tsa.measure.probe import ModelProbe
 from tsa.measure.subject import Subject
 from tsa.runs import layout
+from tsa.runs.writer import RunWriter
 from tsa.schedules import Constants
-from tsa.training.checkpoints import check_same_problem, load_checkpoint
+from tsa.training.checkpoints import RUN_STATE, check_same_problem, load_checkpoint
+from tsa.training.held_out_scores import HeldOutScores
+from tsa.training.lightning_packages import defines, package_of
+from tsa.training.own_datamodule import set_size
 from tsa.training.problem import Problem, build_problem
-from tsa.training.run import quiet_frameworks
+from tsa.training.run import checkpoint_io, lightnings_refusals_explained, quiet_frameworks
+from tsa.training.run_datamodule import run_datamodule
+from tsa.training.trainer_setup import build_trainer
 
 
-def evaluate_run(folder: Path) -> dict[str, Any]:
-    """The loss and accuracy of a run's checkpoint, on the test split if the data has one."""
+def evaluate_run(folder: Path, which: str = "last") -> dict[str, Any]:
+    """The scores of a run's "last" or "best" checkpoint, on the test split if the data has one.
+
+    `metrics` is what a user's own `test_step` or `validation_step` logs.
+    """
     config = checked(stored_values(folder))
-    checkpoint = load_checkpoint(folder / layout.CHECKPOINT)
+    path = folder / (layout.BEST_CHECKPOINT if which == "best" else layout.CHECKPOINT)
+    if which == "best" and not path.exists():
+        raise InputError(
+            f"{folder} has no {layout.BEST_CHECKPOINT}, which only a run with a validation set "
+            "keeps. Train with data.val=0.1, or evaluate the last checkpoint."
+        )
+    checkpoint = load_checkpoint(path)
     with quiet_frameworks():
         problem = build_problem(config)
-        check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
-        probe = _probe(problem, config)
-        problem.module.load_state_dict(checkpoint["state_dict"])
-        test = problem.test_samples()
-        samples = test or probe.samples
-        has_classes = problem.source.num_classes is not None
-        return {
-            "split": "train" if test is None else "test",
-            "samples": samples.size,
-            "step": checkpoint["global_step"],
-            "loss": objective(probe.subject, samples, probe.layout).whole,
-            "accuracy": accuracy(probe.subject, samples, probe.layout) if has_classes else None,
+        split = "test" if problem.has_test else "val" if problem.has_validation else "train"
+        result = {
+            "split": split,
+            "samples": None,
+            "step": checkpoint[RUN_STATE]["standing"]["steps"],
         }
+        is_plain = problem.module.automatic_optimization and (
+            split == "train" or not problem.has_own_datamodule
+        )
+        has_step = defines(problem.module, "test_step" if split == "test" else "validation_step")
+        if not is_plain or (problem.has_own_module and has_step and split != "train"):
+            result |= _lightnings_scores(problem, config, folder, checkpoint, split)
+        if is_plain:
+            result |= _plain_scores(problem, config, checkpoint, split)
+        return result
+
+
+def _plain_scores(
+    problem: Problem, config: Config, checkpoint: dict[str, Any], split: str
+) -> dict[str, Any]:
+    """By `training_step`, so with any l2 term."""
+    check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
+    probe = _probe(problem, config)
+    problem.module.load_state_dict(checkpoint["state_dict"])
+    samples = probe.samples
+    if split != "train":
+        samples = samples_of(getattr(problem.source, f"{split}_dataloader")(), problem.seed)
+    subject, has_classes = probe.subject, problem.source.num_classes is not None
+    return {
+        "samples": samples.size,
+        "loss": objective(subject, samples, probe.layout).whole,
+        "accuracy": accuracy(subject, samples, probe.layout) if has_classes else None,
+    }
+
+
+def _lightnings_scores(
+    problem: Problem, config: Config, folder: Path, checkpoint: dict[str, Any], split: str
+) -> dict[str, Any]:
+    module, held_out = problem.module, HeldOutScores(problem.module)
+    if config.device.precision == "64-true":
+        # Lightning would load the weights first, and round them.
+        module.double()
+    kept = {k: v for k, v in config.trainer.items() if k.endswith(("precision", "inference_mode"))}
+    config = config.model_copy(update={"trainer": kept})
+    trainer = build_trainer(package_of(module), config, folder, callbacks=[held_out], logger=False)
+    trainer.strategy.checkpoint_io = checkpoint_io(RunWriter(folder), checkpoint, problem)
+    loop, stage = (trainer.test, "test") if split == "test" else (trainer.validate, "val")
+    with lightnings_refusals_explained():
+        data = run_datamodule(problem, None)
+        loop(module, datamodule=data, ckpt_path=folder / layout.CHECKPOINT, verbose=False)
+    loaders = trainer.test_dataloaders if split == "test" else trainer.val_dataloaders
+    return {
+        "samples": set_size(loaders),
+        "loss": held_out.scores.get(f"{stage}_loss"),
+        "accuracy": held_out.scores.get(f"{stage}_accuracy"),
+        "metrics": held_out.logged,
+    }
 
 
 def measure_constants(config: Config, needed: tuple[str, ...]) -> tuple[Constants, int | None]:

@@ -1,0 +1,3 @@
+# The learning rate stays at its peak.
+name: constant
+warmup: 0.0  # the share of the run over which the rate rises from zero

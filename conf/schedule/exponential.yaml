@@ -5,3 +5,4 @@ n0: 1
 m: 2
 max_batch: null
 step_size: null  # null is 1/L
+estimate: null  # of a network's L: single_samples or first_weights. See docs/method.md

@@ -139,7 +139,8 @@ class Fit:
     def _start_schedule(self, schedule: Schedule, probe: ModelProbe) -> None:
         given = self.options.constants
         needed = schedule.needed_constants(self._owns_step_size)
-        self.constants = complete_constants(given, needed, probe)
+        estimate = schedule.estimate if self._owns_step_size else "first_weights"
+        self.constants = complete_constants(given, needed, probe, estimate)
         if self.constants != given and self.trainer.is_global_zero:
             log.info("Constants: %s", self.constants)
         optimizer = self.trainer.optimizers[0]

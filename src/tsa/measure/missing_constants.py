@@ -8,6 +8,11 @@ from tsa.batching.layout import Layout
 from tsa.errors import InputError
 from tsa.measure.noise import NoiseMeter
 from tsa.measure.probe import ModelProbe
+from tsa.measure.single_sample_constants import (
+    curvature_along_noise,
+    curves_downward,
+    single_sample_smoothness,
+)
 from tsa.schedules import Constants
 from tsa.schedules.curvature import top_curvature
 
@@ -20,8 +25,15 @@ _LOSS_SAMPLES = 2048
 _VARIANCE_CHUNK = 32
 
 
-def complete_constants(given: Constants, needed: tuple[str, ...], probe: ModelProbe) -> Constants:
-    """`given`, with each needed constant that it lacks stated by the problem or measured."""
+def complete_constants(
+    given: Constants, needed: tuple[str, ...], probe: ModelProbe, estimate: str = "first_weights"
+) -> Constants:
+    """`given`, with each needed constant that it lacks stated by the problem or measured.
+
+    Args:
+        estimate: `single_samples` revises a measured L, and with it a measured w, if the model
+            proves not to be convex.
+    """
     missing = [name for name in dict.fromkeys(needed) if getattr(given, name) is None]
     module = probe.subject.module
     stated = _stated(probe.samples.loader.dataset) | _stated(module)
@@ -34,14 +46,35 @@ def complete_constants(given: Constants, needed: tuple[str, ...], probe: ModelPr
     values = given.known()
     for name in missing:
         value = stated[name] if name in stated else _MEASURES[name](probe)
-        # Processes that differed by a rounding would in the end choose different sizes.
-        values[name] = value = probe.subject.ranks.gather(value)[0]
+        values[name] = value = _agreed(value, probe)
         if not math.isfinite(value) or value < 0 or (value == 0 and name != "w"):
             raise InputError(
                 f"{name} was measured as {value:g}, which is of no use. Check the data and the "
                 f"model's loss, or set constants.{name}."
             )
+    measured = set(missing) - set(stated)
+    is_known_convex = hasattr(module, "smoothness") or "ell" in stated | values
+    is_revised = estimate == "single_samples" and "L" in measured and not is_known_convex
+    if is_revised and _agreed(curves_downward(probe), probe):
+        values |= _for_single_samples(stated | values, "w" in measured, probe)
     return Constants(**values)
+
+
+def _for_single_samples(
+    known: dict[str, float], revises_w: bool, probe: ModelProbe
+) -> dict[str, float]:
+    w, D = (known[n] if n in known else _agreed(_MEASURES[n](probe), probe) for n in ("w", "D"))
+    L = max(known["L"], single_sample_smoothness(w, D))
+    if not revises_w:
+        return {"L": L}
+    # The bound's noise term is tr(HΣ), written L w. A larger L must not make it larger.
+    along = _agreed(curvature_along_noise(probe, probe.hessian(_CURVATURE_SAMPLES)), probe)
+    return {"L": L, "w": w * (along if 0 < along < known["L"] else known["L"]) / L}
+
+
+def _agreed(value: float, probe: ModelProbe) -> float:
+    """Processes that differed by a rounding would in the end choose different sizes."""
+    return float(probe.subject.ranks.gather(value)[0])
 
 
 def _stated(source: Any) -> dict[str, float]:

@@ -41,6 +41,8 @@ class Schedule:
     """Whether the constants alone decide every size, so that tsa-plan can list them."""
     tunes_step_size: ClassVar[bool] = False
     """Whether it finds a step size by itself, which it can do for plain SGD only."""
+    estimate = "first_weights"
+    """How the L of its step size 1/L is measured: see `tsa.schedules.checks.estimate_of`."""
 
     def __init__(
         self, n0: int | None = None, max_batch: int | None = None, step_size: float | None = None

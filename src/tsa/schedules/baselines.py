@@ -1,7 +1,7 @@
 """The schedules that the paper compares TSA with."""
 
 from tsa.schedules.base import Schedule
-from tsa.schedules.checks import count, number
+from tsa.schedules.checks import count, estimate_of, number
 from tsa.schedules.observations import Setting, Step
 
 
@@ -12,9 +12,14 @@ class Constant(Schedule):
     plannable = True
 
     def __init__(
-        self, n: int | None = None, max_batch: int | None = None, step_size: float | None = None
+        self,
+        n: int | None = None,
+        max_batch: int | None = None,
+        step_size: float | None = None,
+        estimate: str | None = None,
     ) -> None:
         super().__init__(None if n is None else count("schedule.n", n), max_batch, step_size)
+        self.estimate = estimate_of(estimate, step_size, for_single_samples=n == 1)
 
 
 class Diminishing(Constant):
@@ -26,8 +31,9 @@ class Diminishing(Constant):
         hold: int = 100,
         max_batch: int | None = None,
         step_size: float | None = None,
+        estimate: str | None = None,
     ) -> None:
-        super().__init__(n, max_batch, step_size)
+        super().__init__(n, max_batch, step_size, estimate)
         self.hold = count("schedule.hold", hold)
 
     def start(self, setting: Setting) -> None:
@@ -54,8 +60,10 @@ class Exponential(Schedule):
         m: float = 2,
         max_batch: int | None = None,
         step_size: float | None = None,
+        estimate: str | None = None,
     ) -> None:
         super().__init__(n0, max_batch, step_size)
+        self.estimate = estimate_of(estimate, step_size, for_single_samples=n0 == 1)
         self.m = number("schedule.m", m, above=1)
 
     def start(self, setting: Setting) -> None:

@@ -16,6 +16,13 @@ def count(name: str, value: object, *, least: int = 1, most: int = MAX_BATCH) ->
     return int(value)
 
 
+def total(name: str, value: object) -> int:
+    """`value` as a count of samples, which people also write as 1e6."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return count(name, value, most=2**62)
+
+
 def number(
     name: str,
     value: object,
@@ -45,3 +52,14 @@ def choice(name: str, value: object, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.")
     return value
+
+
+def estimate_of(value: object, step_size: float | None, for_single_samples: bool) -> str:
+    """How L is measured on a model that is not convex. None leaves the choice to the schedule.
+
+    `first_weights` is the curvature there. `single_samples` is an L at whose 1/L a step on one
+    sample is safe, which is of no use where the step size is given.
+    """
+    if value is None:
+        value = "single_samples" if for_single_samples and step_size is None else "first_weights"
+    return choice("schedule.estimate", value, ("first_weights", "single_samples"))

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from tsa.errors import InputError
 from tsa.schedules.base import Schedule
-from tsa.schedules.checks import choice, count, number
+from tsa.schedules.checks import choice, count, estimate_of, number
 from tsa.schedules.observations import Setting, Step
 
 
@@ -157,8 +157,10 @@ class NonConvexTSA(TwoScale):
         n0: int | None = 1,
         max_batch: int | None = None,
         step_size: float | None = None,
+        estimate: str | None = None,
     ) -> None:
         super().__init__(variant, growth, beta, m, n0, max_batch, step_size)
+        self.estimate = estimate_of(estimate, step_size, for_single_samples=True)
 
     def start(self, setting: Setting) -> None:
         super().start(setting)

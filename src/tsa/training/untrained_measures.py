@@ -13,6 +13,7 @@ from tsa.batching.ranks import Ranks
 from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
+from tsa.config.targets import build_schedule
 from tsa.errors import InputError
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
 from tsa.measure.missing_constants import complete_constants
@@ -111,7 +112,8 @@ def measure_constants(config: Config, needed: tuple[str, ...]) -> tuple[Constant
     with quiet_frameworks():
         probe = _probe(build_problem(config), config)
         given = Constants(**config.constants.model_dump())
-        return complete_constants(given, needed, probe), probe.samples.size
+        estimate = build_schedule(config.schedule).estimate
+        return complete_constants(given, needed, probe, estimate), probe.samples.size
 
 
 def _probe(problem: Problem, config: Config) -> ModelProbe:

@@ -8,6 +8,9 @@ from types import ModuleType
 
 MOVED = {
     "tsa.batching.reader": "tsa.batching.chunk_reader",
+    "tsa.callbacks.accumulation": "tsa.stepping.accumulation",
+    "tsa.callbacks.saved_state": "tsa.stepping.saved_state",
+    "tsa.callbacks.stepping": "tsa.stepping.engine",
     "tsa.data.own": "tsa.data.own_dataset",
     "tsa.measure.constants": "tsa.measure.missing_constants",
     "tsa.models.fit": "tsa.models.size_checks",

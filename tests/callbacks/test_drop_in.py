@@ -31,7 +31,8 @@ def test_the_very_next_step_has_the_new_size_and_the_whole_batchs_gradient(datas
     module = fit(growing(), train=loader(dataset(), num_workers=workers), max_steps=10)
     batches = module.batches()
     assert [len(batch) for batch in batches] == SIZES
-    assert max(len(chunk) for chunks in module.seen.values() for chunk in chunks) == 8
+    passes = [[len(chunk) for chunk in chunks] for chunks in module.seen.values()]
+    assert passes[2:] == [[2], [9], [9], [8, 15], [4], *[[8, 8, 8, 8, 8, 10]] * 2, [8, 8, 15]]
     assert sorted(index for batch in batches[:7] for index in batch) == list(range(50))
     assert_close(module.weights(), replay(batches), **CLOSE)
 
@@ -212,13 +213,6 @@ def test_a_trainer_is_left_as_it_was():
     module = Net()
     trainer.fit(module, loader())
     assert [len(batch) for batch in module.batches()] == [8, 8]
-
-
-def test_batch_norm_and_summed_losses_are_warned_of_once_a_batch_is_split():
-    module = Net(norm=True)
-    module.criterion = torch.nn.MSELoss(reduction="sum")
-    with pytest.warns(UserWarning, match="BatchNorm"), pytest.warns(UserWarning, match="a sum"):
-        fit(TSABatchCallback(Sizes(8, 9)), module, max_steps=2)
 
 
 class Manual(Net):

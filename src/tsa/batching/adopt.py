@@ -13,29 +13,35 @@ from tsa.errors import InputError
 
 def plain_loader(loader: Any) -> DataLoader:
     """`loader`, if its batches are just its samples taken in turn and collated."""
+    if reason := _obstacle(loader):
+        raise InputError(f"{reason} With keep_recipe=True any loader will do.")
+    return loader
+
+
+def _obstacle(loader: Any) -> str | None:
     if isinstance(loader, list | tuple) and len(loader) == 1:
-        raise InputError("Give the Trainer the train DataLoader itself, not a list that holds it.")
+        return "Give the Trainer the train DataLoader itself, not a list that holds it."
     if not isinstance(loader, DataLoader):
-        raise InputError(
+        return (
             f"TSABatchCallback needs one torch DataLoader to rebuild, and was given a "
             f"{type(loader).__name__}. Join several data sets with ConcatDataset."
         )
     if type(loader).__iter__ is not DataLoader.__iter__:
-        raise InputError(
+        return (
             f"{type(loader).__name__} has its own __iter__, which a rebuilt DataLoader would "
             "lose. Use a plain DataLoader, and move that work into its collate_fn."
         )
     if loader.batch_sampler is None:
-        raise InputError(
+        return (
             "With batch_size=None the data set makes its own batches, so their size cannot be "
             "changed. Let it give single samples, and give the DataLoader a batch_size."
         )
     if type(loader.batch_sampler) is not BatchSampler:
-        raise InputError(
+        return (
             f"The batch sampler {type(loader.batch_sampler).__name__} decides the batches, which "
             "is the schedule's job. Give the DataLoader a sampler and a batch_size instead."
         )
-    return loader
+    return None
 
 
 def own_batch_size(loader: DataLoader) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
-from tsa.batching.layout import Layout
+from tsa.batching.layout import Chunk, Layout
+from tsa.batching.order import Cursor
 from tsa.batching.samples import Samples
 from tsa.batching.seeds import kept_random_state
 
@@ -32,15 +33,26 @@ def fingerprint(samples: Samples) -> Fingerprint:
         # Reading it would use its samples up.
         return Fingerprint(size=samples.size, sums=[], repeats=False)
     count = _TENSOR_SAMPLES if type(dataset) is TensorDataset else _SAMPLES
-
-    def read() -> list[float]:
-        chunks = samples.draw(count, "fingerprint", Layout(micro_batch=_SAMPLES))
-        sums = [_sums(chunk.batch) for chunk in chunks]
-        return [math.fsum(column) for column in zip(*sums, strict=False)]
-
     with kept_random_state():
-        first, second = read(), read()
+        first, second = (
+            _column_sums(samples.draw(count, "fingerprint", Layout(micro_batch=_SAMPLES)))
+            for _ in range(2)
+        )
     return Fingerprint(size=samples.size, sums=first, repeats=first == second)
+
+
+def stream_head(samples: Samples) -> Fingerprint:
+    """Sums over the first samples of a stream's first pass, which it leaves open for training."""
+    samples.close()
+    samples.go_to(Cursor())
+    with kept_random_state():
+        sums = _column_sums(samples.glimpse(_SAMPLES, "head", Layout(micro_batch=_SAMPLES)))
+    return Fingerprint(size=samples.size, sums=sums, repeats=False)
+
+
+def _column_sums(chunks: Iterator[Chunk]) -> list[float]:
+    sums = [_sums(chunk.batch) for chunk in chunks]
+    return [math.fsum(column) for column in zip(*sums, strict=False)]
 
 
 def same_sums(first: Fingerprint, second: Fingerprint) -> bool:

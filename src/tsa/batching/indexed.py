@@ -29,16 +29,16 @@ class IndexedSamples(Samples):
         self._requests = _Requests()
         self._rebuilt: DataLoader | None = None
         self._loaded: Iterator[Any] = iter(())
-        self._expected: tuple[Cursor, int] | None = None
+        self._expected: tuple[Cursor, int, Layout] | None = None
 
     def chunks(self, cursor: Cursor, batch_size: int, layout: Layout) -> Iterator[Chunk]:
-        if self._expected != (cursor, batch_size):
+        if self._expected != (cursor, batch_size, layout):
             self._rebuild(cursor, batch_size, layout)
         self._expected = None
         for piece in layout.pieces(batch_size):
             batch = next(self._loaded)
             if piece.round_stop == batch_size:
-                self._expected = (self.after(cursor, batch_size), batch_size)
+                self._expected = (self.after(cursor, batch_size), batch_size, layout)
             yield Chunk(batch, piece.counted)
 
     def after(self, cursor: Cursor, batch_size: int) -> Cursor:
@@ -61,6 +61,8 @@ class IndexedSamples(Samples):
             yield Chunk(batch, piece.counted)
 
     def start_epoch(self) -> None:
+        if self.order.refresh():
+            self.size, self._expected = self.order.size, None
         # New workers see what was changed in the data set between epochs, as the user's would.
         if self.loader.num_workers and not self.loader.persistent_workers:
             self.close()

@@ -36,29 +36,35 @@ class Layout:
 
     >>> [piece[:3] for piece in Layout(micro_batch=4).pieces(9)]
     [(0, 3, 3), (3, 6, 3), (6, 9, 3)]
+
+    With `whole`, the pieces have exactly `micro_batch` samples, and the last takes the rest too.
+
+    >>> [piece[:3] for piece in Layout(micro_batch=4, whole=True).pieces(14)]
+    [(0, 4, 4), (4, 8, 4), (8, 14, 6)]
     """
 
     micro_batch: int
     rank: int = 0
     processes: int = 1
+    whole: bool = False
 
     def rounds(self, batch_size: int) -> int:
-        return -(-batch_size // (self.micro_batch * self.processes))
+        full, rest = divmod(batch_size, self.micro_batch * self.processes)
+        return max(1, full) if self.whole else full + (rest > 0)
 
     def pieces(self, batch_size: int) -> Iterator[Piece]:
         count = self.rounds(batch_size) * self.processes
-        size, longer = divmod(batch_size, count)
+        full = count - self.processes if self.whole else 0
+        size, longer = divmod(batch_size - full * self.micro_batch, count - full)
+
+        def edge(index: int) -> int:
+            even = max(0, index - full)
+            return (index - even) * self.micro_batch + even * size + min(even, longer)
+
         for first in range(0, count, self.processes):
-            round_start, start, stop, round_stop = (
-                index * size + min(index, longer)
-                for index in (
-                    first,
-                    first + self.rank,
-                    first + self.rank + 1,
-                    first + self.processes,
-                )
-            )
+            start, stop = edge(first + self.rank), edge(first + self.rank + 1)
+            round_stop = edge(first + self.processes)
             if start < stop:
                 yield Piece(start, stop, stop - start, round_stop)
             else:
-                yield Piece(round_start, round_start + 1, 0, round_stop)
+                yield Piece(edge(first), edge(first) + 1, 0, round_stop)

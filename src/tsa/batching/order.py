@@ -39,7 +39,13 @@ class Order:
                 f"The sampler {type(sampler).__name__} has no __len__, so the end of a pass is "
                 "unknown. Give it one, or use an IterableDataset."
             )
-        self.size = len(self.sampler)
+        self._recent: dict[int, torch.Tensor] = {}
+        self.size = 0
+        self.refresh()
+
+    def refresh(self) -> bool:
+        """Take up what the user has changed in the sampler. Whether the order may be another."""
+        before, self.size = self.size, len(self.sampler)
         if self.size == 0:
             raise InputError("The training set is empty.")
         self._is_plain_shuffle = (
@@ -47,11 +53,12 @@ class Order:
             and not self.sampler.replacement
             and self.size == len(self.sampler.data_source)
         )
-        self.is_permutation = self._is_plain_shuffle or type(self.sampler) in (
-            SequentialSampler,
-            SubsetRandomSampler,
-        )
-        self._recent: dict[int, torch.Tensor] = {}
+        is_fixed = self._is_plain_shuffle or type(self.sampler) is SequentialSampler
+        self.is_permutation = is_fixed or type(self.sampler) is SubsetRandomSampler
+        if is_fixed and self.size == before:
+            return False
+        self._recent = {}
+        return True
 
     def take(self, cursor: Cursor, batch_size: int, start: int, stop: int) -> torch.Tensor:
         """The indices from `start` up to `stop` in the batch at `cursor`."""
@@ -107,7 +114,7 @@ class Order:
         if len(indices) != self.size:
             raise InputError(
                 f"The sampler gave {len(indices)} indices, but its length was {self.size}. "
-                "Every pass must have the same length."
+                "Its length may change only between epochs."
             )
         return torch.tensor(indices)
 
@@ -119,6 +126,9 @@ class EndlessOrder:
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
+
+    def refresh(self) -> bool:
+        return False
 
     def take(self, cursor: Cursor, batch_size: int, start: int, stop: int) -> torch.Tensor:
         return torch.arange(cursor.samples + start, cursor.samples + stop)

@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,18 +33,35 @@ def seed_globals(seed: int, device: torch.device = CPU) -> None:
         torch.mps.manual_seed(seed)
 
 
+def random_state(device: torch.device = CPU) -> dict[str, Any]:
+    """The state of the global generators, in values that a checkpoint can hold."""
+    legacy: Any = np.random.get_state()
+    name, keys, *rest = legacy
+    state = {
+        "python": random.getstate(),
+        "numpy": (name, torch.from_numpy(keys.astype(np.int64)), *rest),
+        "torch": torch.get_rng_state(),
+    }
+    if device.type in ("cuda", "mps"):
+        state[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
+def set_random_state(state: dict[str, Any], device: torch.device = CPU) -> None:
+    version, words, gauss = state["python"]
+    random.setstate((version, tuple(words), gauss))
+    name, keys, *rest = state["numpy"]
+    np.random.set_state((name, keys.cpu().numpy().astype(np.uint32), *rest))
+    torch.set_rng_state(state["torch"].cpu())
+    if device.type in state:
+        torch.get_device_module(device).set_rng_state(state[device.type].cpu(), device)
+
+
 @contextmanager
 def kept_random_state(device: torch.device = CPU) -> Iterator[None]:
     """Put the global generators back as they were."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    torch_state = torch.get_rng_state()
-    backend = torch.get_device_module(device) if device.type in ("cuda", "mps") else None
-    device_state = backend.get_rng_state(device) if backend else None
+    state = random_state(device)
     try:
         yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        torch.set_rng_state(torch_state)
-        if backend:
-            backend.set_rng_state(device_state, device)
+        set_random_state(state, device)

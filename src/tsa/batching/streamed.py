@@ -1,9 +1,10 @@
 """Batches of any size from an iterable data set."""
 
+import copy
 from collections import deque
 from collections.abc import Iterator, Sized
 from itertools import count as count_from
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader
 from tsa.batching.chunk_reader import as_is
 from tsa.batching.layout import Chunk, Layout
 from tsa.batching.order import Cursor
-from tsa.batching.samples import STREAM_SAMPLE, Samples
+from tsa.batching.samples import STREAM_SAMPLE, Samples, pinned
 from tsa.batching.seeds import derive_seed, seed_globals, seeded_generator
 from tsa.errors import InputError
 
@@ -21,28 +22,26 @@ class StreamedSamples(Samples):
 
     What was read ahead is kept, so a new size costs nothing. Going to another cursor, as
     resuming does, reads its pass again from the start. Every process reads the whole stream.
+    A pass ends where the stream does, or at the length that it states.
     """
 
     def __init__(self, loader: DataLoader, seed: int) -> None:
         super().__init__(loader, seed)
-        try:
-            self.size = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
-        except (TypeError, NotImplementedError):
-            self.size = None
+        self.size = _stated_length(loader.dataset)
         self._position: Cursor | None = None
         self._blocks: Iterator[list[Any]] | None = None
         self._waiting: deque[Any] = deque()
+        self._latest: list[Any] = []
 
     def chunks(self, cursor: Cursor, batch_size: int, layout: Layout) -> Iterator[Chunk]:
-        if self._position != cursor:
-            self._seek(cursor)
+        self.go_to(cursor)
         read = 0
         for piece in layout.pieces(batch_size):
-            samples = [self._next_sample() for _ in range(piece.round_stop - read)]
+            samples = self._take(piece.round_stop - read, may_end=read > 0)
             own = samples[piece.start - read : piece.stop - read]
             read = piece.round_stop
             seed_globals(derive_seed(self.seed, "collate", cursor.samples + piece.start))
-            yield Chunk(self.loader.collate_fn(own), piece.counted)
+            yield Chunk(pinned(self.loader.collate_fn(own), self.loader), piece.counted)
 
     def after(self, cursor: Cursor, batch_size: int) -> Cursor:
         return self._position or cursor
@@ -52,15 +51,22 @@ class StreamedSamples(Samples):
 
     def draw(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
         stream = (sample for block in self._read_pass(key) for sample in block)
-        samples = list(islice(stream, count or STREAM_SAMPLE))
-        for piece in layout.pieces(len(samples)):
-            yield Chunk(self.loader.collate_fn(samples[piece.start : piece.stop]), piece.counted)
+        return self._collated(list(islice(stream, count or STREAM_SAMPLE)), layout)
+
+    def glimpse(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
+        if self._position is None:
+            return self.draw(count, key, layout)
+        count = count or STREAM_SAMPLE
+        self._read_ahead(count)
+        return self._collated(copy.deepcopy(list(islice(self._waiting, count))), layout)
 
     def close(self) -> None:
         self._position, self._blocks = None, None
         self._waiting.clear()
 
-    def _seek(self, cursor: Cursor) -> None:
+    def go_to(self, cursor: Cursor) -> None:
+        if self._position == cursor:
+            return
         self.close()
         self._position = Cursor(cursor.samples - cursor.offset, cursor.shuffle, 0)
         for _ in range(cursor.offset):
@@ -71,18 +77,40 @@ class StreamedSamples(Samples):
                 "the checkpoint was taken. Resume with the data that the run had."
             )
 
+    def _take(self, count: int, may_end: bool) -> list[Any]:
+        """The next samples. A stream that is read only once fills its last batch with repeats."""
+        samples: list[Any] = []
+        while len(samples) < count:
+            try:
+                samples.append(self._next_sample())
+            except StreamIsSpent:
+                if not (samples or may_end):
+                    raise
+                self._blocks = None
+                repeats = cycle(self._latest + samples)
+                samples += [copy.deepcopy(x) for x in islice(repeats, count - len(samples))]
+        self._latest = samples
+        return samples
+
+    def _collated(self, samples: list[Any], layout: Layout) -> Iterator[Chunk]:
+        for piece in layout.pieces(len(samples)):
+            yield Chunk(self.loader.collate_fn(samples[piece.start : piece.stop]), piece.counted)
+
+    def _read_ahead(self, count: int) -> None:
+        assert self._position is not None
+        if self._blocks is None:
+            if hasattr(self.loader.dataset, "set_epoch"):
+                self.loader.dataset.set_epoch(self._position.shuffle)
+            self._blocks = self._read_pass(self._position.shuffle)
+        while len(self._waiting) < count and (block := next(self._blocks, None)):
+            self._waiting.extend(block)
+
     def _next_sample(self) -> Any:
         assert self._position is not None
         samples, shuffle, offset = self._position
-        if self._blocks is None:
-            if hasattr(self.loader.dataset, "set_epoch"):
-                self.loader.dataset.set_epoch(shuffle)
-            self._blocks = self._read_pass(shuffle)
-            self._waiting.extend(next(self._blocks))
-        sample = self._waiting.popleft()
         # Looking ahead tells the step that holds a pass's last sample that it ends the epoch.
-        if not self._waiting:
-            self._waiting.extend(next(self._blocks, ()))
+        self._read_ahead(2)
+        sample = self._waiting.popleft()
         if self._waiting:
             self._position = Cursor(samples + 1, shuffle, offset + 1)
         else:
@@ -102,14 +130,29 @@ class StreamedSamples(Samples):
                 **self.worker_settings(),
             )
         )
+        left = _stated_length(self.loader.dataset)
         for number in count_from():
             seed_globals(derive_seed(self.seed, key, number))
             if block := next(blocks, None):
-                yield block
+                yield block[:left]
+                if left is not None and (left := left - len(block)) <= 0:
+                    return
             elif number:
                 return
             else:
-                raise InputError(
-                    "The iterable data set gave no samples. Each call of its __iter__ must start "
-                    "a new pass."
+                raise StreamIsSpent(
+                    "The iterable data set gave no samples. For a further pass, each call of its "
+                    "__iter__ must start a new one. A stream that can be read only once needs "
+                    "max_epochs=1, or keep_recipe=True."
                 )
+
+
+class StreamIsSpent(InputError):
+    """A new pass over a stream was empty."""
+
+
+def _stated_length(dataset: Any) -> int | None:
+    try:
+        return len(dataset) if isinstance(dataset, Sized) else None
+    except (TypeError, NotImplementedError):
+        return None

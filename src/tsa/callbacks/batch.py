@@ -1,32 +1,42 @@
 """The public callback."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 
-from tsa.callbacks import compatibility, saved_state
+from tsa.callbacks import compatibility
 from tsa.callbacks.base import Callback
 from tsa.callbacks.fit import Fit, FitOptions
+from tsa.callbacks.recipe_clock import RecipeClock
+from tsa.callbacks.trainer_access import TrainerAccess
+from tsa.callbacks.update_clock import UpdateClock
 from tsa.errors import InputError
-from tsa.schedules import AutoTSA, Constants, Schedule
+from tsa.schedules import AutoTSA, Constants, RecipeTSA, Schedule
 from tsa.schedules.checks import count
+from tsa.stepping import saved_state
+from tsa.stepping.carry_over import Rule
 
 
 class TSABatchCallback(Callback):
     """Lets a schedule set the batch size of every step of a Trainer.
 
     Args:
-        schedule: the rule. None is `AutoTSA()`, starting at the DataLoader's own batch size.
+        schedule: the rule. None is `AutoTSA()`, or `RecipeTSA()` under `keep_recipe`.
         constants: used as given. Those that the schedule needs besides are measured.
-        micro_batch: the most samples in one forward pass. None is the DataLoader's own batch
-            size, and "auto" is a size that fits the device.
+        micro_batch: the most samples in one forward pass. With None a pass is one of the
+            DataLoader's batches in size, and "auto" is a size that fits the device.
         set_step_size: whether the schedule sets the learning rate too. With "auto" it does so
             for plain SGD with no learning-rate scheduler.
         seed: decides the order of the samples, augmentation and dropout. None is the seed of the
             DataLoader's generator, or else torch's.
         start_at_loader_size: whether a schedule with no `n0` starts at the DataLoader's batch
             size, or at its own default.
+        keep_recipe: train on the samples, and by the clocks and learning rates, of the run without
+            the callback. An update then takes in several of its steps.
+        carry_over: under `keep_recipe`, the rule for an optimizer's settings at k times the batch.
+            It is given a parameter group and k, and returns the settings that change.
 
     Attributes:
         schedule: from the first step on, a running copy of the one that was given.
@@ -42,6 +52,8 @@ class TSABatchCallback(Callback):
         set_step_size: bool | Literal["auto"] = False,
         seed: int | None = None,
         start_at_loader_size: bool = True,
+        keep_recipe: bool = False,
+        carry_over: Rule | None = None,
     ) -> None:
         if not isinstance(schedule, Schedule | None):
             raise InputError(
@@ -53,21 +65,54 @@ class TSABatchCallback(Callback):
             raise InputError(f'set_step_size must be True, False or "auto", not {set_step_size!r}.')
         if micro_batch not in (None, "auto"):
             micro_batch = count("micro_batch", micro_batch)
-        self.schedule = schedule or AutoTSA()
+        if keep_recipe not in (True, False):
+            raise InputError(f"keep_recipe must be True or False, not {keep_recipe!r}.")
+        keep_recipe = keep_recipe or (schedule is not None and schedule.keeps_recipe)
+        if keep_recipe and set_step_size is True:
+            raise InputError(
+                "keep_recipe keeps the optimizer's own learning rates, so the schedule cannot set "
+                "them. Drop set_step_size=True."
+            )
+        if carry_over is not None and not (keep_recipe and callable(carry_over)):
+            raise InputError(
+                "carry_over must be a function of a parameter group and k, and needs "
+                "keep_recipe=True."
+            )
+        self.schedule = schedule or (RecipeTSA() if keep_recipe else AutoTSA())
         self.constants = constants or Constants()
         self._options = FitOptions(
-            self.schedule, self.constants, micro_batch, set_step_size, seed, start_at_loader_size
+            *(self.schedule, self.constants, micro_batch, set_step_size, seed),
+            *(start_at_loader_size, keep_recipe, carry_over),
         )
         self._state: dict[str, Any] = {}
+        self._plain_steps: int | None = None
         self.fit: Fit | None = None
+
+    @property
+    def updates(self) -> int:
+        """The real steps that the optimizers have taken."""
+        if self.fit is not None and self.fit.has_started:
+            return self.fit.stepping.updates
+        return self._state.get("updates", 0) if self._plain_steps is None else self._plain_steps
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "fit":
             return
-        compatibility.check_trainer(trainer, pl_module)
         if sum(isinstance(callback, TSABatchCallback) for callback in trainer.callbacks) > 1:
             raise InputError("A Trainer can have only one TSABatchCallback.")
-        self.fit = Fit(trainer, self._options, on_start=self._publish)
+        self._release()
+        self._plain_steps = None
+        if not self._options.keep_recipe:
+            compatibility.check_trainer(trainer, pl_module)
+        elif reason := compatibility.obstacle_to_growth(trainer, pl_module):
+            self._plain_steps = trainer.global_step
+            warnings.warn(
+                f"Training is as without TSABatchCallback, which cannot work with {reason}.",
+                stacklevel=2,
+            )
+            return
+        clock = RecipeClock if self._options.keep_recipe else UpdateClock
+        self.fit = clock(TrainerAccess(trainer, self), self._options, self._publish)
         self.fit.access.wrap_fit_loop(self._run)
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -78,30 +123,20 @@ class TSABatchCallback(Callback):
     def on_before_optimizer_step(
         self, trainer: Any, pl_module: Any, optimizer: torch.optim.Optimizer
     ) -> None:
-        assert self.fit is not None
-        self.fit.stepping.before_update(optimizer)
+        if self.fit is not None:
+            self.fit.stepping.before_update(optimizer)
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        assert self.fit is not None
-        stepping = self.fit.stepping
-        previous = stepping.last
-        stepping.finish()
-        if (step := stepping.last) is None:
-            return
-        if step.batch_size > stepping.probe.layout.micro_batch and "loss" in (outputs or ()):
-            # Lightning has only the first micro-batch's.
-            outputs["loss"] = torch.full_like(outputs["loss"], step.loss)
-        if not trainer.loggers:
-            return
-        is_new_size = previous is None or previous.batch_size != step.batch_size
-        every = trainer.log_every_n_steps
-        if is_new_size or stepping.position.is_over or (every and step.number % every == 0):
-            self._log(trainer)
+        if self.fit is None:
+            self._plain_steps = trainer.global_step
+        elif trainer.loggers:
+            self.fit.log_if_due()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self._log(trainer)
+        if self.fit is not None and self.fit.has_started:
+            self.fit.log(self.fit.access.logged_steps() - 1)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._release()
@@ -110,41 +145,42 @@ class TSABatchCallback(Callback):
         self._release()
 
     def state_dict(self) -> dict[str, Any]:
-        if self.fit is not None and self.fit.has_started:
-            # A callback that comes before this one may save as soon as the update is made.
-            self.fit.stepping.finish()
-            self._state = self.fit.state()
+        if self.fit is not None and self.fit.has_started and self.fit.is_running:
+            return self.fit.state()
         return self._state
 
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        # Not in `state_dict`, which one process may ask for alone.
+        states = checkpoint.get("callbacks", {})
+        if self.fit is not None and self.fit.is_running and self.state_key in states:
+            states[self.state_key] = self.fit.with_all_processes(states[self.state_key])
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved_state.check_format(state_dict)
-        self._state = state_dict
+        self._state = saved_state.upgraded(state_dict)
+        if self.fit is not None and not self.fit.is_running:
+            self.fit.expect_resume()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "fit": None}
 
     def _run(self, fit_loop: Callable[[], None]) -> None:
-        assert self.fit is not None
-        with self.fit.running(self._state):
+        fit = self.fit
+        assert fit is not None
+        with fit.running(self._state):
+            has_ended = False
             try:
                 fit_loop()
+                has_ended = True
             finally:
                 # Kept for a checkpoint that is saved after `fit`, and for a further `fit`.
-                if self.fit.has_started:
-                    # An error may have come between an update and its end. With several
-                    # processes the others may not be there to finish it with.
-                    if self.fit.subject.ranks.count == 1:
-                        self.fit.stepping.finish()
-                    self._state = self.fit.state()
+                if fit.has_started:
+                    # After an error the other processes may not be there to gather from.
+                    self._state = fit.with_all_processes(fit.state()) if has_ended else fit.state()
 
     def _publish(self, schedule: Schedule, constants: Constants) -> None:
         self.schedule, self.constants = schedule, constants
-
-    def _log(self, trainer: Any) -> None:
-        assert self.fit is not None
-        if self.fit.has_started and (metrics := self.fit.stepping.unlogged_metrics()):
-            for logger in trainer.loggers:
-                logger.log_metrics(metrics, step=trainer.global_step - 1)
+        # The running parts hold all of it now, and a second copy would be as large as the model.
+        self._state = {}
 
     def _release(self) -> None:
         if self.fit is not None:

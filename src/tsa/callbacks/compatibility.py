@@ -5,21 +5,21 @@ import warnings
 from typing import Any
 
 import torch
-from torch import nn
 
 from tsa.errors import InputError
+from tsa.schedules import Schedule
 
-_STRATEGIES = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_CALLBACKS = {
-    "GradientAccumulationScheduler": "the schedule sets the batch size. Use Milestones instead",
+    "GradientAccumulationScheduler": "the schedule sets the batch size. Use Milestones",
     "BatchSizeFinder": "run the Tuner on a Trainer without TSABatchCallback",
     "LearningRateFinder": "run the Tuner on a Trainer without TSABatchCallback",
 }
 
 
 def check_trainer(trainer: Any, module: Any) -> None:
-    """Raise an InputError for the first setting that cannot be supported."""
-    strategies = _class_names(trainer.strategy)
+    """Raise an InputError for the first setting that clocks which count updates cannot support."""
+    if reason := obstacle_to_growth(trainer, module):
+        raise InputError(f"TSABatchCallback cannot work with {reason}.")
     refusals = [
         (
             not module.automatic_optimization,
@@ -27,43 +27,78 @@ def check_trainer(trainer: Any, module: Any) -> None:
             "pass. Use automatic optimization",
         ),
         (
-            "dataloader_iter" in inspect.signature(module.training_step).parameters,
-            "a training_step that takes dataloader_iter. Let it take a batch",
-        ),
-        (
             trainer.accumulate_grad_batches != 1,
             "accumulate_grad_batches above 1: the schedule's size is the whole batch of a step. "
-            "Leave it at 1, and give the callback micro_batch to bound memory",
+            "Leave it at 1 and give the callback micro_batch to bound memory",
         ),
         (
             trainer.overfit_batches > 0,
-            "overfit_batches, which assumes one batch size. Train on a Subset instead",
+            "overfit_batches, which assumes one batch size. Train on a Subset",
         ),
         (
             isinstance(trainer.limit_train_batches, float) and 0 < trainer.limit_train_batches < 1,
             "a fractional limit_train_batches, as an epoch has no fixed number of batches. Give "
-            "a number of batches, or train on a Subset",
+            "a number of batches",
         ),
         (
             trainer.reload_dataloaders_every_n_epochs > 0,
             "reload_dataloaders_every_n_epochs: its cursor belongs to one data set. Change the "
-            "data set in place between epochs instead",
+            "data set in place between epochs",
         ),
         (
-            not strategies & _STRATEGIES
-            or "DeepSpeedStrategy" in strategies
-            or "XLA" in str(strategies),
-            f"{type(trainer.strategy).__name__}. Use one device, or DDP",
+            "ModelParallelStrategy" in class_names(trainer.strategy),
+            "ModelParallelStrategy. Use one device or DDP",
         ),
     ]
     refusals += [
-        (name in _class_names(callback), f"{name}: {advice}")
+        (name in class_names(callback), f"{name}: {advice}")
         for callback in trainer.callbacks
         for name, advice in _UNSUPPORTED_CALLBACKS.items()
     ]
     for applies, reason in refusals:
         if applies:
-            raise InputError(f"TSABatchCallback cannot work with {reason}.")
+            raise InputError(
+                f"Without keep_recipe, TSABatchCallback cannot work with {reason}, or set "
+                "keep_recipe=True."
+            )
+
+
+def obstacle_to_growth(trainer: Any, module: Any) -> str | None:
+    """What keeps the callback from making updates in either mode, if anything."""
+    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+        return "a training_step that takes dataloader_iter. Let it take a batch"
+    names = class_names(trainer.strategy)
+    is_known = names & {"SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy"}
+    if not is_known or "DeepSpeedStrategy" in names or "XLA" in str(names):
+        return (
+            f"{type(trainer.strategy).__name__}. Use one device, DDP, or ModelParallelStrategy "
+            "with keep_recipe=True"
+        )
+    return None
+
+
+def owns_step_size(trainer: Any, schedule: Schedule, wish: bool | str) -> bool:
+    """Whether the schedule sets the learning rate, given the user's `set_step_size`."""
+    is_plain = is_plain_sgd(trainer.optimizers[0])
+    is_given = schedule.step_size is not None
+    owns = bool(wish)
+    if wish == "auto":
+        owns = is_given or (is_plain and not trainer.lr_scheduler_configs)
+    elif wish and schedule.tunes_step_size and not (is_plain or is_given):
+        warnings.warn(
+            f"{type(schedule).__name__} can find a step size for plain SGD only, so it leaves "
+            "this optimizer's learning rate alone.",
+            stacklevel=2,
+        )
+        owns = False
+    elif not wish and is_given:
+        warnings.warn(
+            "The schedule's step_size has no effect unless TSABatchCallback is given "
+            "set_step_size=True.",
+            stacklevel=2,
+        )
+    check_learning_rate_schedulers(trainer, owns)
+    return owns
 
 
 def check_learning_rate_schedulers(trainer: Any, sets_step_size: bool) -> None:
@@ -73,10 +108,13 @@ def check_learning_rate_schedulers(trainer: Any, sets_step_size: bool) -> None:
             "Both the batch schedule (set_step_size=True) and the module's learning-rate "
             "scheduler would set the learning rate. Drop one of them."
         )
-    if trainer.max_steps == -1 and any(config.interval == "step" for config in configs):
+    ends_by_epochs = trainer.max_steps == -1 or (trainer.max_epochs or -1) > 0
+    counting = [c for c in configs if c.interval == "step" and not c.reduce_on_plateau]
+    if ends_by_epochs and counting:
         warnings.warn(
-            "A learning-rate scheduler counts steps, but an epoch has fewer steps as the batch "
-            "grows, so it may not get to its end. Set max_steps, or let it step by epoch.",
+            f"The scheduler {type(counting[0].scheduler).__name__} counts steps, but an epoch has "
+            "fewer steps as the batch grows, so it may not get to its end. Use "
+            "TSABatchCallback(keep_recipe=True), or end the run by max_steps alone.",
             stacklevel=2,
         )
 
@@ -91,26 +129,6 @@ def is_plain_sgd(optimizer: torch.optim.Optimizer) -> bool:
     )
 
 
-def warn_of_split_batches(module: nn.Module, has_batch_norm: bool, micro_batch: int) -> None:
-    """Called when a batch is first split. Summed losses are seen only as attributes."""
-    if has_batch_norm:
-        warnings.warn(
-            f"BatchNorm sees each micro-batch (at most {micro_batch} samples on one process) and "
-            "not the whole batch, so the steps depend on micro_batch and on the processes.",
-            stacklevel=2,
-        )
-    for name, part in module.named_modules():
-        reduction = getattr(part, "reduction", None)
-        weighted = isinstance(part, nn.CrossEntropyLoss | nn.NLLLoss) and part.weight is not None
-        if reduction == "sum" or (reduction == "mean" and weighted):
-            kind = "a sum" if reduction == "sum" else "a mean weighted by class"
-            warnings.warn(
-                f"The loss {name!r} is {kind}, but micro-batches give the whole batch's gradient "
-                "only for a plain mean over samples.",
-                stacklevel=2,
-            )
-
-
-def _class_names(instance: object) -> set[str]:
+def class_names(instance: object) -> set[str]:
     # By name, as each of Lightning's two packages has its own copy of every class.
     return {cls.__name__ for cls in type(instance).__mro__}

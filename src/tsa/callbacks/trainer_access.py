@@ -1,12 +1,13 @@
 """Every reach into Lightning's private parts, so that a new release needs changes here alone."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 # More steps than any epoch has.
@@ -23,43 +24,193 @@ class EpochPosition(NamedTuple):
 
 
 class TrainerAccess:
-    """A Trainer of either package, for the length of one `fit`."""
+    """A Trainer of either package, for the length of one `fit`.
 
-    def __init__(self, trainer: Any) -> None:
+    Each `wrap_` method takes a function that is given Lightning's own, and then its arguments.
+    A wrapper is passed over while `callback` is not among the Trainer's, as in the Tuner's runs.
+    """
+
+    def __init__(self, trainer: Any, callback: Any) -> None:
         self.trainer = trainer
         self.module = trainer.lightning_module
+        self._callback = callback
         self._fit_loop = trainer.fit_loop
         self._epoch_loop = trainer.fit_loop.epoch_loop
         self._undo = ExitStack()
+        self._is_tapped = False
 
-    def wrap_train_loader(self, wrapper: Callable[[Any], Any]) -> None:
-        """Swap the train loader before Lightning gives it a DistributedSampler."""
-        self._wrap(self._fit_loop._data_source, "dataloader", lambda load: wrapper(load()))
+    def release(self) -> None:
+        """Leave the Trainer as it was."""
+        self._undo.close()
+
+    def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        original = getattr(owner, name)
+
+        def wrapped(*args: Any, **kwargs: Any) -> Any:
+            if self._callback in self.trainer.callbacks:
+                return wrapper(original, *args, **kwargs)
+            return original(*args, **kwargs)
+
+        self._replace(owner, name, wrapped)
+
+    # The loops
 
     def wrap_fit_loop(self, wrapper: Callable[[Callable[[], None]], None]) -> None:
-        """`wrapper` is given the loop to run, once a checkpoint has been restored."""
+        """It runs once a checkpoint has been restored and the loader has been made."""
+        original = self._fit_loop.run
 
-        def run(original: Callable[[], None]) -> None:
+        def run() -> None:
             self._fit_loop.setup_data()
-            wrapper(original)
+            if self._callback in self.trainer.callbacks:
+                wrapper(original)
+                return
+            if self._is_tapped:
+                self.restart()
+            original()
 
-        self._wrap(self._fit_loop, "run", run)
+        self._replace(self._fit_loop, "run", run)
 
-    def wrap_step(self, training_step: Callable[..., Any], backward: Callable[..., Any]) -> None:
-        """Each is given the strategy's own method, and then that method's arguments."""
-        self._wrap(self.trainer.strategy, "training_step", training_step)
-        self._wrap(self.trainer.strategy, "backward", backward)
+    def wrap_epoch(self, wrapper: Callable[..., None]) -> None:
+        """From after `on_train_epoch_start` to before `on_train_epoch_end`."""
+        self.wrap(self._fit_loop, "advance", wrapper)
+
+    def wrap_batch(self, wrapper: Callable[..., None]) -> None:
+        """From the fetch to the logging. Lightning's own takes a `OneBatch`."""
+        self.wrap(self._epoch_loop, "advance", wrapper)
         # Lightning would inspect training_step's signature anew at every step.
         names = list(self._epoch_loop._build_kwargs({}, None, 0))
 
         def arguments(_original: Any, _kwargs: Any, *values: Any) -> dict[str, Any]:
             return dict(zip(names, values, strict=False))
 
-        self._wrap(self._epoch_loop, "_build_kwargs", arguments)
+        self.wrap(self._epoch_loop, "_build_kwargs", arguments)
 
-    def release(self) -> None:
-        """Leave the Trainer as it was."""
-        self._undo.close()
+    def wrap_optimization(self, wrapper: Callable[..., Any]) -> None:
+        """A batch's forward pass, backward pass and step. The last argument holds the batch."""
+        loop = self._epoch_loop
+        is_automatic = self.module.automatic_optimization
+        self.wrap(
+            loop.automatic_optimization if is_automatic else loop.manual_optimization,
+            "run",
+            wrapper,
+        )
+
+    def accumulate_while(
+        self, more_will_come: Callable[[], bool], some_have_come: Callable[[], bool]
+    ) -> None:
+        """Let the caller say, in place of the batch's index, which passes begin and end a step."""
+        loop = self._epoch_loop
+        self.wrap(loop, "_should_accumulate", lambda _: more_will_come())
+        self.wrap(loop, "_num_ready_batches_reached", lambda own: not more_will_come() and own())
+        self.wrap(
+            loop.automatic_optimization,
+            "_make_zero_grad_fn",
+            lambda own, *args: None if some_have_come() else own(*args),
+        )
+        for saver in self.trainer.checkpoint_callbacks:
+            if saver.on_train_batch_end is not None:
+                self.wrap(
+                    saver, "on_train_batch_end", lambda own, *args: more_will_come() or own(*args)
+                )
+
+    def before_epoch_hooks(self, action: Callable[[], None]) -> None:
+        def start(original: Callable[[], None]) -> None:
+            action()
+            original()
+
+        self.wrap(self._fit_loop, "on_advance_start", start)
+
+    # The loader
+
+    def watch_train_loader(self, watcher: Callable[[Any], None]) -> None:
+        """`watcher` sees the user's loader before Lightning gives it a DistributedSampler."""
+
+        def load(original: Callable[[], Any]) -> Any:
+            watcher(loader := original())
+            return loader
+
+        self.wrap(self._fit_loop._data_source, "dataloader", load)
+
+    def tap_iteration(
+        self, choose: Callable[[], Sequence[Any]], restores_states: Callable[[], bool]
+    ) -> None:
+        """Whenever Lightning begins a pass, it iterates what `choose` gives in place of `loaders`.
+
+        `trainer.train_dataloader` stays the user's.
+        """
+        access, load_states = self, self._fit_loop._load_combined_loader_states
+
+        def tap() -> None:
+            combined = self._fit_loop._combined_loader
+            base = getattr(combined, "untapped_class", type(combined))
+
+            def iterate(combined: Any) -> Any:
+                own = combined._flattened
+                if access._callback in access.trainer.callbacks:
+                    combined._flattened = list(choose())
+                try:
+                    return base.__iter__(combined)
+                finally:
+                    combined._flattened = own
+
+            members = {"__iter__": iterate, "untapped_class": base}
+            combined.__class__ = type(base.__name__, (base,), members)
+            tapped[:] = [combined]
+            self._is_tapped = True
+            if restores_states():
+                self._fit_loop._combined_loader_states_to_load = []
+            load_states()
+
+        def untap() -> None:
+            for combined in tapped:
+                combined.__class__ = combined.untapped_class
+
+        tapped: list[Any] = []
+        self._undo.callback(untap)
+        self._replace(self._fit_loop, "_load_combined_loader_states", tap)
+
+    @property
+    def loaders(self) -> Sequence[Any]:
+        return self._fit_loop._combined_loader.flattened
+
+    @property
+    def is_ahead(self) -> bool:
+        """Lightning fetches one batch ahead from a loader with no length."""
+        return bool(self._fit_loop._data_fetcher.batches)
+
+    def restart(self) -> None:
+        iter(self._fit_loop._data_fetcher)
+
+    def read(self) -> tuple[Any, bool]:
+        fetcher = self._fit_loop._data_fetcher
+        return next(fetcher)[0], fetcher.done
+
+    def iterators(self) -> Sequence[Iterator[Any]]:
+        return self._fit_loop._combined_loader._iterator.iterators
+
+    def count_as_read(self, batches: int) -> None:
+        fetcher = self._fit_loop._data_fetcher
+        fetcher.fetched += batches
+        fetcher.done = fetcher.done or (
+            fetcher.length is not None and fetcher.fetched >= fetcher.length
+        )
+
+    def loader_epoch(self) -> int:
+        """The epoch in which the loader was last asked for."""
+        return int(max(0, self._fit_loop._last_train_dl_reload_epoch))
+
+    def reload_as_of(self, epoch: int) -> None:
+        """Ask for the loader that the run had, if it gets a new one now and then."""
+        if not self.trainer.reload_dataloaders_every_n_epochs:
+            return
+        epochs = self._fit_loop.epoch_progress.current
+        now = epochs.completed, epochs.processed
+        epochs.completed = epochs.processed = epoch
+        self._fit_loop._combined_loader = None
+        self._fit_loop.setup_data()
+        epochs.completed, epochs.processed = now
+
+    # One pass
 
     def to_device(self, batch: Any) -> Any:
         """What Lightning does to a batch between the loader and `training_step`."""
@@ -67,41 +218,91 @@ class TrainerAccess:
         batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
         return self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
-    def run_chunk(self, training_step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
-        """Run `training_step` so that `self.log` works in it, weighted by this chunk's size."""
-        results = self._epoch_loop._results
+    def forward_aside(self, batch: Any) -> Any:
+        """Run `training_step` once more within the present batch. `self.log` works in it."""
+        batch, results = self.to_device(batch), self._epoch_loop._results
         results.batch, results.batch_size = batch, None
+        arguments = self._epoch_loop._build_kwargs({}, batch, self.steps_in_epoch() - 1)
         hook, self.module._current_fx_name = self.module._current_fx_name, "training_step"
         try:
-            return training_step(batch, *rest)
+            return self.trainer.strategy.training_step(*arguments.values())
         finally:
             self.module._current_fx_name = hook
 
-    def gradient_sync(self, wanted: bool) -> AbstractContextManager[Any]:
-        """DDP decides in the forward pass whether the backward pass will average gradients."""
+    def ddp(self) -> DistributedDataParallel | None:
         model = self.trainer.strategy.model
-        held_back = not wanted and isinstance(model, DistributedDataParallel)
-        return model.no_sync() if held_back else nullcontext()
+        model = getattr(model, "_orig_mod", model)
+        return model if isinstance(model, DistributedDataParallel) else None
+
+    def skips_backward(self) -> bool:
+        """Whether this is StochasticWeightAveraging's epoch that refreshes BatchNorm."""
+        return self._fit_loop._skip_backward
+
+    def step_logs(self) -> Iterator[tuple[str, Tensor, Any]]:
+        """The name, the value and the reduction of all that is logged `on_step`."""
+        for name, result in self._epoch_loop._results.items():
+            if result.meta.on_step and isinstance(result._forward_cache, Tensor):
+                yield name, result._forward_cache, result.meta.reduce_fx
+
+    def set_step_log(self, name: str, value: Tensor) -> None:
+        self._epoch_loop._results[name]._forward_cache = value
+
+    # The clocks
 
     def steps_in_epoch(self) -> int:
-        """The steps of this epoch that have begun."""
+        """The batches of this epoch that have begun."""
         return self._epoch_loop.batch_progress.current.ready
+
+    def batches_in_all(self) -> int:
+        return self._epoch_loop.batch_progress.total.ready
+
+    def logged_steps(self) -> int:
+        """The finished steps, as `log_every_n_steps` counts them."""
+        return self._epoch_loop._batches_that_stepped
+
+    def is_accumulating(self) -> bool:
+        """Whether `accumulate_grad_batches` lets the present batch pass with no step."""
+        return self._epoch_loop._should_accumulate()
+
+    def ends_epoch(self) -> bool:
+        return self._epoch_loop._num_ready_batches_reached()
 
     def continue_epoch_at(self, steps: int) -> None:
         self._epoch_loop.batch_progress.current.increment_by(steps - self.steps_in_epoch())
 
-    def announce_epoch_length(self, steps: float) -> None:
-        """Tell Lightning, during a fetch, how many steps the epoch will have at this size."""
-        # The fetcher would end the epoch at the length that it read when the epoch began.
-        fetcher = self._fit_loop._data_fetcher
-        fetcher.length = fetcher.fetched + min(steps, NEVER) - self.steps_in_epoch()
+    def mark(self) -> tuple[int, int]:
+        """The counts of finished batches, for `rewind`."""
+        batches = self._epoch_loop.batch_progress
+        return batches.current.ready, batches.total.ready
+
+    def rewind(self, mark: tuple[int, int]) -> None:
+        """Let the next pass have the same index as the last."""
+        batches = self._epoch_loop.batch_progress
+        for tracker, count in zip((batches.current, batches.total), mark, strict=True):
+            tracker.reset()
+            tracker.increment_by(count)
+
+    def pass_over_batch(self, on_step: Callable[[], None]) -> None:
+        """Move every clock on by a batch whose samples the next pass holds."""
+        loop = self._epoch_loop
+        loop.batch_progress.increment_by(1)
+        if loop._should_accumulate():
+            return
+        on_step()
+        steps = loop.automatic_optimization.optim_progress.optimizer.step
+        steps.increment_ready()
+        steps.increment_completed()
+        loop.update_lr_schedulers("step", update_plateau_schedulers=False)
+        loop._batches_that_stepped += 1
+
+    def set_epoch_length(self, steps: float) -> None:
         if steps != self._fit_loop.max_batches:
             self._fit_loop.max_batches = steps
             if math.isfinite(steps):
                 _update_total(self.trainer.progress_bar_callback)
 
     def announce_step(self, position: EpochPosition) -> None:
-        """Tell Lightning whether the step under way ends the epoch, and validation follows."""
+        """Tell Lightning whether the update under way ends the epoch, and validation follows."""
         self._epoch_loop.batch_progress.is_last_batch = position.is_over
         if not position.is_over and self._fit_loop.max_batches <= position.steps:
             self._fit_loop.max_batches = position.steps + 1
@@ -115,20 +316,33 @@ class TrainerAccess:
             is_short = position.is_over and position.steps < interval
             trainer.val_check_batch = 1 if is_short else interval
 
+    # Resuming
+
     def logged_values(self) -> dict[str, float]:
         metrics = self.trainer.callback_metrics
         return {name: float(value) for name, value in metrics.items() if value.numel() == 1}
 
-    def resume_at(self, position: EpochPosition, logged_values: dict[str, float]) -> None:
+    def resume_at(
+        self,
+        position: EpochPosition,
+        counts: tuple[int, int],
+        logged_values: dict[str, float],
+        prepare: Callable[[], None],
+        is_between_passes: bool = False,
+    ) -> None:
         """Set the loops' counters from `position`, in place of Lightning's own restart logic.
 
         That logic assumes epochs of one length. It also counts an epoch that `max_steps` cut
         short as finished, and skips whatever was due after the step of a checkpoint.
+
+        Args:
+            counts: `batches_in_all` and `logged_steps`.
+            prepare: called after `on_train_start`, before what was due is caught up.
         """
         epochs, batches = self._fit_loop.epoch_progress, self._epoch_loop.batch_progress
         unfinished = _Unfinished(
-            validation=batches.total.completed < batches.total.processed,
-            monitors=epochs.total.processed <= position.epoch,
+            validation=batches.total.completed < batches.total.processed and not is_between_passes,
+            monitors=epochs.total.processed <= position.epoch and not is_between_passes,
             plateaus=epochs.total.completed <= position.epoch,
         )
         for loop in (self._fit_loop, self._epoch_loop, self._epoch_loop.val_loop):
@@ -136,15 +350,16 @@ class TrainerAccess:
         epochs.reset()
         epochs.increment_by(position.epoch + (position.is_over and not unfinished.plateaus))
         batches.reset()
-        batches.total.increment_by(self.trainer.global_step)
-        self._epoch_loop._batches_that_stepped = self.trainer.global_step
+        batches.total.increment_by(counts[0])
+        self._epoch_loop._batches_that_stepped = counts[1]
 
         def start_and_catch_up(start: Callable[[], None]) -> None:
             start()
-            self._catch_up(position, unfinished, logged_values)
+            prepare()
+            if unfinished.plateaus:
+                self._catch_up(position, unfinished, logged_values)
 
-        if unfinished.plateaus:
-            self._wrap(self._fit_loop, "on_run_start", start_and_catch_up)
+        self.wrap(self._fit_loop, "on_run_start", start_and_catch_up)
 
     def _catch_up(
         self, position: EpochPosition, unfinished: "_Unfinished", logged_values: dict[str, float]
@@ -153,8 +368,9 @@ class TrainerAccess:
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in logged_values.items()})
         epochs = self._fit_loop.epoch_progress
         self.continue_epoch_at(position.steps)
-        self.announce_step(position)
-        loop._batches_that_stepped -= 1
+        loop.batch_progress.is_last_batch = position.is_over
+        has_stepped = not self.is_accumulating()
+        loop._batches_that_stepped -= has_stepped
         if unfinished.validation and loop._should_check_val_fx(self._fit_loop._data_fetcher):
             trainer.validating = True
             loop.val_loop.run()
@@ -165,27 +381,47 @@ class TrainerAccess:
             epochs.increment_ready()
             epochs.increment_started()
             epochs.increment_processed()
-            # The module's own on_train_epoch_end would find none of what it gathered in the epoch.
-            for callback in trainer.early_stopping_callbacks + trainer.checkpoint_callbacks:
-                monitor = getattr(callback, "monitor", None)
-                if unfinished.monitors and monitor in trainer.callback_metrics:
-                    callback.on_train_epoch_end(trainer, self.module)
+            if unfinished.monitors:
+                self._end_epoch()
             self._step_plateau_schedulers("epoch")
             epochs.increment_completed()
-        loop._batches_that_stepped += 1
+        loop._batches_that_stepped += has_stepped
         loop.batch_progress.reset_on_run()
+
+    def _end_epoch(self) -> None:
+        """The module's own hook would find none of what it gathered in the epoch.
+
+        Under manual optimization it is called all the same, as it is what steps the schedulers.
+        """
+        trainer = self.trainer
+        if not self.module.automatic_optimization and trainer.lr_scheduler_configs:
+            with _failure_as_warning("on_train_epoch_end, for the epoch of the checkpoint,"):
+                self.module._current_fx_name = "on_train_epoch_end"
+                self.module.on_train_epoch_end()
+            self.module._current_fx_name = None
+        for callback in trainer.early_stopping_callbacks + trainer.checkpoint_callbacks:
+            if getattr(callback, "monitor", None) in trainer.callback_metrics:
+                callback.on_train_epoch_end(trainer, self.module)
 
     def _step_plateau_schedulers(self, interval: str) -> None:
         plateaus = [c for c in self.trainer.lr_scheduler_configs if c.reduce_on_plateau]
         if all(config.monitor in self.trainer.callback_metrics for config in plateaus):
             self._epoch_loop.update_lr_schedulers(interval, update_plateau_schedulers=True)
 
-    def _wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    def _replace(self, owner: Any, name: str, function: Callable[..., Any]) -> None:
         if name in vars(owner):
             self._undo.callback(setattr, owner, name, getattr(owner, name))
         else:
             self._undo.callback(delattr, owner, name)
-        setattr(owner, name, partial(wrapper, getattr(owner, name)))
+        setattr(owner, name, function)
+
+
+@contextmanager
+def _failure_as_warning(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"{what} failed on resuming with {error!r}.", stacklevel=3)
 
 
 def _update_total(progress: Any) -> None:
@@ -204,24 +440,26 @@ class _Unfinished(NamedTuple):
     plateaus: bool
 
 
-class StandInLoader:
-    """What Lightning iterates over in place of the user's loader. It never ends by itself.
+class OneBatch:
+    """What Lightning's loop takes for its fetcher. It fetches only if the loop asks."""
 
-    It has a length because Lightning fetches ahead from a loader with none, which would delay a
-    new size by a step.
-    """
+    def __init__(self, fetch: Callable[[], tuple[Any, bool]]) -> None:
+        self._fetch = fetch
+        self.done = False
 
-    def __init__(self, loader: Any, length: int, next_batch: Callable[[], Any]) -> None:
-        self.batch_size, self.collate_fn = loader.batch_size, loader.collate_fn
-        # Lightning warns of an iterable data set behind a loader with a length.
-        if length != NEVER:
-            self.dataset = loader.dataset
-        self._length = length
-        self._next_batch = next_batch
+    def __next__(self) -> tuple[Any, int, int]:
+        batch, self.done = self._fetch()
+        return batch, 0, 0
+
+
+class Unread:
+    """Stands in for a loader while Lightning begins a pass that is not to be read from it."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._loader)
 
     def __iter__(self) -> Iterator[Any]:
-        while True:
-            yield self._next_batch()
+        return iter(())

@@ -1,10 +1,13 @@
 """The memory that a sample takes in a training step, and the micro-batch that follows from it."""
 
+import gc
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from tsa.batching.layout import Layout
-from tsa.batching.samples import Samples
+from tsa.batching.samples import Draws
 from tsa.measure.subject import Subject
 
 # About a server's last-level cache. It is not read from the machine, and nothing is timed, so
@@ -17,14 +20,17 @@ _SMALLEST_WITH_BATCH_NORM = 16
 _LIGHT_PASS_BYTES = 256 * 2**20
 
 
-def bytes_per_sample(subject: Subject, samples: Samples) -> int:
+def bytes_per_sample(subject: Subject, samples: Draws) -> int:
     """What one more sample adds to the tensors that are kept for the backward pass."""
     (few, few_bytes), (more, more_bytes) = (_saved_bytes(subject, samples, n) for n in (2, 6))
     return max(1, (more_bytes - few_bytes) // max(1, more - few))
 
 
-def fitting_micro_batch(subject: Subject, sample_bytes: int) -> int:
-    """The largest power of two that fits a CPU's cache, or a share of a GPU's memory."""
+def fitting_micro_batch(subject: Subject, sample_bytes: int, agreed: bool = True) -> int:
+    """The largest power of two that fits a CPU's cache, or a share of a GPU's memory.
+
+    All processes must ask for one that is `agreed`.
+    """
     device = subject.ranks.device
     room = _CPU_BYTES
     if device.type == "cuda":
@@ -33,7 +39,8 @@ def fitting_micro_batch(subject: Subject, sample_bytes: int) -> int:
     room = max(room, 2 * sum(p.numel() * p.element_size() for p in subject.parameters))
     smallest = _SMALLEST_WITH_BATCH_NORM if subject.has_batch_norm() else 1
     fitting = min(_LARGEST, max(smallest, room // sample_bytes))
-    return min(subject.ranks.gather(1 << (fitting.bit_length() - 1)))
+    fitting = 1 << (fitting.bit_length() - 1)
+    return subject.ranks.least(fitting) if agreed else fitting
 
 
 def pass_is_light(sample_bytes: int, set_size: int | None) -> bool:
@@ -41,7 +48,14 @@ def pass_is_light(sample_bytes: int, set_size: int | None) -> bool:
     return sample_bytes * (set_size or 1) <= _LIGHT_PASS_BYTES
 
 
-def _saved_bytes(subject: Subject, samples: Samples, count: int) -> tuple[int, int]:
+def _saved_bytes(subject: Subject, samples: Draws, count: int) -> tuple[int, int]:
+    with subject.undisturbed():
+        chunk = next(samples.glimpse(count, "footprint", Layout(micro_batch=count)))
+        return chunk.counted, saved_bytes(subject, chunk.batch)
+
+
+def saved_bytes(subject: Subject, batch: Any) -> int:
+    """The size of what a forward pass keeps for the backward one. Call it `undisturbed`."""
     sizes: dict[int, int] = {}
 
     def note(tensor: Tensor) -> Tensor:
@@ -49,7 +63,19 @@ def _saved_bytes(subject: Subject, samples: Samples, count: int) -> tuple[int, i
         sizes[values.data_ptr()] = values.numel() * values.element_size()
         return tensor.detach()
 
-    with subject.undisturbed(), torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
-        (chunk,) = samples.draw(count, "footprint", Layout(micro_batch=count))
-        subject.loss(subject.to_device(chunk.batch))
-    return chunk.counted, sum(sizes.values())
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
+        subject.loss(subject.to_device(batch))
+    return sum(sizes.values())
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    causes = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
+    return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(cause in str(error) for cause in causes)
+    )
+
+
+def free_memory() -> None:
+    gc.collect()
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()

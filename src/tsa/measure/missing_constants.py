@@ -36,7 +36,7 @@ def complete_constants(
     """
     missing = [name for name in dict.fromkeys(needed) if getattr(given, name) is None]
     module = probe.subject.module
-    stated = _stated(probe.samples.loader.dataset) | _stated(module)
+    stated = _stated(getattr(probe.samples.loader, "dataset", None)) | _stated(module)
     if "ell" in missing and "ell" not in stated:
         raise InputError(
             f"tsa_convex needs the strong convexity constant, and the model "

@@ -1,7 +1,7 @@
 """How per-sample gradients spread around their mean."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,12 +10,16 @@ from torch.func import functional_call, grad, vmap
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from tsa.batching.layout import Chunk
+from tsa.batching.rows import cut_rows, has_rows
 from tsa.errors import InputError
+from tsa.measure.packs import packs
 from tsa.measure.subject import Subject
 from tsa.schedules import GradientNoise
 
 # Per-sample gradients are held this many numbers at a time.
 _NUMBERS_AT_ONCE = 4_000_000
+# A matrix with a part's gradient in each row, by the parameter's place in the model.
+_Rows = dict[int, Tensor]
 
 
 class NoiseMeter:
@@ -32,73 +36,81 @@ class NoiseMeter:
         self._loss_module = _LossModule(subject)
 
     def measure(
-        self, chunks: Iterable[Chunk], direction: Tensor | None = None
+        self, chunks: Iterable[Chunk], direction: Tensor | Sequence[Tensor | None] | None = None
     ) -> tuple[GradientNoise | None, int]:
         """The noise in chunks that are on the device, if they have two parts; and their size.
 
-        `direction` is the batch gradient, where the spread along it is wanted.
+        `direction` is the batch gradient, flat or by parameter, if the spread along it is wanted.
         """
-        parameters = self.subject.parameters
-        total = self.subject.flatten([None] * len(parameters))
-        squares = along = along_squares = count = parts = 0.0
-        for gradients, size in self._part_gradients(chunks):
-            total += size * gradients.sum(0)
-            squares += size * _sum_of_squares(torch.linalg.vector_norm(gradients, dim=1))
-            if direction is not None:
-                products = gradients @ direction
-                along += size * float(products.cpu().double().sum())
-                along_squares += size * _sum_of_squares(products)
-            count += size * len(gradients)
-            parts += len(gradients)
         ranks = self.subject.ranks
-        squares, along, along_squares, count, parts = ranks.sum_numbers(
-            squares, along, along_squares, count, parts
-        )
-        if parts < 2:
-            return None, int(count)
-        squared_norm = _sum_of_squares(ranks.sum(total)) / count**2
-        noise = GradientNoise(
-            squared_norm,
-            variance=max(0.0, squares - count * squared_norm) / (parts - 1),
-            inner_product_variance=max(0.0, along_squares - along * along / count) / (parts - 1),
-        )
-        return noise, int(count)
+        exact = torch.float32 if ranks.device.type == "mps" else torch.float64
+        if isinstance(direction, Tensor):
+            direction = self.subject.unflatten(direction)
+        totals = {
+            index: p.new_zeros(p.numel(), dtype=torch.promote_types(p.dtype, torch.float32))
+            for index, p in enumerate(self.subject.parameters)
+            if p.requires_grad
+        }
+        squares, along, along_squares = torch.zeros(3, dtype=exact, device=ranks.device)
+        count = parts = 0
+        for gradients, rows, size in self._part_gradients(chunks):
+            products = torch.zeros(rows, dtype=exact, device=ranks.device)
+            for index, matrix in gradients.items():
+                matrix = matrix.to(totals[index].dtype)
+                totals[index].add_(matrix[0] if rows == 1 else matrix.sum(0), alpha=size)
+                squares += size * torch.linalg.vector_norm(matrix, dim=1).to(exact).square().sum()
+                if direction is not None and (part := direction[index]) is not None:
+                    products += matrix @ part.to_dense().reshape(-1).to(matrix.dtype)
+            along += size * products.sum()
+            along_squares += size * products.square().sum()
+            count += size * rows
+            parts += rows
+        sums = [[ranks.sum(tensor)] for tensor in totals.values()]
+        length = sum(pack.to(exact).square().sum() for (pack,) in packs(sums)) / ranks.count
+        means = ranks.mean_numbers([squares, along, along_squares, length, count, parts])
+        return _noise(*(ranks.count * mean for mean in means))
 
-    def _part_gradients(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Tensor, int]]:
-        """Matrices with a part's gradient in each row, and the size of those parts."""
+    def _part_gradients(self, chunks: Iterable[Chunk]) -> Iterator[tuple[_Rows, int, int]]:
+        """The gradients of some parts, how many parts they are, and the size of each."""
         coupled = self.subject.has_batch_norm()
-        at_once = max(1, _NUMBERS_AT_ONCE // sum(p.numel() for p in self.subject.parameters))
+        trained = sum(p.numel() for p in self.subject.parameters if p.requires_grad)
+        at_once = max(1, _NUMBERS_AT_ONCE // trained)
         for batch, size in chunks:
             if size == 0:
                 continue
-            if not _has_rows(batch, size) or (coupled and size < 4):
-                yield self._gradient_row(batch), size
+            if not has_rows(batch, size) or (coupled and size < 4):
+                yield self._gradient_row(batch), 1, size
             elif coupled:
                 for start, stop in ((0, size // 2), (size // 2, size)):
-                    yield self._gradient_row(_rows(batch, start, stop)), stop - start
+                    yield self._gradient_row(cut_rows(batch, start, stop)), 1, stop - start
             else:
                 for start in range(0, size, at_once):
                     stop = min(size, start + at_once)
-                    yield self._sample_gradients(_rows(batch, start, stop), stop - start), 1
+                    yield from self._sample_gradients(cut_rows(batch, start, stop), stop - start)
 
-    def _gradient_row(self, batch: Any) -> Tensor:
-        return self.subject.gradient(self.subject.loss(batch))[None]
+    def _gradient_row(self, batch: Any) -> _Rows:
+        found = enumerate(self.subject.gradients(self.subject.loss(batch)))
+        return {index: g.to_dense().reshape(1, -1) for index, g in found if g is not None}
 
-    def _sample_gradients(self, batch: Any, size: int) -> Tensor:
+    def _sample_gradients(self, batch: Any, size: int) -> Iterator[tuple[_Rows, int, int]]:
         if self._vectorises:
             try:
                 with warnings.catch_warnings():
                     # torch warns of each operation that vmap runs in a loop.
                     warnings.simplefilter("ignore", UserWarning)
-                    return self._vectorised_gradients(batch, size)
+                    gradients = self._vectorised_gradients(batch, size)
             except InputError:
                 raise
             except Exception:
                 # .item(), branches on values, metrics and sparse inputs all fail, each its own way.
                 self._vectorises = False
-        return torch.cat([self._gradient_row(_rows(batch, i, i + 1)) for i in range(size)])
+            else:
+                yield gradients, size, 1
+                return
+        for row in range(size):
+            yield self._gradient_row(cut_rows(batch, row, row + 1)), 1, 1
 
-    def _vectorised_gradients(self, batch: Any, size: int) -> Tensor:
+    def _vectorised_gradients(self, batch: Any, size: int) -> _Rows:
         leaves, structure = tree_flatten(batch)
         named = dict(self._loss_module.named_parameters())
 
@@ -109,12 +121,9 @@ class NoiseMeter:
         weights = {name: p.detach() for name, p in named.items() if p.requires_grad}
         with torch.no_grad():
             found = vmap(grad(sample_loss), (None, 0), randomness="different")(weights, leaves)
-        columns = [
-            found[name].reshape(size, -1) if name in found else p.new_zeros(size, p.numel())
-            for name, p in named.items()
-        ]
-        gradients = torch.cat(columns, dim=1)
-        return gradients if gradients.dtype == torch.float64 else gradients.float()
+        names = {id(p): name for name, p in named.items() if name in found}
+        places = enumerate(self.subject.parameters)
+        return {i: found[names[id(p)]].reshape(size, -1) for i, p in places if id(p) in names}
 
 
 class _LossModule(nn.Module):
@@ -126,21 +135,16 @@ class _LossModule(nn.Module):
         self.forward = subject.loss
 
 
-def _has_rows(batch: Any, size: int) -> bool:
-    leaves, _ = tree_flatten(batch)
-    return all(isinstance(x, Tensor) and x.dim() > 0 and len(x) == size for x in leaves)
-
-
-def _rows(batch: Any, start: int, stop: int) -> Any:
-    leaves, structure = tree_flatten(batch)
-    cut = [
-        x[start:stop]
-        if x.layout == torch.strided
-        else x.to_sparse().index_select(0, torch.arange(start, stop, device=x.device))
-        for x in leaves
-    ]
-    return tree_unflatten(cut, structure)
-
-
-def _sum_of_squares(values: Tensor) -> float:
-    return float(values.cpu().double().square().sum())
+def _noise(
+    squares: float, along: float, along_squares: float, length: float, count: float, parts: float
+) -> tuple[GradientNoise | None, int]:
+    count, parts = round(count), round(parts)
+    if parts < 2:
+        return None, count
+    squared_norm = length / count**2
+    noise = GradientNoise(
+        squared_norm,
+        variance=max(0.0, squares - count * squared_norm) / (parts - 1),
+        inner_product_variance=max(0.0, along_squares - along * along / count) / (parts - 1),
+    )
+    return noise, count

@@ -1,12 +1,13 @@
 """The measurements that a schedule may ask for, and the count of what they cost."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tsa.batching.layout import Chunk, Layout
-from tsa.batching.samples import Samples
+from tsa.batching.samples import Draws
 from tsa.batching.seeds import derive_seed, seed_globals, seeded_generator
 from tsa.measure.subject import Subject
 
@@ -17,20 +18,23 @@ class ModelProbe:
     Attributes:
         spent: the per-sample gradients and losses so far; a Hessian product counts twice.
         draws: how many sets of samples were drawn, which picks the next one.
+        is_starting: true before the first step, when a stream may not be read a second time.
     """
 
-    def __init__(self, subject: Subject, samples: Samples, layout: Layout) -> None:
+    def __init__(self, subject: Subject, samples: Draws, layout: Layout) -> None:
         self.subject = subject
         self.samples = samples
         self.layout = layout
         self.spent = 0
         self.draws = 0
+        self.is_starting = False
 
     def draw(self, count: int | None, layout: Layout | None = None) -> Iterator[Chunk]:
         """New samples, on the device. Read them inside `subject.undisturbed`."""
         self.draws += 1
         key = f"probe {self.draws}"
-        chunks = self.samples.draw(count, key, layout or self.layout)
+        draw = self.samples.glimpse if self.is_starting else self.samples.draw
+        chunks = draw(count, key, layout or self.layout)
         return (Chunk(self.subject.to_device(c.batch), c.counted) for c in self.seeded(chunks, key))
 
     def seeded(self, chunks: Iterable[Chunk], key: str) -> Iterator[Chunk]:
@@ -64,7 +68,7 @@ class ModelProbe:
                 except (RuntimeError, NotImplementedError):
                     # Fused attention, cuDNN's RNNs and many custom functions have none.
                     total = self._gradient_difference(chunks, key, direction)
-            return self.subject.ranks.sum(total) / count
+            return self.subject.ranks.sum(total).div_(count)
 
         return product
 
@@ -81,11 +85,24 @@ class ModelProbe:
     def _second_derivative(self, chunks: Iterable[Chunk], direction: Tensor) -> Tensor:
         total = torch.zeros_like(direction)
         for batch, counted in chunks:
-            gradient = self.subject.gradient(self.subject.loss(batch), create_graph=True)
-            if _has_dead_end(gradient):
-                raise NotImplementedError("a function in the model is once differentiable")
-            total += counted * self.subject.gradient(gradient @ direction)
+            self._add_product(total, batch, counted, direction)
         return total
+
+    def _add_product(self, total: Tensor, batch: Any, counted: int, direction: Tensor) -> None:
+        subject = self.subject
+        first = subject.gradients(subject.loss(batch), create_graph=True)
+        pairs = [
+            (gradient.to_dense(), part.to(gradient.dtype))
+            for gradient, part in zip(first, subject.unflatten(direction), strict=True)
+            if gradient is not None and gradient.requires_grad
+        ]
+        if not pairs or _has_dead_end(gradient for gradient, _ in pairs):
+            raise NotImplementedError("a function in the model is once differentiable")
+        second = subject.gradients(*zip(*pairs, strict=True))
+        del first, pairs
+        for part, product in zip(subject.unflatten(total), second, strict=True):
+            if product is not None:
+                part += product.to_dense().to(part.dtype) * counted
 
     def _gradient_difference(self, chunks: list[Chunk], key: str, direction: Tensor) -> Tensor:
         parameters = self.subject.parameters
@@ -105,9 +122,9 @@ class ModelProbe:
         return total / (2 * reach)
 
 
-def _has_dead_end(gradient: Tensor) -> bool:
+def _has_dead_end(gradients: Iterable[Tensor]) -> bool:
     """Whether `once_differentiable` cut the graph, which `autograd.grad` passes over in silence."""
-    waiting, seen = [gradient.grad_fn], set()
+    waiting, seen = [gradient.grad_fn for gradient in gradients], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             if node.name() == "torch::autograd::Error":

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -23,6 +24,7 @@ class Subject:
         module: a LightningModule, whose `training_step` gives the mean loss of a batch.
         to_device: takes a loaded batch to the form that `training_step` gets.
         precision: makes the context that `training_step` runs in.
+        skips_frozen: whether flat vectors leave out the weights that are frozen now.
     """
 
     def __init__(
@@ -31,13 +33,16 @@ class Subject:
         ranks: Ranks | None = None,
         to_device: Callable[[Any], Any] = as_is,
         precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        skips_frozen: bool = False,
     ) -> None:
         self.module = module
         self.ranks = ranks or Ranks()
         self.to_device = to_device
         self.precision = precision
-        # Frozen ones too, so that vectors keep their length when a user unfreezes a layer.
-        self.parameters: list[nn.Parameter] = list(module.parameters())
+        # With the frozen ones, vectors keep their length when a user unfreezes a layer.
+        self.parameters: list[nn.Parameter] = [
+            p for p in module.parameters() if p.requires_grad or not skips_frozen
+        ]
         self._batch_index = (
             (0,) if len(inspect.signature(module.training_step).parameters) > 1 else ()
         )
@@ -54,12 +59,20 @@ class Subject:
         return loss.reshape(())
 
     def gradient(self, value: Tensor, create_graph: bool = False) -> Tensor:
-        """The flat gradient of `value`. The parameters' own `grad` is left alone."""
+        """The flat gradient of `value`."""
+        return self.flatten(self.gradients(value, create_graph=create_graph))
+
+    def gradients(
+        self, values: Any, directions: Sequence[Tensor] | None = None, create_graph: bool = False
+    ) -> list[Tensor | None]:
+        """`torch.autograd.grad` for each parameter, whose own `grad` is left alone."""
         trained = [p for p in self.parameters if p.requires_grad]
         found = iter(
-            torch.autograd.grad(value, trained, create_graph=create_graph, allow_unused=True)
+            torch.autograd.grad(
+                values, trained, directions, create_graph=create_graph, allow_unused=True
+            )
         )
-        return self.flatten([next(found) if p.requires_grad else None for p in self.parameters])
+        return [next(found) if p.requires_grad else None for p in self.parameters]
 
     def batch_gradient(self) -> Tensor:
         """A flat copy of the gradient that the optimizer is about to use."""
@@ -83,14 +96,28 @@ class Subject:
         batch_norm = nn.modules.batchnorm._BatchNorm
         return any(isinstance(m, batch_norm) and m.training for m in self.module.modules())
 
+    def is_compiled(self) -> bool:
+        return getattr(self.module, "_compiler_ctx", None) is not None or any(
+            hasattr(m, "_orig_mod") or getattr(m, "_compiled_call_impl", None) is not None
+            for m in self.module.modules()
+        )
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """`self.log` does nothing inside."""
+        with ExitStack() as undo:
+            for name in ("log", "log_dict"):
+                undo.callback(_restore_entry, vars(self.module), name, vars(self.module).get(name))
+                vars(self.module)[name] = _log_nothing
+            yield
+
     @contextmanager
     def undisturbed(self, evaluating: bool = False) -> Iterator[None]:
         """Log nothing inside, and put back buffers, metrics, modes and random state after."""
         with ExitStack() as undo:
             undo.enter_context(kept_random_state(self.ranks.device))
-            for name in ("log", "log_dict"):
-                undo.callback(_restore_entry, vars(self.module), name, vars(self.module).get(name))
-                vars(self.module)[name] = _log_nothing
+            undo.enter_context(self.muted())
+            undo.enter_context(_uncompiled())
             for module in self.module.modules():
                 undo.callback(vars(module).update, training=module.training)
                 if isinstance(module, Metric):
@@ -126,6 +153,22 @@ def explain_single_sample(error: ValueError) -> None:
             "process (schedule.n0) and keep micro_batch at 3 or more, or use GroupNorm "
             "(model.norm=group for resnet18)."
         ) from error
+
+
+@contextmanager
+def _uncompiled() -> Iterator[None]:
+    """Compiled code has no second derivative, and would be compiled anew for each probe's shape."""
+    if "torch._dynamo" not in sys.modules:
+        yield
+    elif hasattr(torch.compiler, "set_stance"):
+        with torch.compiler.set_stance("force_eager"):
+            yield
+    else:
+        # Before torch 2.6, compiled code runs unless its cache is empty.
+        if getattr(torch._dynamo.utils, "counters", {}).get("stats"):
+            torch._dynamo.reset_code_caches()
+        with torch._dynamo.config.patch(disable=True):
+            yield
 
 
 def _log_nothing(*_args: Any, **_kwargs: Any) -> None:

@@ -7,7 +7,8 @@ import math
 from typing import NamedTuple
 
 from tsa.schedules.observations import Setting, Step, Vector
-from tsa.schedules.self_tuning import SelfTuning, clamp, squared_norm
+from tsa.schedules.self_tuning import SelfTuning, clamp
+from tsa.schedules.vectors import blend, is_vector
 
 
 class Steering(NamedTuple):
@@ -62,6 +63,8 @@ class AutoTSA(SelfTuning):
     """
 
     default_n0 = 16
+    borrows_gradient = True
+    has_rough_sizes = True
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
@@ -80,8 +83,15 @@ class AutoTSA(SelfTuning):
         self.duration = self.scatter = 0.0
         self.rate_term = self.noise_floor = math.nan
 
+    def inner_products(self, gradient: Vector) -> dict[str, tuple[Vector, Vector]]:
+        pairs = super().inner_products(gradient)
+        for name, total in (("smoothed", self.smoothed), ("travel", self.travel)):
+            if is_vector(total):
+                pairs |= {name: (total, total), f"along {name}": (gradient, total)}
+        return pairs
+
     def update(self, step: Step) -> None:
-        square = squared_norm(step.gradient)
+        square = self.product(step, "square")
         if not (0 < square < math.inf and step.step_size > 0):
             return
         share = step.batch_size / step.samples
@@ -104,15 +114,22 @@ class AutoTSA(SelfTuning):
     def measure_terms(self, step: Step, kept: float) -> None:
         """Add a step to the window, of which the share `kept` stays."""
         alpha = step.step_size
-        gradient: Vector = step.gradient
+
+        def blended_square(name: str, kept: float, weight: float) -> float:
+            # From the products of the old sum, so that the device is waited for only once.
+            old, along = self.product(step, name), self.product(step, f"along {name}")
+            new = weight * weight * self.product(step, "square")
+            return max(0.0, kept * kept * old + 2 * kept * weight * along + new)
+
         # Smoothing keeps white noise as it is, and mutes stiff directions, which settle at once
         # and would otherwise speak for all the others.
-        self.smoothed = self.smoothed * SMOOTHING + gradient
-        noise = (1 - SMOOTHING**2) * squared_norm(self.smoothed)
-        self.travel = self.travel * kept + gradient * alpha
+        noise = (1 - SMOOTHING**2) * blended_square("smoothed", SMOOTHING, 1.0)
+        travelled = blended_square("travel", kept, alpha)
+        self.smoothed = blend(self.smoothed, SMOOTHING, step.gradient, coarse=True)
+        self.travel = blend(self.travel, kept, step.gradient, alpha)
         self.duration = kept * self.duration + alpha
         self.scatter = kept * kept * self.scatter + alpha * alpha * noise
-        self.rate_term = squared_norm(self.travel) / self.duration
+        self.rate_term = travelled / self.duration
         self.noise_floor = FLOOR_SHARE * self.scatter / self.duration
 
     def grow(self, steps: int) -> None:

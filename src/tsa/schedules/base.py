@@ -1,11 +1,12 @@
 """The class that every schedule extends."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from tsa.limits import MAX_BATCH
 from tsa.schedules.checks import count, number
-from tsa.schedules.observations import Setting, Step
+from tsa.schedules.observations import Setting, Step, Vector
 
 
 class Schedule:
@@ -34,7 +35,13 @@ class Schedule:
     """Names of the constants that the rule reads, besides the L of the default step size."""
     reads_gradient: ClassVar[bool] = False
     reads_noise: ClassVar[bool] = False
-    reads_split: ClassVar[bool] = False
+    reads_split: bool = False
+    """Asked anew for each update."""
+    borrows_gradient: ClassVar[bool] = False
+    """Whether it touches the gradient only through `inner_products` and `vectors.blend`, and so
+    needs no copy of it. Its `update` then comes before the optimizer's step. Not inherited."""
+    has_rough_sizes: ClassVar[bool] = False
+    """Whether its sizes may be rounded down to whole forward passes."""
     keeps_recipe: ClassVar[bool] = False
     """Whether it has a meaning only under `keep_recipe`, which it then turns on."""
     plannable: ClassVar[bool] = False
@@ -86,6 +93,17 @@ class Schedule:
     def update(self, step: Step) -> None:
         """Take note of a finished step."""
 
+    def inner_products(self, gradient: Vector) -> dict[str, tuple[Vector, Vector]]:
+        """The pairs whose products the rule needs, by name. They leave the device together."""
+        return {}
+
+    def product(self, step: Step, name: str) -> float:
+        """One of `inner_products`, as the vectors were before `update`; 0 if it names no such."""
+        if step.products is not None:
+            return step.products.get(name, 0.0)
+        pair = self.inner_products(step.gradient).get(name)
+        return 0.0 if pair is None else float(pair[0] @ pair[1])
+
     def resize(self, batch_size: float) -> None:
         """Set the size of the next batch, rounded down and kept within the limits."""
         self.batch_size = int(max(1, min(batch_size, self.largest_batch)))
@@ -95,7 +113,17 @@ class Schedule:
         return {}
 
     def state_dict(self) -> dict[str, Any]:
-        return copy.deepcopy(vars(self))
+        # Sums that are as large as the model are handed out as torch hands out weights.
+        shared = _tensors(vars(self)) if self.borrows_gradient else ()
+        return copy.deepcopy(vars(self), {id(tensor): tensor for tensor in shared})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self).update(copy.deepcopy(state))
+
+
+def _tensors(value: Any) -> Iterator[Any]:
+    if hasattr(value, "untyped_storage"):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(item)

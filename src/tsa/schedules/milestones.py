@@ -27,7 +27,7 @@ class Milestones(Schedule):
 
     def __init__(
         self,
-        table: Sequence[Sequence[float]] = ((0, 16), (10_000, 64), (100_000, 256)),
+        table: Sequence[Sequence[int | float]] = ((0, 16), (10_000, 64), (100_000, 256)),
         ramp: bool = False,
         max_batch: int | None = None,
         step_size: float | None = None,
@@ -38,7 +38,7 @@ class Milestones(Schedule):
                 f"[[0,32],[50000,128]], not {table!r}."
             )
         self.starts = [number("schedule.table's samples used", start) for start, _ in table]
-        self.sizes = [count("schedule.table's batch size", size) for _, size in table]
+        self.sizes = [count("schedule.table's batch size", _whole(size)) for _, size in table]
         if self.starts[0] != 0 or any(a >= b for a, b in pairwise(self.starts)):
             raise InputError(
                 f"schedule.table must start at 0 samples, and go up from row to row: {table!r}."
@@ -59,3 +59,8 @@ class Milestones(Schedule):
 
 def _is_list(value: object) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _whole(size: object) -> object:
+    """A parser may have made 16.0 of 16."""
+    return int(size) if isinstance(size, float) and size.is_integer() else size

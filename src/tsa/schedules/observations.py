@@ -113,8 +113,10 @@ class Step:
         noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
         probe: as in `Setting`.
         recipe_steps: under `keep_recipe`, the k recipe steps that the update took in.
+        recipe_total: their running total, these included.
         recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
         split: only for a schedule that `reads_split`, and an update of several forward passes.
+        products: the values of the schedule's `inner_products`, where the engine has taken them.
     """
 
     number: int
@@ -126,5 +128,7 @@ class Step:
     noise: GradientNoise | None = None
     probe: Probe | None = None
     recipe_steps: int = 1
+    recipe_total: int = 0
     recipe_rate: float = float("nan")
     split: GradientSplit | None = None
+    products: dict[str, float] | None = None

@@ -9,6 +9,7 @@ from tsa.errors import InputError
 from tsa.schedules.base import Schedule
 from tsa.schedules.curvature import top_curvature
 from tsa.schedules.observations import Setting, Step, Vector
+from tsa.schedules.vectors import blend
 
 # A rough 1/L will do, since α adapts from the second step on.
 PROBE_SAMPLES = 16
@@ -59,8 +60,14 @@ class SelfTuning(Schedule):
         # A piecewise linear loss has no curvature; the caps then give the first steps a scale.
         return 1 / curvature if curvature > 0 else 1.0
 
+    def inner_products(self, gradient: Vector) -> dict[str, tuple[Vector, Vector]]:
+        pairs = {"square": (gradient, gradient)}
+        if self.last_gradient is not None:
+            pairs["agreement"] = (gradient, self.last_gradient)
+        return pairs
+
     def safe_step_size(self, step: Step) -> float:
-        square = squared_norm(step.gradient)
+        square = self.product(step, "square")
         if not 0 < square < math.inf:
             return self.alpha
         if not self.tuning:
@@ -92,7 +99,7 @@ class SelfTuning(Schedule):
         if math.isfinite(step.loss):
             self.mean_loss += weight * (abs(step.loss) - self.mean_loss)
         if self.last_gradient is not None:
-            agreement = float(step.gradient @ self.last_gradient)
+            agreement = self.product(step, "agreement")
             room = (agreement + OVERSHOOT * square) / self.mean_square
             # Noise in many dimensions hides the overshoot until a network's units have died.
             reach = REACH * self.mean_loss
@@ -104,7 +111,7 @@ class SelfTuning(Schedule):
                 room = min(room, 0.0)
             gain = GAIN / math.sqrt(1 + step.number / SETTLING_STEPS)
             self.alpha *= math.exp(gain * clamp(room, -2.0, 1.5))
-        self.last_gradient = step.gradient
+        self.last_gradient = blend(self.last_gradient, 0.0, step.gradient, coarse=True)
 
 
 def squared_norm(vector: Vector) -> float:

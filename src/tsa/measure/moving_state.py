@@ -1,0 +1,73 @@
+"""Notices state that user code moves once a forward pass, such as a teacher or a weight average."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from tsa.measure.packs import local
+
+_ENTRIES_OF_EACH_TENSOR = 64
+
+
+class MovingState:
+    """Watches the buffers and the untrained weights of some owners, and their copies of weights.
+
+    BatchNorm's statistics and metrics are meant to move with each pass, and are left out.
+    """
+
+    def __init__(self, owners: Mapping[str, Any], trained: list[Tensor]) -> None:
+        self._owners = owners
+        self._trained = {id(p) for p in trained if p.requires_grad}
+        self._shapes = {p.shape for p in trained if p.numel() > 1}
+        self._before = self._look()
+
+    def moved(self) -> str | None:
+        """The name of a tensor that has changed since the last look."""
+        before, now = self._before, self._look()
+        self._before = now
+        for name, entries in now.items():
+            old = before.get(name)
+            if old is not None and old.shape == entries.shape and not torch.equal(old, entries):
+                return name
+        return None
+
+    def _look(self) -> dict[str, Tensor]:
+        found = {}
+        seen = set(self._trained)
+        for owner_name, owner in self._owners.items():
+            for name, tensor in self._tensors(owner_name, owner, seen, depth=3):
+                if tensor.layout == torch.strided and not nn.parameter.is_lazy(tensor):
+                    flat = local(tensor.detach()).reshape(-1)
+                    entries = flat[:: len(flat) // _ENTRIES_OF_EACH_TENSOR | 1]
+                    found[name] = (
+                        entries.nan_to_num() if flat.is_floating_point() else entries.clone()
+                    )
+        return found
+
+    def _tensors(
+        self, name: str, value: Any, seen: set[int], depth: int
+    ) -> Iterator[tuple[str, Tensor]]:
+        if id(value) in seen or isinstance(value, Metric | nn.modules.batchnorm._BatchNorm):
+            return
+        seen.add(id(value))
+        if isinstance(value, Tensor):
+            if value.shape in self._shapes:
+                yield name, value
+            return
+        if isinstance(value, nn.Module):
+            for key, tensor in (*value._parameters.items(), *value._buffers.items()):
+                if tensor is not None and id(tensor) not in seen and tensor.numel() > 1:
+                    seen.add(id(tensor))
+                    yield f"{name}.{key}", tensor
+            for key, child in value.named_children():
+                yield from self._tensors(f"{name}.{key}", child, seen, depth)
+        if isinstance(value, dict | list | tuple):
+            items = list(value.items() if isinstance(value, dict) else enumerate(value[:1000]))
+        else:
+            attributes = getattr(value, "__dict__", {}).items()
+            items = [(k, v) for k, v in attributes if k not in ("_trainer", "trainer")]
+        for key, item in items if depth else ():
+            yield from self._tensors(f"{name}.{key}", item, seen, depth - 1)

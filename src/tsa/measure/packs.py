@@ -1,0 +1,74 @@
+"""Reads many tensors in flat packs of bounded size: few operations, and no copy of the model."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+PACK_SIZE = 2**19
+
+
+def packs(rows: Iterable[Sequence[Tensor]]) -> Iterator[list[Tensor]]:
+    """Each row holds tensors of one shape. A pack holds the same entries of each column."""
+    waiting: list[Sequence[Tensor]] = []
+    size = 0
+    for row in rows:
+        for piece in pieces(row):
+            if waiting and (
+                size + piece[0].numel() > PACK_SIZE or piece[0].device != waiting[0][0].device
+            ):
+                yield _packed(waiting)
+                waiting, size = [], 0
+            waiting.append(piece)
+            size += piece[0].numel()
+    if waiting:
+        yield _packed(waiting)
+
+
+def pieces(row: Sequence[Tensor]) -> Iterable[Sequence[Tensor]]:
+    """Views of tensors of one shape, cut alike so that each fits a pack if its rows do."""
+    first = row[0]
+    if first.numel() <= PACK_SIZE:
+        return (row,)
+    count = max(1, PACK_SIZE * len(first) // first.numel())
+    return zip(*(tensor.split(count) for tensor in row), strict=True)
+
+
+def aligned(gradient: Tensor, *dense: Tensor) -> list[Tensor]:
+    """A row of the entries that `gradient` has on this process, and the same ones of `dense`."""
+    if gradient.is_sparse:
+        gradient = gradient.coalesce()
+        where = tuple(gradient.indices())
+        return [gradient.values(), *(tensor[where] for tensor in dense)]
+    return [local(tensor) for tensor in (gradient, *dense)]
+
+
+def local(tensor: Any) -> Tensor:
+    """This process's shard of a DTensor, or any other tensor itself."""
+    return tensor.to_local() if hasattr(tensor, "to_local") else tensor
+
+
+def shard_count(tensor: Any) -> int:
+    """What turns the processes' mean of a sum over their shards into the sum over all of them."""
+    placements = enumerate(getattr(tensor, "placements", ()))
+    return math.prod(tensor.device_mesh.size(i) for i, p in placements if not p.is_replicate())
+
+
+def total(terms: Sequence[Tensor], device: torch.device) -> Tensor:
+    if len(terms) == 1:
+        return terms[0].to(device)
+    if not terms:
+        return torch.zeros((), device=device)
+    return torch.stack([term.to(device) for term in terms]).sum()
+
+
+def _packed(rows: list[Sequence[Tensor]]) -> list[Tensor]:
+    columns = []
+    for column in zip(*rows, strict=True):
+        flat = [tensor.reshape(-1) for tensor in column]
+        pack = flat[0] if len(flat) == 1 else torch.cat(flat)
+        columns.append(torch.view_as_real(pack).reshape(-1) if pack.is_complex() else pack)
+    is_double = any(pack.dtype == torch.float64 for pack in columns)
+    return [pack.to(torch.float64 if is_double else torch.float32) for pack in columns]

@@ -1,0 +1,72 @@
+"""An optimizer's settings for an update that takes in k steps of the recipe."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from torch import optim
+
+# Takes a parameter group with the recipe's settings, and k. Gives the settings that change.
+Rule = Callable[[Mapping[str, Any], int], Mapping[str, Any]]
+
+
+class Past(NamedTuple):
+    """The updates that an optimizer has made, the recipe steps in them, and in the last one."""
+
+    updates: int = 0
+    recipe_steps: int = 0
+    last_k: int = 1
+
+
+def linear_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """For SGD, with or without momentum (Smith, Kindermans, Ying and Le, arXiv 1711.00489)."""
+    return {"lr": group["lr"] * k}
+
+
+def square_root_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """For Adam's kin and RMSprop (Malladi et al., arXiv 2205.10287), with any decay in the loss."""
+    settings = {"lr": group["lr"] * math.sqrt(k)}
+    if "betas" in group:
+        settings["betas"] = tuple(beta**k for beta in group["betas"])
+    if "alpha" in group:
+        settings["alpha"] = group["alpha"] ** k
+    if "eps" in group:
+        settings["eps"] = group["eps"] / math.sqrt(k)
+    if group.get("decoupled_weight_decay"):
+        settings["weight_decay"] = group["weight_decay"] * math.sqrt(k)
+    return settings
+
+
+def adamw_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """The same, with a decay that shrinks the weights as much a sample as it did."""
+    return square_root_rule({**group, "decoupled_weight_decay": True}, k)
+
+
+def known_rule(optimizer: optim.Optimizer) -> Rule | None:
+    if isinstance(optimizer, optim.SGD):
+        return linear_rule
+    if isinstance(optimizer, optim.AdamW):
+        return adamw_rule
+    kin = (optim.Adam, optim.Adamax, optim.NAdam, optim.RAdam, optim.RMSprop, optim.SparseAdam)
+    return square_root_rule if isinstance(optimizer, kin) else None
+
+
+@contextmanager
+def carried_over(
+    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+) -> Iterator[None]:
+    """Inside, the optimizer has the settings for k steps whose mean learning rates were `rates`."""
+    changes = []
+    for index, group in enumerate(optimizer.param_groups):
+        recipe = {**group, "lr": rates[index]} if index < len(rates) else group
+        settings = dict(rule(recipe, k))
+        changes.append((group, settings, {name: group[name] for name in settings}))
+    for group, settings, _ in changes:
+        group.update(settings)
+    try:
+        yield
+    finally:
+        for group, settings, own in changes:
+            # What a hook has set meanwhile is the user's own value from now on.
+            group.update({name: own[name] for name in own if group[name] is settings[name]})

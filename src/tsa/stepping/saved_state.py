@@ -1,0 +1,148 @@
+"""What the engine keeps in a checkpoint: primitives and tensors only."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_map_only
+
+from tsa.batching.ranks import Ranks
+from tsa.errors import InputError
+from tsa.measure.gradient_view import as_parts
+from tsa.schedules import Constants, Schedule
+from tsa.stepping.engine import Stepping
+
+FORMAT = 2
+# Past this many processes, a checkpoint between two updates holds only their mean gradient.
+_MOST_SEPARATE_GRADIENTS = 8
+
+
+def capture(stepping: Stepping, constants: Constants) -> dict[str, Any]:
+    """What all processes have in common."""
+    schedule = stepping.schedule
+    return {
+        "format": FORMAT,
+        "seed": stepping.samples.seed,
+        "constants": asdict(constants),
+        "steps": stepping.steps,
+        "updates": stepping.updates,
+        "samples": stepping.used,
+        "leader": stepping.leader,
+        "lends_gradient": stepping.lends_gradient,
+        "probe_samples": stepping.probe.spent,
+        "probe_draws": stepping.probe.draws,
+        "schedule_class": type(schedule).__name__,
+        "schedule": {key: _plain(value, key) for key, value in schedule.state_dict().items()},
+    }
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """`state` in the present format."""
+    check_format(state)
+    if state["format"] == FORMAT:
+        return state
+    steps, samples = state["steps"], state["cursor"][0]
+    added = {"updates": steps, "samples": samples, "leader": None, "keeps_recipe": False}
+    return {**state, **added, "lends_gradient": False, "format": FORMAT}
+
+
+def check_format(state: dict[str, Any]) -> None:
+    if state.get("format") not in range(1, FORMAT + 1):
+        raise InputError(
+            f"The checkpoint holds TSABatchCallback's state in format {state.get('format')}, and "
+            f"this version reads formats 1 to {FORMAT}. Upgrade tsa."
+        )
+
+
+def check_same_rule(state: dict[str, Any], schedule: Schedule, keeps_recipe: bool) -> None:
+    advice = "or load only the weights and start a new run."
+    if state["keeps_recipe"] != keeps_recipe:
+        raise InputError(
+            f"The checkpoint was trained with keep_recipe={state['keeps_recipe']}, under which its "
+            f"steps were counted otherwise. Resume with that, {advice}"
+        )
+    if state["schedule_class"] != (name := type(schedule).__name__):
+        raise InputError(
+            f"The checkpoint was trained with the schedule {state['schedule_class']}, not {name}. "
+            f"Resume with that one, {advice}"
+        )
+
+
+def restore(state: dict[str, Any], stepping: Stepping) -> Constants:
+    """Put `stepping` where `state` was captured."""
+    stepping.steps, stepping.updates = state["steps"], state["updates"]
+    stepping.used, stepping.leader = state["samples"], state["leader"]
+    stepping.probe.spent, stepping.probe.draws = state["probe_samples"], state["probe_draws"]
+    # A model that was partly frozen then may be small and wholly trained now.
+    stepping.lends_gradient |= state["lends_gradient"]
+    stepping.schedule.load_state_dict(_in_present_form(state["schedule"], stepping))
+    return Constants(**state["constants"])
+
+
+def gathered(own: dict[str, Any], ranks: Ranks, is_sharded: bool) -> list[dict[str, Any]]:
+    """Each process's own state, on the first one. All must call it."""
+    if ranks.count == 1:
+        return [own]
+    is_averaged = ranks.count > _MOST_SEPARATE_GRADIENTS and not is_sharded
+    if is_averaged:
+        own = {**own, "accumulations": [_averaged(each, ranks) for each in own["accumulations"]]}
+    states = ranks.gather_on_first(tree_map_only(torch.Tensor, torch.Tensor.cpu, own))
+    for state in states[1:] if is_averaged else ():
+        for each, first in zip(state["accumulations"], states[0]["accumulations"], strict=True):
+            each["gradients"] = first["gradients"]
+    return states
+
+
+def own_part(state: dict[str, Any], ranks: Ranks, ends_epoch: bool) -> dict[str, Any]:
+    """This process's own state. Another number of processes can go on only from an epoch's end."""
+    parts = state["processes"]
+    if len(parts) == ranks.count == state["process_count"]:
+        return parts[ranks.rank]
+    is_open = any(each["gradients"] for each in parts[0]["accumulations"])
+    if is_open or (not ends_epoch and state["process_count"] != ranks.count):
+        raise InputError(
+            f"The checkpoint is from the midst of an epoch, and holds the state of {len(parts)} of "
+            f"its {state['process_count']} processes, but this run has {ranks.count}. Resume with "
+            "as many processes, or from a checkpoint at the end of an epoch."
+        )
+    return parts[ranks.rank % len(parts)]
+
+
+def _averaged(accumulation: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
+    gradients = {index: tensor.clone() for index, tensor in accumulation["gradients"].items()}
+    if any(places != list(gradients) for places in ranks.gather(list(gradients))):
+        raise InputError(
+            "Between two updates the processes hold gradients of different parameters, which a "
+            f"checkpoint of over {_MOST_SEPARATE_GRADIENTS} processes cannot store. Save at the "
+            "ends of epochs."
+        )
+    ranks.average(list(gradients.values()))
+    return {**accumulation, "gradients": gradients if ranks.rank == 0 else {}}
+
+
+def _in_present_form(saved: dict[str, Any], stepping: Stepping) -> dict[str, Any]:
+    """A sum of gradients is flat for a small model and in format 1, and else by parameter."""
+    parameters, device = stepping.parameters, stepping.ranks.device
+    state = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), saved)
+    size = sum(p.numel() for p in parameters)
+    for name, value in state.items():
+        if stepping.lends_gradient and isinstance(value, torch.Tensor) and value.shape == (size,):
+            state[name] = as_parts(value, parameters)
+    return state
+
+
+def _plain(value: Any, name: str) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(_plain(item, name) for item in value)
+    if type(value) is dict:
+        return {_plain(key, name): _plain(item, name) for key, item in value.items()}
+    raise InputError(
+        f"The schedule's attribute {name!r} holds a {type(value).__name__}, which a checkpoint "
+        "cannot open safely. Use numbers, strings, tensors, lists and dicts, or override "
+        "state_dict and load_state_dict."
+    )

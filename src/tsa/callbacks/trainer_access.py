@@ -37,7 +37,7 @@ class TrainerAccess:
         self._fit_loop = trainer.fit_loop
         self._epoch_loop = trainer.fit_loop.epoch_loop
         self._undo = ExitStack()
-        self._is_tapped = False
+        self._reads_stand_ins = False
 
     def release(self) -> None:
         """Leave the Trainer as it was."""
@@ -64,7 +64,7 @@ class TrainerAccess:
             if self._callback in self.trainer.callbacks:
                 wrapper(original)
                 return
-            if self._is_tapped:
+            if self._reads_stand_ins:
                 self.restart()
             original()
 
@@ -125,11 +125,13 @@ class TrainerAccess:
     def watch_train_loader(self, watcher: Callable[[Any], None]) -> None:
         """`watcher` sees the user's loader before Lightning gives it a DistributedSampler."""
 
-        def load(original: Callable[[], Any]) -> Any:
+        original = self._fit_loop._data_source.dataloader
+
+        def load() -> Any:
             watcher(loader := original())
             return loader
 
-        self.wrap(self._fit_loop._data_source, "dataloader", load)
+        self._replace(self._fit_loop._data_source, "dataloader", load)
 
     def tap_iteration(
         self, choose: Callable[[], Sequence[Any]], restores_states: Callable[[], bool]
@@ -148,6 +150,8 @@ class TrainerAccess:
                 own = combined._flattened
                 if access._callback in access.trainer.callbacks:
                     combined._flattened = list(choose())
+                pairs = zip(combined._flattened, own, strict=True)
+                access._reads_stand_ins = any(read is not loader for read, loader in pairs)
                 try:
                     return base.__iter__(combined)
                 finally:
@@ -156,7 +160,6 @@ class TrainerAccess:
             members = {"__iter__": iterate, "untapped_class": base}
             combined.__class__ = type(base.__name__, (base,), members)
             tapped[:] = [combined]
-            self._is_tapped = True
             if restores_states():
                 self._fit_loop._combined_loader_states_to_load = []
             load_states()

@@ -1,0 +1,177 @@
+"""micro_batch under keep_recipe: larger passes, and the run that single batches give."""
+
+import copy
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning import callbacks as own
+from pytorch_lightning.loggers import CSVLogger
+from recipes import CLOSE, N, batches, keeping, one_cycle, pass_sizes, samples, train
+from torch.nn import functional
+from torch.testing import assert_close
+from torch.utils.data import default_collate
+from toys import Net, Points, Stream, loader
+
+from tsa import TSABatchCallback
+from tsa.schedules import Constant
+
+
+def padded(rows):
+    """Pads to a length that depends on the batch."""
+    batch = default_collate(rows)
+    return {**batch, "padding": torch.zeros(len(rows), int(batch["id"].max()))}
+
+
+class WarmedByHand(Net):
+    def optimizer_step(self, epoch, batch_idx, optimizer, closure):
+        optimizer.param_groups[0]["lr"] = 0.01
+        optimizer.step(closure=closure)
+
+
+def both(micro_batch="auto", module=lambda: Net(optimizer=one_cycle), others=list, **options):
+    options = {"max_epochs": 2, **options}
+    callbacks = keeping(8, 32, micro_batch=micro_batch), keeping(8, 32)
+    return [train(each, module(), others=others(), **options) for each in callbacks]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"micro_batch": 12},
+        {"accumulate_grad_batches": 2},
+        {"accumulate_grad_batches": 3, "val_check_interval": 4},
+        {"data": lambda: batches(collate_fn=padded)},
+        {"data": lambda: batches(collate_fn=padded, num_workers=1), "micro_batch": 12},
+        {"data": lambda: batches(Stream())},
+        {"val_check_interval": 5},
+        {"max_steps": 17},
+        {"module": WarmedByHand},
+    ],
+)
+def test_joined_batches_give_the_same_run(options):
+    joined, single = both(val=loader(shuffle=False), **options)
+    assert N < max(pass_sizes(joined)) <= options.get("micro_batch", 32)
+    assert samples(joined) == samples(single)
+    assert joined.validated_at == single.validated_at
+    assert joined.trainer.global_step == single.trainer.global_step
+    assert_close(joined.weights(), single.weights(), atol=2e-5, rtol=0)
+    assert type(joined.trainer.train_dataloader) is type(single.trainer.train_dataloader)
+
+
+def test_no_pass_crosses_a_checkpoint_or_a_logged_step(tmp_path):
+    def due(micro_batch):
+        folder = tmp_path / str(micro_batch)
+        saver = own.ModelCheckpoint(folder, every_n_train_steps=7, save_top_k=-1)
+        logger = CSVLogger(folder, name="", version="")
+        options = {"logger": logger, "log_every_n_steps": 5, "enable_checkpointing": True}
+        train(keeping(32, micro_batch=micro_batch), others=[saver], max_epochs=2, **options)
+        rows = [line.split(",") for line in (folder / "metrics.csv").read_text().splitlines()]
+        steps = [row[rows[0].index("step")] for row in rows]
+        return sorted(path.name for path in folder.iterdir()), steps
+
+    assert due("auto") == due(None)
+
+
+@pytest.mark.skipif(not hasattr(own, "EMAWeightAveraging"), reason="it came with Lightning 2.6")
+def test_a_weight_average_keeps_its_half_life_in_samples():
+    joined, single = both(others=lambda: [own.EMAWeightAveraging(decay=0.9)])
+    assert max(pass_sizes(joined)) > N
+    assert_close(joined.weights(), single.weights(), atol=2e-5, rtol=0)
+
+
+def test_batch_norms_running_mean_forgets_as_fast():
+    def frozen():
+        return Net(optimizer=lambda weights: torch.optim.SGD(weights, lr=0.0), norm=True)
+
+    shifted = Points(48)
+    shifted.x += 100
+    joined, single = both(module=frozen, data=lambda: batches(shifted), max_epochs=1)
+    assert max(pass_sizes(joined)) > N
+    assert_close(joined.net[1].running_mean, single.net[1].running_mean, atol=0.2, rtol=0.01)
+
+
+class Summed(Net):
+    def loss(self, batch):
+        return functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="sum")
+
+
+class Masked(Net):
+    def loss(self, batch):
+        losses = functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="none")
+        return (losses * (batch["id"] + 1)).sum() / (batch["id"] + 1).sum()
+
+
+class Contrastive(Net):
+    def loss(self, batch):
+        views = self.net(batch["x"])
+        return functional.cross_entropy(views @ views.T, torch.arange(len(views)))
+
+
+class FixedShape(Net):
+    def loss(self, batch):
+        return super().loss({**batch, "x": batch["x"].view(N, 4)})
+
+
+@pytest.mark.parametrize("module", [Summed, Masked, Contrastive, FixedShape])
+def test_auto_does_not_join_where_that_would_change_the_loss(module):
+    joined, single = both(module=lambda: module(dropout=0.2), data=lambda: batches(drop_last=True))
+    assert set(pass_sizes(joined)) == {N}
+    assert torch.equal(joined.weights(), single.weights())
+
+
+def test_a_size_that_was_asked_for_joins_such_a_loss_with_a_warning():
+    with pytest.warns(UserWarning, match="Summed.training_step is a sum"):
+        joined, _ = both(16, Summed)
+    assert max(pass_sizes(joined)) == 16
+
+
+def test_auto_stops_joining_where_a_hook_moves_a_teacher():
+    class Teacher(pl.Callback):
+        def on_train_start(self, trainer, module):
+            self.copy = copy.deepcopy(module.net)
+
+        def on_train_batch_end(self, trainer, module, *_):
+            for slow, fast in zip(self.copy.parameters(), module.net.parameters(), strict=True):
+                slow.data.lerp_(fast.data, 0.1)
+
+    joined, _ = both(others=lambda: [Teacher()])
+    assert set(pass_sizes(joined)[1:]) == {N, 2}
+
+
+def cramped(room, stage):
+    def check(rows):
+        if rows > room:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    class Cramped(Net):
+        def training_step(self, batch, batch_idx):
+            if stage == "forward":
+                check(len(batch["y"]))
+            # By then the later layers have their gradients.
+            inputs = batch["x"].clone().requires_grad_()
+            inputs.register_hook(lambda gradient: check(len(gradient)))
+            return super().training_step({**batch, "x": inputs}, batch_idx)
+
+    return Cramped
+
+
+@pytest.mark.parametrize("stage", ["forward", "backward"])
+@pytest.mark.parametrize("options", [{}, {"accumulate_grad_batches": 2}])
+def test_running_out_of_memory_loses_nothing(stage, options):
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        joined, single = both(module=lambda: cramped(11, stage)(optimizer=one_cycle), **options)
+    assert pass_sizes(joined)[-3] == 8
+    assert_close(joined.weights(), single.weights(), atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("stage", ["forward", "backward"])
+def test_nor_does_it_without_keep_recipe(stage):
+    def weights(module):
+        return train(
+            TSABatchCallback(Constant(40), micro_batch="auto"), module, max_steps=4
+        ).weights()
+
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        assert_close(weights(cramped(11, stage)()), weights(Net()), **CLOSE)

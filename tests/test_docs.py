@@ -16,6 +16,7 @@ PAGES = [
     "how-to/cluster",
     "sweeps",
     "run-folder",
+    "config",
 ]
 
 

@@ -1,0 +1,192 @@
+"""A researcher's own LightningModule and DataModule, unchanged, under tsa-train."""
+
+import json
+import math
+
+import pytest
+import torch
+from template_project import PointsData, as_dict, network
+from torch.nn.functional import cross_entropy
+
+MODEL = """
+    _target_: template_project.PointsModule
+    net: {_target_: template_project.network}
+    optimizer: {_target_: torch.optim.Adam, _partial_: true, lr: 0.02}
+    scheduler:
+      {_target_: torch.optim.lr_scheduler.ReduceLROnPlateau, _partial_: true, patience: 1}
+"""
+TEMPLATE = ["--config-dir=conf", "model=points", "data._target_=template_project.PointsData"]
+PLAIN = """
+    import pytorch_lightning as pl
+    import torch
+    from torch.nn.functional import cross_entropy
+    from torch.optim import lr_scheduler
+    from torch.utils.data import DataLoader, TensorDataset
+
+    class Net(pl.LightningModule):
+        def __init__(self, inputs=64):
+            super().__init__()
+            self.layer = torch.nn.Linear(inputs, 10)
+
+        def forward(self, x):
+            return self.layer(x.flatten(1))
+
+        def training_step(self, batch, index):
+            loss = cross_entropy(self(batch[0]), batch[1])
+            self.log_dict({"mine, too": loss, "accuracy": 7.0})
+            return loss
+
+        def validation_step(self, batch, index):
+            self.log("held_out", cross_entropy(self(batch[0]), batch[1]))
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.5)
+
+    class Cosine(Net):
+        def configure_optimizers(self):
+            sgd = super().configure_optimizers()
+            decay = lr_scheduler.CosineAnnealingLR(sgd, self.trainer.estimated_stepping_batches)
+            return [sgd], [{"scheduler": decay, "interval": "step"}]
+
+    class Plateau(Net):
+        def __init__(self, watched="held_out"):
+            super().__init__()
+            self.watched = watched
+
+        def configure_optimizers(self):
+            sgd = super().configure_optimizers()
+            plateau = lr_scheduler.ReduceLROnPlateau(sgd, patience=0, threshold=0.9)
+            return [sgd], [{"scheduler": plateau, "monitor": self.watched}]
+
+    class Manual(Net):
+        def __init__(self):
+            super().__init__(inputs=2)
+            self.automatic_optimization = False
+
+        def training_step(self, batch, index):
+            self.optimizers().zero_grad()
+            self.manual_backward(super().training_step(batch, index))
+            self.optimizers().step()
+
+    class Line(pl.LightningDataModule):
+        def __init__(self, end=1.0):
+            super().__init__()
+            self.end = end
+
+        def setup(self, stage):
+            x = torch.linspace(-1, self.end, 120).reshape(60, 2)
+            self.points = TensorDataset(x, (x[:, 0] > 0).long())
+
+        def train_dataloader(self):
+            return DataLoader(self.points, batch_size=8)
+
+    class Buckets(Line):
+        def train_dataloader(self):
+            return DataLoader(self.points, batch_sampler=[range(20), range(20, 25), range(25, 60)])
+"""
+
+
+@pytest.fixture
+def project(workspace):
+    workspace.write("conf/model/points.yaml", MODEL)
+    workspace.write("plain.py", PLAIN)
+    return workspace
+
+
+def scores(path, split):
+    """The loss and the accuracy of a checkpoint's weights, with nothing of tsa's."""
+    data, net = PointsData(), network().eval()
+    data.setup()
+    state = torch.load(path, weights_only=True)["state_dict"]
+    net.load_state_dict({name.removeprefix("net."): value for name, value in state.items()})
+    batch = as_dict(list(data.splits[split]))
+    logits = net(batch["points"]).detach()
+    right = (logits.argmax(1) == batch["labels"]).float().mean()
+    return pytest.approx([float(cross_entropy(logits, batch["labels"])), float(right)], rel=1e-5)
+
+
+@pytest.mark.parametrize("schedule", ["tsa_auto", "tsa_recipe"])
+def test_a_project_of_the_templates_kind_trains_stops_early_and_keeps_its_best(project, schedule):
+    run = project.train(*TEMPLATE, f"schedule={schedule}")
+    summary, last, best = (
+        run.summary,
+        *(run.path / f"checkpoints/{n}.ckpt" for n in ("last", "best")),
+    )
+    assert (summary["status"], summary["stopped_by"]) == ("budget", "EarlyStopping")
+    epochs = [row for row in run.rows if row["val/loss"]]
+    losses = [float(row["val/loss"]) for row in epochs]
+    assert len(epochs) == summary["epochs"] == losses.index(min(losses)) + 1 + 4
+    assert all(row["train/loss"] and row["val_accuracy"] == row["val/acc"] for row in epochs)
+    assert run.column("step_size")[-1] < 0.02 / 2
+    assert [summary["val_loss"], summary["val_accuracy"]] == scores(last, 1)
+    assert [summary["test_loss"], summary["metrics"]["test/acc"]] == scores(last, 2)
+    assert summary["objective"] == pytest.approx(scores(last, 0).expected[0], rel=1e-5)
+
+    assert summary["best"]["value"] == summary["metrics"]["val/acc_best"]
+    assert scores(best, 1) == scores(run.path / "checkpoints/own/top.ckpt", 1).expected
+    result = json.loads(project.command("eval", run.path, "--best", "--json").out)
+    assert [result["loss"], result["accuracy"]] == scores(best, 2)
+    assert (result["step"], result["samples"]) == (summary["best"]["step"], 50)
+
+    rows = run.rows
+    assert project.resume(run).summary["val_loss"] == summary["val_loss"]
+    assert len(run.rows) == len(rows)
+
+
+def test_what_a_module_logs_is_in_the_row_of_its_update(project):
+    run = project.train("model._target_=plain.Net", "stop.steps=9", "data.val=0.2")
+    assert run.column("mine, too") == pytest.approx(run.column("loss"))
+    assert set(run.column("logged_accuracy")) == {7}
+    assert run.summary["val_loss"] == pytest.approx(run.column("held_out")[-1])
+
+
+@pytest.mark.parametrize("length", ["stop.steps=20", "stop.samples=3000", "stop.epochs=2"])
+def test_a_scheduler_sized_by_the_trainer_decays_over_a_run_whose_batch_grows(project, length):
+    growing = ["schedule=exponential", "schedule.n0=20", "schedule.m=1.1"]
+    run = project.train("model._target_=plain.Cosine", *growing, length)
+    clock = [0, *run.column("step" if "steps" in length else "samples")]
+    whole = {"stop.steps=20": 20, "stop.samples=3000": 3000, "stop.epochs=2": 2 * 1438}[length]
+    cosine = [0.05 * (1 + math.cos(math.pi * done / whole)) for done in clock[:-1]]
+    assert run.column("step_size") == pytest.approx(cosine, abs=0.0015)
+
+
+def test_a_plateau_scheduler_with_no_validation_set_watches_training_samples(project):
+    words = ["model._target_=plain.Plateau", "schedule=fixed/512", "stop.steps=10", "logger=none"]
+    outcome, run = project.command("train", *words, "hydra.run.dir=run"), project.folder("run")
+    assert "is given training samples" in outcome.err
+    assert run.column("step_size") == pytest.approx([0.1] * 6 + [0.01] * 3 + [0.001])
+    assert run.summary["val_loss"] is None
+    assert "hold_out which is not" in project.refusal(*words, "+model.watched=hold_out")
+
+
+def test_a_packaged_model_is_sized_for_a_datamodule_whose_change_is_noticed(project):
+    words = ["data._target_=plain.Line", "model=mlp", "stop.steps=40", "logger=none"]
+    outcome, run = project.command("train", *words, "hydra.run.dir=run"), project.folder("run")
+    assert "60 samples to train on, 2 classes, no validation split" in outcome.out
+    assert run.column("batch_size")[0] == 8
+    assert json.loads(project.command("eval", "run", "--json").out)["accuracy"] > 0.9
+    config = run.path / "config.yaml"
+    config.write_text(config.read_text().replace("plain.Line", "plain.Line\n  end: 2"))
+    assert "data has changed" in project.refusal("resume=run", "stop.steps=50")
+
+
+def test_a_packaged_model_is_refused_batches_that_it_cannot_read(project):
+    assert "are not pairs" in project.refusal(TEMPLATE[-1], "model=mlp")
+
+
+@pytest.mark.parametrize(
+    ("model", "data"), [("Manual", "Line"), ("Net +model.inputs=2", "Buckets")]
+)
+def test_manual_optimization_and_unusual_loaders_train_as_in_lightning(project, model, data):
+    words = f"model._target_=plain.{model} data._target_=plain.{data}".split()
+    run = project.train(*words, "schedule=tsa_recipe", "schedule.haste=0", "stop.epochs=2")
+    import plain
+    import pytorch_lightning as pl
+
+    pl.seed_everything(0)
+    module = plain.Manual() if model == "Manual" else plain.Net(inputs=2)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    pl.Trainer(max_epochs=2, limit_val_batches=0, **quiet).fit(module, getattr(plain, data)())
+    assert torch.equal(run.weights, torch.nn.utils.parameters_to_vector(module.parameters()))
+    assert (run.summary["samples"], run.summary["objective"]) == (120, None)
+    assert all(run.column("mine, too"))

@@ -74,6 +74,7 @@ FORMS = {
     "title": "Survey, spring\nTarget:,label\n\n" + CLEAN,
     "padded title": "Survey,,,\n,,,\n" + CLEAN + ",,,\n\n",
     "units": HEADER + "EUR,people,,\n" + "".join(ROWS),
+    "one unit": HEADER + "$,-,,\n" + "".join(ROWS),
     "footer": CLEAN + "Total,1,,yes\nSource: our survey\n",
     "comments": "# made today\n" + HEADER + "".join(ROWS[:5]) + "# more\n" + "".join(ROWS[5:]),
     "joined files": HEADER + "".join(ROWS[:5]) + HEADER + "".join(ROWS[5:]),
@@ -167,6 +168,10 @@ def test_a_header_of_numbers_a_first_row_of_words_and_a_bare_sum_are_told_apart(
 
 
 def test_settings_decide_what_the_file_leaves_open(read):
+    grades = "x,label\n1,1\n2,2\n3,3\n4,4+\n"
+    with pytest.raises(InputError, match=r"line 5.*data\.task=classification"):
+        read(grades)
+    assert read(grades, task="classification").class_names == ["1", "2", "3", "4+"]
     text = "x;label\n1.500;a\n2;b\n"
     assert read(text, decimal="comma").train_set.inputs[:, 0].tolist() == [1, -1]
     assert read(text, decimal="point").train_set.inputs[:, 0].tolist() == [-1, 1]

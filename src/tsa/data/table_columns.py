@@ -11,6 +11,7 @@ from tsa.data.classes import folded
 from tsa.data.table_cells import (
     MISSING,
     MISSING_NUMBER,
+    TRUTH,
     AmbiguousDates,
     Readings,
     read_numbers,
@@ -21,6 +22,7 @@ from tsa.errors import InputError
 # A column with fewer different numbers than this, and a word, is one of categories: 0, 1, 2, "3+".
 _FEWEST_QUANTITIES = 10
 _FEWEST_NAMES = 20
+_FEATURE_WAY_OUT = "list the column in data.categorical or data.drop"
 _IDENTIFIER = re.compile(
     r"(?i:(?:.*[ _.-])?(?:id|uuid|no\.?|nr\.?)|#|idx|index|key|row ?(?:num(?:ber)?)?"
     r"|unnamed(?:: \d+)?|serial)|.*[a-z]I[dD]"
@@ -45,22 +47,27 @@ class Column:
         self.filled: list[str] = spellings[self.is_filled].tolist()
         self.readings = read_numbers(self.filled) if self.filled else Readings(*np.empty((2, 0)))
 
+    def has_words(self) -> bool:
+        """Whether some cell is neither missing nor a number in figures."""
+        is_word = np.isnan(self.readings).all(axis=0)
+        return not self.filled or self.filled[0].lower() in TRUTH or bool(is_word.any())
+
     def decimal_mark(self) -> str | None:
         """The only one by which all the cells are numbers."""
         by_point, by_comma = (not np.isnan(values).any() for values in self.readings)
         return None if by_point == by_comma else "." if by_point else ","
 
-    def numbers(self, mark: str | None, must_be: bool = False) -> np.ndarray | None:
-        """A number or NaN for each row, or None for words. `mark` is the table's decimal mark."""
+    def numbers(self, mark: str | None, way_out: str, must_be: bool = False) -> np.ndarray | None:
+        """A number or NaN for each row, or None for words.
+
+        `mark` is the table's decimal mark, and `way_out` ends the error for a word among numbers.
+        """
         point, comma = self.readings
         is_word = np.isnan(point) & np.isnan(comma)
         if is_word.any():
             if must_be or self._is_mostly_numbers(is_word):
-                raise self.error(
-                    is_word,
-                    "is not a number. Correct it, or list it in data.missing"
-                    + ("" if must_be else ", or list the column in data.categorical or data.drop"),
-                )
+                advice = f"Correct it, list it in data.missing, or {way_out}"
+                raise self.error(is_word, f"is not a number. {advice}")
             return None
         mark = self.decimal_mark() or mark
         differs = (point != comma) & ~np.isnan(point + comma)
@@ -130,7 +137,7 @@ def values_of(column: Column, mark: str | None, is_categorical: bool) -> np.ndar
         return column.words()
     if not column.filled and column.is_blank.all():
         return Unused("empty")
-    values = column.numbers(mark) if column.filled else None
+    values = column.numbers(mark, _FEATURE_WAY_OUT) if column.filled else None
     if values is None and column.filled:
         try:
             if (times := column.times()) is not None:

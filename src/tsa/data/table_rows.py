@@ -71,7 +71,7 @@ def _is_heading(cells: list[str], below: list[Row], width: int) -> bool:
         return True
     over = [cells[at] for at in numeric_places(below, width) if at < len(cells)]
     words = [cell for cell in over if not is_missing(cell)]
-    return len(words) >= min(2, len(over)) > 0 and not any(map(looks_numeric, words))
+    return bool(words) and not any(map(looks_numeric, words))
 
 
 def _is_footer(cells: list[str], above: list[Row], width: int) -> bool:

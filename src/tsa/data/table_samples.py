@@ -111,8 +111,12 @@ class TableReader:
     ) -> tuple[np.ndarray, list[Label]]:
         """Floats and no names, with NaN for a row to skip; or class numbers, with DROPPED."""
         numbers = None
-        if self.task == "regression" or (column.filled and column.filled[0].lower() not in TRUTH):
-            numbers = column.numbers(mark, must_be=self.task == "regression")
+        is_open = self.task == "auto" and self.classes is None
+        may_be_typo = is_open and column.filled and column.filled[0].lower() not in TRUTH
+        if self.task == "regression" or may_be_typo or not column.has_words():
+            numbers = column.numbers(
+                mark, "set data.task=classification", self.task == "regression"
+            )
         is_gap = column.words() == "" if numbers is None else np.isnan(numbers)
         if is_gap[is_own].all():
             raise InputError(f"The column {column.name} of {self.path} is empty.")
@@ -124,7 +128,6 @@ class TableReader:
             )
         if numbers is None:
             return self._classes(column, column.words(), is_gap, is_own)
-        is_open = self.task == "auto" and self.classes is None
         if self.task == "regression" or (is_open and is_regression(numbers[is_own & ~is_gap])):
             return numbers, []
         return self._classes(column, numbers, is_gap, is_own)

@@ -50,7 +50,7 @@ def vocabulary_named(name: str | None) -> Vocabulary:
     tokenizer.no_truncation()
     tokenizer.no_padding()
     return Vocabulary(
-        f"of {name}",
+        f"in {name}",
         max(tokenizer.get_vocab().values()) + 1,
         lambda text: tokenizer.encode(text, add_special_tokens=False).ids,
     )

@@ -47,7 +47,7 @@ def read_sheet(
     if isinstance(target, int) and target > len(header):
         # No place, but a name such as 2024.
         wanted = str(target)
-    has_header = not _is_sample(header, head[at + 1 :]) or wanted in map(_plain, header)
+    has_header = not _is_sample(header, head[at + 1 :]) or _names(header, wanted)
     # pandas and R write the numbers of the rows under no heading.
     names = _distinct_names(
         [header[0] or "unnamed", *header[1:]] if has_header else [""] * len(header)
@@ -84,9 +84,13 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_]+", " ", folded(name).lstrip("#").strip(" '"))
 
 
+def _names(cells: list[str], wanted: str | None) -> bool:
+    return any(_plain(cell) == wanted for cell in cells)
+
+
 def _header_place(head: list[Row], wanted: str | None) -> int:
     filled = [sum(map(bool, cells)) for _, cells in head]
-    named = [at for at, (_, cells) in enumerate(head) if wanted in map(_plain, cells)]
+    named = [at for at, (_, cells) in enumerate(head) if _names(cells, wanted)]
     # A line of the title may name the target too, but has fewer cells.
     least = min(usual_width(head), Counter(filled).most_common(1)[0][0]) - 1
     places = (at for at in (*named, *range(len(head))) if filled[at] >= max(2, least))

@@ -76,7 +76,7 @@ def column_named(name: str, names: list[str]) -> str | None:
 
 
 def offer_columns(name: object, names: list[str]) -> str:
-    near = difflib.get_close_matches(str(name), names, n=1)
+    near = [] if name is None else difflib.get_close_matches(str(name), names, n=1)
     return f"{f'Did you mean {near[0]}? ' if near else ''}Its columns are {listed(names, 30)}."
 
 

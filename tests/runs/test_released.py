@@ -26,7 +26,7 @@ RESULTS = {
         1185,
         0,
         0.0076369111,
-        None,
+        0,
     ),
     "schedule=norm_test stop.steps=20": (20, 273, 1438, 1.7061182, 0.74094708),
 }
@@ -40,7 +40,7 @@ def old_run(workspace):
 
 def results(run):
     keys = ("steps", "samples", "probe_samples", "objective", "accuracy")
-    return pytest.approx(tuple(run.summary[key] for key in keys), rel=1e-5)
+    return pytest.approx(tuple(run.summary[key] or 0 for key in keys), rel=1e-5)
 
 
 @pytest.mark.parametrize("command", RESULTS)

@@ -58,6 +58,18 @@ PLAIN = """
             plateau = lr_scheduler.ReduceLROnPlateau(sgd, patience=0, threshold=0.9)
             return [sgd], [{"scheduler": plateau, "monitor": self.watched}]
 
+    class Gathers(Net):
+        def on_train_epoch_start(self):
+            self.sizes = []
+
+        def training_step(self, batch, index):
+            self.sizes.append(len(batch[0]))
+            return super().training_step(batch, index)
+
+        def on_train_epoch_end(self):
+            self.log("gathered", float(sum(self.sizes)))
+            self.layer.weight.data *= 0.9
+
     class Manual(Net):
         def __init__(self):
             super().__init__(inputs=2)
@@ -138,6 +150,15 @@ def test_what_a_module_logs_is_in_the_row_of_its_update(project):
     assert run.column("mine, too") == pytest.approx(run.column("loss"))
     assert set(run.column("logged_accuracy")) == {7}
     assert run.summary["val_loss"] == pytest.approx(run.column("held_out")[-1])
+
+
+@pytest.mark.parametrize("keeps", [False, True])
+def test_a_modules_epoch_hooks_see_only_training_and_resuming_skips_none(project, keeps):
+    words = ["model._target_=plain.Gathers", "data.val=0.2", "batch_size=230", "stop.epochs=2"]
+    words += ["schedule=constant", f"keep_recipe={keeps}"]
+    run = project.resume(project.train(*words), "stop.epochs=3")
+    assert [size for size in run.column("gathered") if size] == [1150] * 3
+    assert torch.equal(run.weights, project.train(*words, "stop.epochs=3").weights)
 
 
 @pytest.mark.parametrize("length", ["stop.steps=20", "stop.samples=3000", "stop.epochs=2"])

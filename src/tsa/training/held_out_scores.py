@@ -10,6 +10,7 @@ import torch
 from tsa.batching.ranks import Ranks
 from tsa.callbacks.base import Callback
 from tsa.measure.objective import share_right
+from tsa.measure.split_trial import rehearsal
 from tsa.measure.subject import Subject
 from tsa.training.lightning_packages import defines, package_of
 
@@ -83,7 +84,7 @@ class HeldOutScores(Callback):
                 self._needs_loss[stage] = False
                 return
             count = package_of(module).utilities.data.extract_batch_size(batch)
-            with subject.undisturbed(evaluating=True):
+            with rehearsal(subject), subject.undisturbed(evaluating=True):
                 loss = float(subject.loss(batch))
                 with subject.precision():
                     right = share_right(module, batch) if self._lacks_step[stage] else None

@@ -42,6 +42,7 @@ class RecipeRates(Callback):
         self.shape = shape
         self.peak = peak
         self.monitor = monitor
+        monitor.on_begin.append(self._set_rates)
         self._scheduler: torch.optim.lr_scheduler.LambdaLR | None = None
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
@@ -67,7 +68,7 @@ class RecipeRates(Callback):
         config = package_of(pl_module).utilities.types.LRSchedulerConfig
         trainer.lr_scheduler_configs.append(config(self._scheduler, interval="step"))
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def _set_rates(self, trainer: Any) -> None:
         peak = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
         scheduler = self._scheduler
         for optimizer in trainer.optimizers:
@@ -88,6 +89,7 @@ class GrowingRates(Callback):
         self.shape = shape
         self.length = length
         self.monitor = monitor
+        monitor.on_begin.append(self._prepare_next_update)
         self._factor = 1.0
 
     def scale(self, schedule: Schedule) -> None:
@@ -107,9 +109,6 @@ class GrowingRates(Callback):
             _refuse_own_scheduler(trainer, "lr_schedule")
             if self.length.steps is None and self.length.samples is None:
                 raise InputError("lr_schedule needs the run's length. Set stop.samples.")
-
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._prepare_next_update(trainer)
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         self._prepare_next_update(trainer)

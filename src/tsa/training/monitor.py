@@ -8,6 +8,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from tsa.batching.seeds import kept_random_state
 from tsa.callbacks.base import Callback
 from tsa.callbacks.batch import TSABatchCallback
 from tsa.config.checking import stop_rule
@@ -36,6 +37,7 @@ class RunMonitor(Callback):
     Attributes:
         stopped_by: the key or the callback that ended the run.
         recorder: only in the first process.
+        on_begin: each is given the Trainer once the schedule has started.
     """
 
     def __init__(
@@ -51,9 +53,11 @@ class RunMonitor(Callback):
         self.stopped_by: str | None = None
         self.recorder: Recorder | None = None
         self.logger = RowLogger(job.folder)
+        self.has_begun = False
+        self.on_begin: list[Callable[[Any], None]] = []
         self._saved: dict[str, Any] = {}
         self._last: Step | None = None
-        self._is_aside = False
+        self._is_aside = self._saves_after_epoch = False
 
     @property
     def is_over(self) -> bool:
@@ -68,6 +72,8 @@ class RunMonitor(Callback):
             self.stopped_by = saved["stopped_by"]
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if not self.has_begun:
+            return
         checkpoint[RUN_STATE] = {
             "format": layout.FORMAT,
             "standing": asdict(self.standing),
@@ -88,33 +94,13 @@ class RunMonitor(Callback):
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         # Lightning has just put in its own handlers, which save nothing and can hang under DDP.
         signals.handle_with(signals.stop_at_once)
-        config, fit, saved = self.job.config, self.batch.fit, self._saved
-        if fit is None:
+        if (fit := self.batch.fit) is None:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
-        keeps_recipe = self.standing.recipe_steps is not None
-        self._objective = RunObjective(config, self.problem, fit, keeps_recipe)
-        started = time.perf_counter()
-        fit.start()
-        self.standing.seconds += 0 if saved else time.perf_counter() - started
-        self._stepping, self._ranks = fit.stepping, fit.subject.ranks
-        self._objective.start(saved, self.aside)
-        self._weights = AveragedWeights(trainer.optimizers)
-        self._weights.train(saved.pop("training_weights", None))
-        trainer.save_checkpoint = partial(self._save_aside, trainer.save_checkpoint)
-        columns = list(self._stepping.schedule.metrics())
-        self.logger.follow(trainer, skipped=columns)
-        if trainer.is_global_zero:
-            if fit.constants.known() and self.job.sweep is None:
-                print(f"Constants: {fit.constants}", flush=True)
-            columns += ["recipe_steps"] if keeps_recipe else []
-            self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
-            self.logger.on_values = self.recorder.amend
-        skip_idle_work(trainer)
-        signals.handle_with(signals.stop_after_step)
-        self._saved_at = time.perf_counter()
-        self._clock_start = self._saved_at - self.standing.seconds
-        if saved and self._judge(self.stopped_by):
-            self._end(trainer)
+        # Measuring runs `training_step`, which may rely on the module's hooks, so it waits.
+        if self._saved:
+            trainer.strategy.on_train_start = partial(self._begin_again, trainer, fit)
+        else:
+            fit.start = partial(self._begin, trainer, fit)  # type: ignore[method-assign]
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -133,16 +119,29 @@ class RunMonitor(Callback):
             self.status = "interrupted"
         if is_due or self.status:
             self._save(trainer)
-        if self.status in ("interrupted", "diverged"):
+        if self.status is None:
+            return
+        # A user's module may do things at an epoch's end that resuming could not make up for.
+        self._saves_after_epoch = (
+            self.problem.has_own_module
+            and trainer.is_last_batch
+            and "val_check_interval" not in self.job.config.trainer
+        )
+        if self.status == "diverged" or (
+            self.status == "interrupted" and not self._saves_after_epoch
+        ):
             raise CutShort
-        if self.status:
-            self._end(trainer)
+        self._end(trainer)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if not self.has_begun:
+            return
         if self.status is None:
             if (step := self._stepping.last) is not None and step is not self._last:
                 self._take(trainer, step, is_skipped=False)
             self._judge(lightnings_reason(trainer))
+            self._save(trainer)
+        elif self._saves_after_epoch:
             self._save(trainer)
         self._weights.average()
 
@@ -177,6 +176,45 @@ class RunMonitor(Callback):
             "epochs": standing.epochs,
             "stopped_by": self.stopped_by,
         }
+
+    def _begin_again(self, trainer: Any, fit: Any) -> None:
+        """A resumed run may validate, or be found over, before an epoch starts."""
+        del trainer.strategy.on_train_start
+        trainer.strategy.on_train_start()
+        with fit.subject.muted(), kept_random_state(trainer.strategy.root_device):
+            trainer.lightning_module.on_train_epoch_start()
+        self._begin(trainer, fit)
+        if self._judge(self.stopped_by):
+            self._end(trainer)
+
+    def _begin(self, trainer: Any, fit: Any) -> None:
+        vars(fit).pop("start", None)
+        config, saved = self.job.config, self._saved
+        keeps_recipe = self.standing.recipe_steps is not None
+        self._objective = RunObjective(config, self.problem, fit, keeps_recipe)
+        started = time.perf_counter()
+        fit.start()
+        self.standing.seconds += 0 if saved else time.perf_counter() - started
+        self._stepping, self._ranks = fit.stepping, fit.subject.ranks
+        self._objective.start(saved, self.aside)
+        self._weights = AveragedWeights(trainer.optimizers)
+        self._weights.train(saved.pop("training_weights", None))
+        trainer.save_checkpoint = partial(self._save_aside, trainer.save_checkpoint)
+        columns = list(self._stepping.schedule.metrics())
+        self.logger.follow(trainer, skipped=columns)
+        if trainer.is_global_zero:
+            if fit.constants.known() and self.job.sweep is None:
+                print(f"Constants: {fit.constants}", flush=True)
+            columns += ["recipe_steps"] if keeps_recipe else []
+            self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
+            self.logger.on_values = self.recorder.amend
+        skip_idle_work(trainer)
+        signals.handle_with(signals.stop_after_step)
+        self._saved_at = time.perf_counter()
+        self._clock_start = self._saved_at - self.standing.seconds
+        self.has_begun = True
+        for listener in self.on_begin:
+            listener(trainer)
 
     def _take(self, trainer: Any, step: Step, is_skipped: bool) -> None:
         """Evaluate and record an update."""

@@ -37,7 +37,7 @@ def run(job: Job) -> None:
             with suppress(CutShort), lightnings_refusals_explained():
                 trainer.fit(problem.module, datamodule=parts.data, ckpt_path=resumed)
             signals.handle_with(signals.stop_after_step)
-            if monitor.status is None and not monitor.standing.steps:
+            if not monitor.standing.steps:
                 raise InputError("Lightning found no batch to train on. Check the train loader.")
             if monitor.status in ("reached", "budget") and problem.has_test:
                 _test(parts)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from tsa.config.checking import stop_rule
 from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.measure.footprint import pass_is_light
+from tsa.measure.split_trial import rehearsal
 from tsa.schedules import Step
 from tsa.training.evaluation import Evaluation, Evaluator, witness_loss
 from tsa.training.problem import Problem
@@ -31,8 +32,9 @@ class RunObjective:
         self._config, self._problem, self._fit = config, problem, fit
         self._evaluator: Evaluator | None = None
         self._may_be_vast = getattr(problem.source, "may_be_vast", False)
-        self._obstacle = self._find_obstacle() if keeps_recipe else None
-        self._is_light = not self._obstacle and pass_is_light(fit.sample_bytes, fit.samples.size)
+        with self._traceless():
+            self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
+            self._is_light = not obstacle and pass_is_light(fit.sample_bytes, fit.samples.size)
         if threads := config.device.threads or (1 if self._is_light else None):
             torch.set_num_threads(threads)
         if self._obstacle and config.stop.loss is not None:
@@ -50,14 +52,20 @@ class RunObjective:
             return
         config, probe = self._config, self._fit.stepping.probe
         test = self._problem.test_samples()
+
+        @contextmanager
+        def reading() -> Iterator[None]:
+            with aside(), self._traceless():
+                yield
+
         self._evaluator = Evaluator(
-            config.eval, stop_rule(config), probe, test, self._is_light, self._may_be_vast, aside
+            config.eval, stop_rule(config), probe, test, self._is_light, self._may_be_vast, reading
         )
         self._evaluator.recent = saved.get("recent_objectives", [])
         before = saved.get("witness_loss")
         if before is None or saved["precision"] != self._fit.trainer.precision:
             return
-        now = witness_loss(probe)
+        now = self._witness_loss()
         if now is not None and not math.isclose(
             now, before, rel_tol=_WITNESS_TOLERANCE, abs_tol=1e-5
         ):
@@ -79,15 +87,23 @@ class RunObjective:
         evaluator = self._evaluator
         return {
             "recent_objectives": evaluator.recent if evaluator else [],
-            "witness_loss": witness_loss(evaluator.probe) if evaluator else None,
+            "witness_loss": self._witness_loss() if evaluator else None,
             "precision": self._fit.trainer.precision,
         }
+
+    def _witness_loss(self) -> float | None:
+        with self._traceless():
+            return witness_loss(self._fit.stepping.probe)
+
+    def _traceless(self) -> AbstractContextManager[Any]:
+        """A user's `training_step` may count its calls, or gather its outputs in a list."""
+        return rehearsal(self._fit.subject) if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
         fit = self._fit
         if not self._problem.module.automatic_optimization:
             return "manual optimization"
-        if fit.samples is None or not self._problem.can_be_read_apart:
+        if not self._problem.can_be_read_apart:
             return "a train loader that cannot be read apart from training"
         try:
             with fit.subject.undisturbed(evaluating=True):

@@ -72,7 +72,7 @@ class Validation(Callback):
             self.best = load_checkpoint(self._path)[RUN_STATE].get("best")
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint[RUN_STATE]["best"] = self.best
+        checkpoint.get(RUN_STATE, {})["best"] = self.best
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         watchers = [*trainer.lr_scheduler_configs, *trainer.callbacks]
@@ -87,7 +87,9 @@ class Validation(Callback):
         loop.run = partial(self._validate, trainer, loop.run)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if trainer.enable_validation and self._validated_step != self.monitor.standing.steps:
+        is_finished = self.monitor.status in ("reached", "budget")
+        is_validated = self._validated_step == self.monitor.standing.steps
+        if is_finished and trainer.enable_validation and not is_validated:
             trainer.validating = True
             trainer.fit_loop.epoch_loop.val_loop.run()
             trainer.training = True

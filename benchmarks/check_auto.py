@@ -1,9 +1,11 @@
-"""Compares tsa_auto's runs of the leaderboard with the best fixed batch of each case.
+"""Runs tsa-train's own tsa_auto, told its budget, against the best fixed batch of each case.
 
-tsa-train experiment=leaderboard schedule=tsa_auto 'seed=range(1,16)' hydra.sweep.dir=FOLDER
-.venv/bin/python benchmarks/check_auto.py FOLDER
+.venv/bin/python benchmarks/check_auto.py FOLDER [tsa-train overrides]
+
+Runs that FOLDER already holds are not made again.
 """
 
+import subprocess
 import sys
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -36,6 +38,11 @@ BEST_FIXED = {
 }
 
 
+def train(folder: Path, overrides: list[str]) -> None:
+    words = ["experiment=known_budget", "logger=none", f"hydra.sweep.dir='{folder}'", *overrides]
+    subprocess.run([sys.executable, "-m", "tsa.cli.train", *words], stdout=sys.stderr, check=True)
+
+
 def gap_and_steps(run: Run, budget: int) -> tuple[float, int]:
     rows = run.metrics
     row = rows[rows["samples"] + rows["probe_samples"] >= budget].iloc[0]
@@ -56,11 +63,12 @@ def main(folder: Path) -> None:
             if (r.setting("data", "name"), r.setting("data", "classes")) == (data, classes)
         ]
         for budget, size, best_steps, best_gap in budgets if own else ():
-            gaps, steps = zip(*(gap_and_steps(run, budget) for run in own), strict=True)
+            at_budget = [run for run in own if run.setting("stop", "samples") == budget]
+            gaps, steps = zip(*(gap_and_steps(run, budget) for run in at_budget), strict=True)
             gap_ratios.append(median(gaps) / best_gap)
             step_ratios.append(median(steps) / best_steps)
             print(
-                f"| {data} {classes[0]}, {classes[1]} | {budget:,} | {len(own)} | {size} "
+                f"| {data} {classes[0]}, {classes[1]} | {budget:,} | {len(gaps)} | {size} "
                 f"| {median(gaps):.3g} | {gap_ratios[-1]:.2f} "
                 f"| {median(steps):,.0f} | {step_ratios[-1]:.2f} |"
             )
@@ -71,6 +79,7 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2:
         sys.exit(__doc__)
+    train(Path(sys.argv[1]), sys.argv[2:])
     main(Path(sys.argv[1]))

@@ -4,3 +4,4 @@ _target_: tsa.schedules.AutoTSA
 n0: null
 max_batch: null
 step_size: null # null lets the rule find it and adapt it; a number is kept fixed
+budget: null # the samples that the run will use, if known: it then ends by removing noise

@@ -256,3 +256,61 @@ def test_the_config_lists_every_argument_at_its_default():
     config = yaml.safe_load((files("tsa.conf") / "schedule/tsa_auto.yaml").read_text())
     defaults = {name: each.default for name, each in inspect.signature(AutoTSA).parameters.items()}
     assert config == {"name": "tsa_auto", "_target_": "tsa.schedules.AutoTSA", **defaults}
+
+
+def test_told_its_budget_it_ends_lower_than_without_and_than_any_fixed_batch(logistic):
+    def medians(make):
+        runs = [train(make(), logistic, samples=12_000, seed=seed) for seed in range(5)]
+        return np.median([(run.gap, len(run.sizes)) for run in runs], axis=0)
+
+    best_gap, its_steps = min(tuple(medians(lambda n=n: Constant(n))) for n in (16, 32, 64, 128))
+    gap, steps = medians(lambda: AutoTSA(budget=12_000))
+    assert gap < min(0.8 * best_gap, medians(AutoTSA)[0])
+    assert steps < 0.6 * its_steps
+
+
+@pytest.mark.parametrize("budget", [40, 100, 3001, 20_000])
+@pytest.mark.parametrize("given", [{}, {"learning_rate": 0.3}])
+def test_it_ends_on_its_budget_with_a_batch_that_never_shrank(logistic, budget, given):
+    sizes = train(AutoTSA(budget=budget), logistic, samples=budget, **given).sizes
+    assert sizes == sorted(sizes)
+    assert budget <= sum(sizes) < budget + sizes[-1]
+    assert sum(sizes) == budget or sizes[-1] == logistic.size
+
+
+def test_the_step_size_falls_in_a_straight_line_over_the_second_half():
+    run = train(AutoTSA(n0=4, max_batch=4, budget=4000), Quadratic(offset=10), samples=4000)
+    shares = np.array(run.alphas[500:]) / np.linspace(1, 0, 500, endpoint=False)
+    # Single steps are cut short.
+    assert np.mean(np.isclose(shares, np.median(shares))) > 0.8
+
+
+def test_a_given_step_size_is_kept_and_the_batch_alone_removes_the_noise(logistic):
+    told, untold = (
+        train(AutoTSA(step_size=0.2, budget=budget), logistic, samples=4000)
+        for budget in (4000, None)
+    )
+    assert set(told.alphas) == {0.2}
+    assert told.sizes[-1] > 3 * untold.sizes[-1]
+
+
+def test_a_run_resumed_in_the_cool_down_equals_an_unbroken_one(logistic):
+    whole = train(AutoTSA(budget=5000), logistic, samples=5000)
+    resumed = train(AutoTSA(budget=5000), logistic, samples=5000, swap_at=len(whole.sizes) - 5)
+    assert (whole.sizes, whole.alphas) == (resumed.sizes, resumed.alphas)
+
+
+def test_past_its_budget_it_warns_and_keeps_what_it_has_gained(logistic):
+    at_budget = train(AutoTSA(budget=3000), logistic, samples=3000)
+    with pytest.warns(UserWarning, match=r"past schedule\.budget \(3,000"):
+        past = train(AutoTSA(budget=3000), logistic, samples=9000)
+    assert past.sizes[-1] == at_budget.sizes[-1]
+    assert past.alphas[-1] > 0
+    assert past.gap < 1.5 * at_budget.gap
+
+
+@pytest.mark.parametrize("budget", [0, -5, 2.5, "all", True, math.inf])
+def test_a_budget_must_be_a_count_of_samples(budget):
+    assert AutoTSA(budget=1e10).budget == 10**10
+    with pytest.raises(InputError, match=r"schedule\.budget"):
+        AutoTSA(budget=budget)

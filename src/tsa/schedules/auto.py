@@ -6,6 +6,8 @@ docs/auto.md gives the reason for each constant.
 import math
 from typing import NamedTuple
 
+from tsa.schedules import cool_down
+from tsa.schedules.checks import sample_count
 from tsa.schedules.observations import Setting, Step, Vector
 from tsa.schedules.self_tuning import SelfTuning, clamp
 from tsa.schedules.vectors import blend, is_vector
@@ -33,6 +35,9 @@ class Steering(NamedTuple):
 PLAIN_SGD = Steering(balanced=0.7, slope=1.2, least=0.0, most=2.0, wait=50)
 # Gentler: momentum makes Q2 read too high, and the learning rate will not rise with the batch.
 USERS_OPTIMIZER = Steering(balanced=0.1, slope=0.3, least=0.1, most=1.0, wait=15)
+# With a budget the cool-down removes the noise, so before it the run can bear more.
+BEFORE_COOL_DOWN = Steering(balanced=0.2, slope=0.5, least=0.0, most=2.0, wait=50)
+OVERSHOOT_BEFORE_COOL_DOWN = 0.55
 
 WINDOW = 1.5  # a step's weight in the sums is (samples then / samples now) to this power
 SMOOTHING = 0.45  # of the gradient, before its noise is read
@@ -60,18 +65,36 @@ class AutoTSA(SelfTuning):
         n0: the first batch size. None is the DataLoader's own, or else 16; 4 where L is given.
         max_batch: the largest batch size. Once there, an adapted step size falls instead.
         step_size: a fixed step size, lowered only if training diverges. None adapts it.
+        budget: the samples that the run will use, if that is known. Its second half then removes
+            noise: α falls to zero, and n rises.
+
+    Attributes:
+        heat: the share of the cool-down that is still to come.
     """
 
     default_n0 = 16
     borrows_gradient = True
     has_rough_sizes = True
 
+    def __init__(
+        self,
+        n0: int | None = None,
+        max_batch: int | None = None,
+        step_size: float | None = None,
+        budget: int | None = None,
+    ) -> None:
+        super().__init__(n0, max_batch, step_size)
+        self.budget = None if budget is None else sample_count("schedule.budget", budget)
+        self.heat = 1.0
+        if self.budget:
+            self.overshoot = OVERSHOOT_BEFORE_COOL_DOWN
+
     def start(self, setting: Setting) -> None:
         super().start(setting)
         if self.tuning and setting.constants.L and not (self.n0 or setting.loader_batch_size):
             # A given L holds everywhere. A measured one holds only at the first weights, and tiny
             # batches at that step size cost a network some of its units.
-            self.resize(N0_GIVEN_L)
+            self.resize(max(N0_GIVEN_L, cool_down.first_batch(self.budget or 0)))
         self.users_optimizer = setting.learning_rate is not None and not setting.users_plain_sgd
         self.set_size = setting.set_size
         self.first_batch = self.batch_size
@@ -94,10 +117,31 @@ class AutoTSA(SelfTuning):
         square = self.product(step, "square")
         if not (0 < square < math.inf and step.step_size > 0):
             return
-        share = step.batch_size / step.samples
-        self.measure_terms(step, kept=(1 - share) ** WINDOW)
-        steering = USERS_OPTIMIZER if self.users_optimizer else PLAIN_SGD
+        self.measure_terms(step, kept=(1 - step.batch_size / step.samples) ** WINDOW)
+        if self.budget and step.samples >= self.budget:
+            cool_down.warn_if_past(step, self.budget)
+            return
+        if self.heat == 1:
+            self.steer(step, square)
+        elif self.tuning:
+            self.note_means(step, square)
+        # A batch of the whole set has no noise to remove.
+        if self.budget and step.batch_size != self.set_size:
+            self.heat = cool_down.heat_left(step.samples, self.budget)
+        self.grow(step.number)
+        if self.budget:
+            self.resize(cool_down.size_within(self.budget, step, self.batch_size))
+
+    def safe_step_size(self, step: Step) -> float:
+        factor = cool_down.step_factor(self.heat) if self.tuning else 1.0
+        return factor * super().safe_step_size(step)
+
+    def steer(self, step: Step, square: float) -> None:
+        """Move n/α by the balance of Q1 and Q2, and α toward its limit."""
+        steering = BEFORE_COOL_DOWN if self.budget else PLAIN_SGD
+        steering = USERS_OPTIMIZER if self.users_optimizer else steering
         if step.number > steering.wait:
+            share = step.batch_size / step.samples
             self.wanted *= math.exp(share * steering.power(self.rate_term, self.noise_floor))
         if self.tuning:
             before = self.alpha
@@ -109,7 +153,6 @@ class AutoTSA(SelfTuning):
             self.wanted *= self.alpha / before
             # Where the loss limits α, a larger batch shortens g and α rises with it, at no cost.
             self.free_size += FREE_GROWTH * min(1.0, 2 * self.reach_used)
-        self.grow(step.number)
 
     def measure_terms(self, step: Step, kept: float) -> None:
         """Add a step to the window, of which the share `kept` stays."""
@@ -143,7 +186,7 @@ class AutoTSA(SelfTuning):
             if self.tuning and limit != self.set_size:
                 self.alpha *= limit / self.wanted
             self.wanted = float(limit)
-        least = max(self.wanted, self.free_size)
+        least = max(self.wanted, self.free_size) * cool_down.batch_factor(self.heat, self.tuning)
         # Sizes come from one fixed ladder, so that a rounding error seldom decides one.
         while self.batch_size < min(round(least), limit):
             self.resize(math.ceil(GROWTH * self.batch_size))

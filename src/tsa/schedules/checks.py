@@ -16,7 +16,7 @@ def count(name: str, value: object, *, least: int = 1, most: int = MAX_BATCH) ->
     return int(value)
 
 
-def total(name: str, value: object) -> int:
+def sample_count(name: str, value: object) -> int:
     """`value` as a count of samples, which people also write as 1e6."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)

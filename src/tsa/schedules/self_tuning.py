@@ -39,6 +39,7 @@ class SelfTuning(Schedule):
 
     reads_gradient = True
     tunes_step_size = True
+    overshoot = OVERSHOOT
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
@@ -92,15 +93,18 @@ class SelfTuning(Schedule):
             # One gradient alone can be short by chance.
             self.first_square = max(self.first_square, square)
 
-    def tune_step_size(self, step: Step, square: float) -> None:
-        """Move α by the room that is left to the nearer of its two limits."""
+    def note_means(self, step: Step, square: float) -> None:
         weight = 1 / min(step.number, MEMORY) if self.mean_square > 0 else 1.0
         self.mean_square += weight * (square - self.mean_square)
         if math.isfinite(step.loss):
             self.mean_loss += weight * (abs(step.loss) - self.mean_loss)
+
+    def tune_step_size(self, step: Step, square: float) -> None:
+        """Move α by the room that is left to the nearer of its two limits."""
+        self.note_means(step, square)
         if self.last_gradient is not None:
             agreement = self.product(step, "agreement")
-            room = (agreement + OVERSHOOT * square) / self.mean_square
+            room = (agreement + self.overshoot * square) / self.mean_square
             # Noise in many dimensions hides the overshoot until a network's units have died.
             reach = REACH * self.mean_loss
             self.reach_used = self.alpha * self.mean_square / reach if reach > 0 else 0.0

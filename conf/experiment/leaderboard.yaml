@@ -1,10 +1,10 @@
 # @package _global_
-# Every schedule on the logistic problems. Each list can be replaced from the command line.
+# Every schedule at its defaults, on the logistic problems. Each list can be replaced from the command line.
 constants:
   # The cases give L and w, so that the smallest budget is not spent on measuring them.
   D: 0.6931471806
 stop:
-  steps: 10000
+  steps: null
   samples: 300000
 eval:
   every: 0
@@ -16,4 +16,4 @@ hydra:
     params:
       seed: 1,2,3
       case: mnist_0_8,mnist_3_5,mnist_4_9,fashion_0_6
-      schedule: tsa_auto,tsa_convex,norm_test,inner_product,inner_product_plain,cabs,adadamp,milestones,fixed/1,fixed/2,fixed/4,fixed/8,fixed/16,fixed/32,fixed/64,fixed/128,fixed/256,fixed/512
+      schedule: tsa_auto,tsa_convex,norm_test,inner_product,cabs,adadamp_32,milestones,fixed/4,fixed/8,fixed/16,fixed/32,fixed/64,fixed/128,fixed/256,fixed/512

@@ -5,6 +5,6 @@ loss: running  # or exact: the whole set's, charged as probe samples
 optimum: 0.0
 dwell: 20  # steps between changes
 decay: 0.95  # of the running mean
-n0: 1
+n0: 1  # the library's default; its author's experiments start at 32 to 128
 max_batch: null
 step_size: null  # null is 1/L

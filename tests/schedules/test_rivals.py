@@ -70,7 +70,7 @@ def test_the_inner_product_test_is_the_naive_one(theta, nu):
         return max(len(each), math.ceil(max(along / theta**2, across / nu**2) / length**2))
 
     history, safeguarded = [], 0
-    for each, _, _, chosen in train(InnerProduct(theta, nu), steps=200):
+    for each, _, _, chosen in train(InnerProduct(theta, nu, gamma=0.38), steps=200):
         history.append(each)
         length = np.linalg.norm(each.mean(0))
         expected = size(each, length)
@@ -82,6 +82,13 @@ def test_the_inner_product_test_is_the_naive_one(theta, nu):
         assert chosen == min(expected, N)
     assert chosen > 2
     assert safeguarded or theta != 3
+
+
+def test_by_default_the_inner_product_test_has_no_safeguard_and_keeps_no_gradient():
+    plain, guarded = InnerProduct(theta=3), InnerProduct(theta=3, gamma=0.38)
+    sizes = [[chosen for *_, chosen in train(rule, steps=200)] for rule in (plain, guarded)]
+    assert sum(sizes[0]) < sum(sizes[1])
+    assert (plain.reads_gradient, plain.recent_gradients) == (False, [])
 
 
 def test_cabs_is_the_naive_one():

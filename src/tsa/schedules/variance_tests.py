@@ -58,25 +58,23 @@ class InnerProduct(VarianceTest):
 
     n ← max(n, ⌈Var(g_i·g) / (θ² ‖g‖⁴)⌉, ⌈V⊥ / (ν² ‖g‖²)⌉), V⊥ being the part of V orthogonal to g.
 
-    A small batch's ‖g‖ is mostly noise, which lets it pass. So once n has held for `window` steps,
-    and the mean of their gradients is shorter than `gamma` ‖g‖, that length stands in for ‖g‖.
-    A `gamma` of 0 turns this safeguard off.
+    The paper's safeguard is off. A `gamma` above 0 turns on an approximation, which asks for too
+    large a batch: once n has held for `window` steps, and the mean of their gradients is shorter
+    than `gamma` ‖g‖, that length stands in for ‖g‖, but V is still split along g.
 
-    >>> rule = InnerProduct(theta=0.5, gamma=0)
+    >>> rule = InnerProduct(theta=0.5)
     >>> noise = GradientNoise(squared_norm=1, variance=10, inner_product_variance=3)
     >>> rule.update(Step(number=1, batch_size=2, step_size=0.1, samples=2, noise=noise))
     >>> rule.batch_size
     12
     """
 
-    reads_gradient = True
-
     def __init__(
         self,
         theta: float = 0.9,
         nu: float = 5.84,
         window: int = 10,
-        gamma: float = 0.38,
+        gamma: float = 0.0,
         n0: int | None = 2,
         max_batch: int | None = None,
         step_size: float | None = None,
@@ -87,6 +85,10 @@ class InnerProduct(VarianceTest):
         self.window = count("schedule.window", window, most=1000)
         self.gamma = number("schedule.gamma", gamma, least=0, below=1)
         self.recent_gradients: list[Vector] = []
+
+    @property
+    def reads_gradient(self) -> bool:  # type: ignore[override]
+        return self.gamma > 0
 
     def resize(self, batch_size: float) -> None:
         before = self.batch_size

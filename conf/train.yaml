@@ -11,6 +11,7 @@ defaults:
   - experiment: null
   - case: null
   - debug: null
+  - hparams_search: null
   - override hydra/job_logging: none
 
 constants:  # null: measure it, if the schedule needs it
@@ -50,7 +51,8 @@ keep_recipe: false  # tsa_recipe and seesaw always do
 micro_batch: auto
 seed: 0
 label: null  # names the run's row in reports
-resume: null
+resume: null  # a run folder; or auto, for the one in hydra.run.dir if there is one
+optimized_metric: objective  # what a job gives back to a search
 
 hydra:
   # Hydra would write these before the folder is known to be free. config.yaml takes their place.

@@ -17,6 +17,8 @@ from unittest import mock
 
 import torch
 
+from tsa.training.stop_request import STOP_SIGNALS, StopRequest
+
 BIN = Path(sys.executable).parent
 REPO = Path(__file__).parents[1]
 MODULES = {"train": "train", "eval": "evaluate", "plan": "plan", "report": "report"}
@@ -95,12 +97,12 @@ class Workspace:
 
         main = importlib.import_module(f"tsa.cli.{MODULES[name]}").main
         out, err = io.StringIO(), io.StringIO()
-        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
         status = 0
         with (
             mock.patch.object(sys, "argv", [f"tsa-{name}", *map(str, words)]),
             mock.patch.dict(os.environ),
-            mock.patch("tsa.training.signals.StopRequest.number", 0),
+            mock.patch.object(StopRequest, "number", 0),
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(err),
         ):

@@ -52,4 +52,4 @@ def test_both_leaderboards_run_as_sweeps(workspace):
     for experiment, case in (("leaderboard", "fashion_0_6"), ("leaderboard_networks", "mnist_mlp")):
         words = [f"experiment={experiment}", f"case={case}", "data=digits", "seed=1", "logger=none"]
         words += ["stop.steps=2", "schedule=tsa_auto,fixed/8", f"hydra.sweep.dir={experiment}"]
-        assert "Sweep done: 2 budget" in workspace.command("train", *words).out
+        assert "Sweep done: 2 jobs finished" in workspace.command("train", *words).out

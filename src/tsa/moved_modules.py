@@ -25,6 +25,7 @@ MOVED = {
     "tsa.training.launch": "tsa.launch.hydra_task",
     "tsa.training.outside": "tsa.training.untrained_measures",
     "tsa.training.processes": "tsa.launch.processes",
+    "tsa.training.signals": "tsa.launch.signals",
     "tsa.training.single_job": "tsa.launch.single_job",
     "tsa.training.sweep": "tsa.launch.sweep",
     "tsa.training.sweep_job": "tsa.launch.sweep_job",

@@ -62,3 +62,12 @@ def test_a_users_file_wins_over_a_packaged_one_of_its_name(workspace):
 def test_a_bad_file_is_refused_with_its_cause(workspace, text, cause):
     workspace.write("mine/model/bad.yaml", text)
     assert cause in workspace.refusal("--config-dir", "mine", "model=bad")
+
+
+def test_a_file_may_end_in_yml(workspace):
+    workspace.write("mine/experiment/short.yml", EXPERIMENT)
+    assert "steps: 7" in show(workspace, "experiment=short")
+    assert "steps: 7" in show(workspace, "experiment=short.yml")
+    assert "Did you mean short?" in workspace.refusal("--config-dir", "mine", "experiment=shor")
+    workspace.write("mine/experiment/short.yaml", "label: x")
+    assert "have one name" in workspace.refusal("--config-dir", "mine", "experiment=short")

@@ -45,7 +45,7 @@ def test_a_job_that_fails_or_diverges_costs_no_other_its_result(workspace, monke
     words = ["schedule=constant", "schedule.step_size=-1,1e4,0.1", "stop.steps=50", "logger=none"]
     outcome = workspace.command("train", *words, "-m", "hydra.sweep.dir=sweep")
     assert outcome.status == 1
-    assert "1 budget, 1 diverged, 1 failed" in outcome.out
+    assert "1 job finished, 1 job diverged, 1 job failed" in outcome.out
     (error,) = workspace.path.glob("sweep/*/error.txt")
     assert "step_size must be greater than 0" in error.read_text()
     good = runs_in(workspace.path / "sweep")["schedule.step_size=0.1"]
@@ -84,7 +84,7 @@ def test_submitit_runs_a_sweep_over_devices_with_a_users_own_yaml(workspace):
     workspace.write("mine/model/narrow.yaml", "_target_: tsa.models.mlp.MLP\nhidden: [9]", "utf-16")
     words = ["device=cpu,multi_cpu", "model=narrow", "stop.steps=20", "logger=none"]
     launcher = ["hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"]
-    outcome = workspace.spawn("-m", "--config-dir", "mine", *words, *launcher)
+    outcome = workspace.command("train", "-m", "--config-dir", "mine", *words, *launcher)
     assert outcome.status == 0, outcome
     runs = runs_in(workspace.path / "sweep")
     one, two = runs["device=cpu"], runs["device=multi_cpu"]

@@ -36,7 +36,7 @@ def test_a_run_stopped_on_a_growth_at_a_passes_end_and_in_between_is_bit_identic
     assert not list(workspace.path.glob("outputs/*"))
 
 
-@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130)])
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130), ("SIGUSR1", 138)])
 def test_a_signal_saves_its_step_and_gives_its_status(workspace, monkeypatch, name, status):
     with monkeypatch.context() as patch:
         patch.setenv("SIGNAL", f"{name}@13")

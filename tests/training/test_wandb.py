@@ -1,12 +1,15 @@
-"""W&B's real client, offline, read back with its own tool."""
+"""W&B's real client, offline, or with a server on the loopback interface."""
 
 import os
+import subprocess
 
 import pytest
 import wandb
+from commands import BIN
 from reference import stages_of
+from wandb_server import WandbServer
 
-from tsa.training.tracking import _mode
+from tsa.training.wandb_access import wanted_mode
 
 KEY = "0123456789abcdef" * 2 + "01234567"
 
@@ -16,7 +19,7 @@ def test_a_default_run_with_no_login_is_quiet_offline_and_complete(workspace):
     outcome = workspace.spawn("hydra.run.dir=run", env={**env, "HOME": str(workspace.path)})
     run = workspace.folder("run")
     assert outcome.status == 0
-    assert "wandb sync run/wandb/offline-run-" in outcome.out
+    assert " run/wandb/offline-run-*" in outcome.out
     assert len(outcome.out.splitlines()) <= 6
     assert all(line.startswith("step ") for line in outcome.err.splitlines() if line.strip())
     assert all(word in outcome.err for word in ("batch size", "samples", "objective"))
@@ -73,10 +76,63 @@ def test_no_key_or_token_reaches_the_run_folder_or_the_terminal(workspace):
     assert b"s3cr3t" not in everything
 
 
-def test_it_is_online_only_with_a_login(workspace, monkeypatch):
+@pytest.fixture
+def server(workspace, monkeypatch):
+    """A user who is logged in to a server of this test's."""
+    server = WandbServer()
     monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.setenv("WANDB_CONFIG_DIR", str(workspace.path))
-    monkeypatch.setenv("NETRC", str(workspace.write("netrc", "machine elsewhere password x")))
-    assert (_mode("auto"), _mode("online")) == ("offline", "offline")
-    workspace.write("netrc", f"machine api.wandb.ai login user password {KEY}")
-    assert (_mode("auto"), _mode("offline")) == ("online", "offline")
+    monkeypatch.setenv("WANDB_BASE_URL", server.url)
+    for name in ("CONFIG", "CACHE", "DATA"):
+        monkeypatch.setenv(f"WANDB_{name}_DIR", str(workspace.path / "home"))
+    netrc = f"machine 127.0.0.1:{server.server_port} login user password {KEY}"
+    monkeypatch.setenv("NETRC", str(workspace.write("netrc", netrc)))
+    wandb.teardown()
+    yield server
+    wandb.teardown()
+    server.shutdown()
+    server.server_close()
+
+
+def test_it_is_online_only_with_a_login(workspace, server):
+    assert (wanted_mode("auto"), wanted_mode("offline")) == ("online", "offline")
+    workspace.write("netrc", "machine elsewhere login user password x")
+    assert (wanted_mode("auto"), wanted_mode("online")) == ("offline", "offline")
+
+
+@pytest.mark.parametrize("fault", ["closed", "refusing"])
+def test_a_server_that_is_down_leaves_a_whole_offline_log(workspace, server, fault):
+    server.status = 401
+    if fault == "closed":
+        server.shutdown()
+        server.server_close()
+    outcome = workspace.command("train", "stop.steps=9", "hydra.run.dir=run")
+    assert (outcome.status, outcome.err.count("Warning: W&B")) == (0, 1)
+    assert "wandb sync" in outcome.out
+    (records,) = workspace.folder("run").wandb_runs()
+    assert [r["history"]["item"]["step"] for r in records if "history" in r] == [*range(1, 10)]
+    assert any("exit" in record for record in records)
+
+
+def test_the_printed_command_uploads_every_part_of_a_resumed_run(workspace, server):
+    workspace.command("train", "logger.mode=offline", "stop.steps=4", "hydra.run.dir=Al's run")
+    outcome = workspace.command("train", "resume=Al's run", "stop.steps=7")
+    command = outcome.out.partition("wandb login && ")[2].splitlines()[0]
+    env = {**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}"}
+    subprocess.run(command, shell=True, env=env, check=True, timeout=120)
+    assert [server.steps(run_id) for run_id in server.runs] == [[*range(1, 8)]]
+
+
+def test_an_agents_run_keeps_its_id_and_tags_and_is_not_failed_by_a_signal(
+    workspace, server, monkeypatch
+):
+    words = ["schedule._target_=own_things.Signalling", "stop.steps=8", "logger.tags=[mine]"]
+    with monkeypatch.context() as patch:
+        patch.setenv("WANDB_RUN_ID", "agents1")
+        patch.setenv("WANDB_SWEEP_ID", "sweep1")
+        patch.setenv("WANDB_TAGS", "theirs,mine")
+        patch.setenv("SIGNAL", "SIGTERM@5")
+        assert workspace.command("train", *words, "hydra.run.dir=run").status == 143
+    run = server.runs["agents1"]
+    assert (run["tags"], run["exitcode"], run["preempting"]) == (["mine", "theirs"], 0, True)
+    assert workspace.command("train", "resume=run").status == 0
+    assert (list(server.runs), server.steps("agents1")) == (["agents1"], [*range(1, 9)])

@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_module
@@ -14,24 +13,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tsa.cli.plain_errors import plain_errors
+from tsa.cli.typed_words import as_typed
 from tsa.config import user_yaml
 from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys
 from tsa.config.secrets import is_secret
-from tsa.errors import InputError
-from tsa.launch import sweep
-from tsa.training import signals
+from tsa.errors import InputError, ProcessFailed
+from tsa.launch import signals, sweep
 
 # Groups that leave no key of their own in the config.
-_PRESETS = ("experiment", "case")
-_PATH_KEYS = (
-    "resume",
-    "data.path",
-    "data.test_path",
-    "data.root",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-)
+_PRESETS = ("experiment", "case", "debug", "hparams_search")
 
 
 def run_hydra_command(application: Callable[[], Any]) -> None:
@@ -44,7 +35,7 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
     if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
         flags = [word for word in sys.argv[1:] if word not in overrides]
         is_sweep = bool({"-m", "--multirun"} & set(flags))
-        sys.argv[1:] = [_quote_path(o, is_sweep) for o in _fit_for_resuming(overrides)] + flags
+        sys.argv[1:] = [as_typed(o, is_sweep) for o in _fit_for_resuming(overrides)] + flags
     with plain_errors():
         signals.handle_with(signals.stop_at_once)
         for key, override in zip(overridden_keys(overrides), overrides, strict=True):
@@ -59,32 +50,26 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             raise InputError(_explain(error, overrides)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
-
-
-def _quote_path(override: str, is_sweep: bool) -> str:
-    """Hydra's grammar refuses the = in a sweep job's folder, and much else that paths hold."""
-    key, _, value = override.partition("=")
-    if (
-        key.lstrip("+") not in _PATH_KEYS
-        or value in ("", "null")
-        or re.search(r"['\"]|\$\{", value)
-    ):
-        return override
-    is_several = is_sweep and not key.startswith("hydra.") and not Path(value).exists()
-    return f"{key}=" + ",".join(
-        f"'{path}'" for path in (value.split(",") if is_several else [value])
-    )
+        except RuntimeError as error:
+            if type(error).__name__ != "UncompletedJobError":
+                raise
+            raise ProcessFailed(
+                f"A job was stopped and not requeued. Launch the sweep again to go on.\n{error}"
+            ) from error
 
 
 def _fit_for_resuming(overrides: list[str]) -> list[str]:
     """A resumed run has keys, such as data.path, that the default config lacks."""
     if all(not o.startswith("resume=") or o == "resume=null" for o in overrides):
         return overrides
-    return [re.sub(r"^\+*(?=(data|model|schedule|optimizer|logger)\.)", "++", o) for o in overrides]
+    groups = "data|model|schedule|optimizer|lr_schedule|logger"
+    return [re.sub(rf"^\+*(?=({groups})\.)", "++", o) for o in overrides]
 
 
 def _explain(error: Exception, overrides: list[str]) -> str:
     message = str(error)
+    if getattr(error, "missing_cfg_file", None) == "hydra/sweeper/optuna":
+        return "A search needs Optuna's sweeper: pip install 'hydra-optuna-sweeper>=1.3'"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return f"There is no {group} named {name}. {offer(name, error.options, 'names')}"

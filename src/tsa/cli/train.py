@@ -9,7 +9,7 @@ from tsa.launch.hydra_task import launch
 
 @hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")
 def train(config: DictConfig) -> float:
-    """Returns the objective, for Hydra's sweepers to minimise."""
+    """Returns the value that `optimized_metric` names, for Hydra's sweepers."""
     return launch(config)
 
 

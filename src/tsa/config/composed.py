@@ -1,23 +1,31 @@
 """From what Hydra composed to the plain values that a run folder stores."""
 
-import copy
+from collections.abc import Iterable
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from tsa.config.asked_keys import asked_keys, leaves
+from tsa.config.defaults import with_defaults
 from tsa.config.secrets import without_secrets
 from tsa.config.user_yaml import load_yaml
 from tsa.errors import InputError
 from tsa.runs import layout
 
 _TARGET_GROUPS = ("data", "model", "schedule")
-_PATH_KEYS = ("root", "path", "test_path")
+PATH_KEYS = ("data.root", "data.path", "data.test_path")
+_BESIDE_THE_RESULT = (
+    *("logger", "resume", "optimized_metric", "plan"),
+    *("checkpoint.seconds", "checkpoint.steps", "device.threads"),
+)
 # None of these changes which steps a run takes. The fingerprint vouches for data that has moved.
 _FREE_ON_RESUME = (
-    *("stop", "device", "micro_batch", "logger", "checkpoint", "eval", "resume", "data.workers"),
-    *(f"data.{key}" for key in _PATH_KEYS),
+    *("stop", "device", "micro_batch", "checkpoint", "eval", "label", "data.workers"),
+    *_BESIDE_THE_RESULT,
+    *PATH_KEYS,
 )
 
 
@@ -46,7 +54,7 @@ def plain_values(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
             values[group] = {k: v for k, v in values[group].items() if k in given}
     data = values.get("data")
     if isinstance(data, dict) and str(data.get("_target_")).startswith("tsa."):
-        for key in _PATH_KEYS:
+        for key in (name.removeprefix("data.") for name in PATH_KEYS):
             if data.get(key) and isinstance(data[key], str):
                 data[key] = str(Path(data[key]).expanduser().absolute())
     return values
@@ -60,42 +68,47 @@ def stored_values(folder: Path) -> dict[str, Any]:
 
 
 def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
-    """The run's own config, with those overrides that resuming allows."""
+    """The run's own config, with those overrides that resuming allows. Others are refused."""
     values = stored_values(folder)
-    keys = overridden_keys(overrides)
-    for key in keys:
-        if any(key == free or key.startswith(f"{free}.") for free in _FREE_ON_RESUME):
-            *sections, last = key.split(".")
-            _at(values, sections)[last] = _at(given, key.split("."))
-            continue
-        # Repeating the run's first command, with resume= added, is no change.
-        if key == "experiment":
-            compared = [f"{group}._target_" for group in _TARGET_GROUPS]
-        else:
-            compared = [f"{key}._target_" if key in (*_TARGET_GROUPS, "optimizer") else key]
-        for path in (name.split(".") for name in compared):
-            if _at(values, path) != _at(given, path):
-                raise InputError(
-                    f"The run in {folder} has {'.'.join(path)}={_at(values, path)}, which cannot "
-                    "be changed when resuming. Only stop.*, device, micro_batch, logger, "
-                    "checkpoint.*, eval.* and the data's location can. Start a new run for others."
-                )
+    had, wanted = (leaves(with_defaults(each)) for each in (values, given))
+    for override, typed in zip(overrides, overridden_keys(overrides), strict=True):
+        for key in [typed] if _is_in(typed, _FREE_ON_RESUME) else asked_keys(override, given):
+            if _is_in(key, _FREE_ON_RESUME):
+                *sections, last = key.split(".")
+                node = reduce(lambda node, name: node.setdefault(name, {}), sections, values)
+                node[last] = _at(given, key.split("."))
+                continue
+            # Repeating the run's first command, with resume= added, is no change.
+            for name in {**wanted, **had}:
+                is_asked = _is_in(name, [key]) and not _is_in(name, _FREE_ON_RESUME)
+                if is_asked and had.get(name) != wanted.get(name):
+                    raise InputError(
+                        f"The run in {folder} has {name}={had.get(name, 'null')}, which cannot be "
+                        f"changed when resuming, and {override} asks for "
+                        f"{wanted.get(name, 'null')}. Only stop.*, device, micro_batch, logger, "
+                        "label, checkpoint.*, eval.* and the data's location can. Start a new "
+                        "run for others."
+                    )
     return values
+
+
+def changes_result(key: str) -> bool:
+    return not _is_in(key, _BESIDE_THE_RESULT)
+
+
+def differing_keys(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """Those by which two configs ask for different results. A missing key is at its default."""
+    one, other = (leaves(with_defaults(each)) for each in (first, second))
+    return [k for k in {**one, **other} if changes_result(k) and one.get(k) != other.get(k)]
 
 
 def same_run(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Whether two configs ask for the same result."""
+    return set(differing_keys(first, second)) <= {"data.root"}
 
-    def essence(values: dict[str, Any]) -> dict[str, Any]:
-        kept = copy.deepcopy(values)
-        for key in ("logger", "checkpoint", "resume"):
-            kept.pop(key, None)
-        for section, key in (("data", "root"), ("device", "threads")):
-            if isinstance(kept.get(section), dict):
-                kept[section].pop(key, None)
-        return kept
 
-    return essence(first) == essence(second)
+def _is_in(key: str, sections: Iterable[str]) -> bool:
+    return any(key == section or key.startswith(f"{section}.") for section in sections)
 
 
 def _at(values: Any, path: list[str]) -> Any:

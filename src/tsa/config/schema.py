@@ -118,6 +118,7 @@ class Config(Section):
     seed: int
     label: str | int | float | None
     resume: Text | None
+    optimized_metric: Text = "objective"
     batch_size: Count | None = None
     keep_recipe: bool = False
     lr_schedule: LRSchedule = Field(default_factory=LRSchedule)

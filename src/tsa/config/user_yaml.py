@@ -19,6 +19,8 @@ from tsa.errors import InputError
 from tsa.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
 from tsa.text_decoding import read_text
 
+_EXTENSIONS = (".yaml", ".yml")
+
 
 def install(config_dir: str | None) -> None:
     """Have Hydra read files through this module, and look in `config_dir` first."""
@@ -43,14 +45,27 @@ class FileConfigSource(file_config_source.FileConfigSource):
             self._refuse_hidden_files()
 
     def load_config(self, config_path: str) -> ConfigResult:
-        text, config = load_yaml(Path(self.path) / self._normalize_file_name(config_path))
+        text, config = load_yaml(self._file(config_path))
         # Hydra stops looking for `# @package` at a document marker.
         header = self._get_header_dict(re.sub(r"(?m)^(---|%YAML.*)", "", text))
         return ConfigResult(self.provider, f"file://{self.path}", config, header)
 
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path).is_file()
+
+    def _file(self, config_path: str) -> Path:
+        """Hydra itself knows only .yaml."""
+        if config_path.endswith(_EXTENSIONS):
+            return Path(self.path, config_path)
+        paths = [Path(self.path, config_path + extension) for extension in _EXTENSIONS]
+        found = [path for path in paths if path.is_file()]
+        if len(found) > 1 and found[0].read_bytes() != found[1].read_bytes():
+            raise InputError(f"{found[0]} and {found[1].name} have one name. Remove one of them.")
+        return (found or paths)[0]
+
     def _refuse_hidden_files(self) -> None:
-        for path in Path(self.path).glob("*/*.yaml"):
-            packaged = files("tsa.conf").joinpath(path.parent.name, path.name)
+        for path in (path for e in _EXTENSIONS for path in Path(self.path).glob(f"*/*{e}")):
+            packaged = files("tsa.conf") / path.parent.name / f"{path.stem}.yaml"
             if packaged.is_file() and packaged.read_bytes() != path.read_bytes():
                 raise InputError(
                     f"{path} has the name of a packaged config, which hydra.searchpath would use "

@@ -14,14 +14,17 @@ import tempfile
 import threading
 import time
 import traceback
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
-from tsa.config.schema import Config, Device
+from tsa.config.schema import Device
 from tsa.errors import InputError, ProcessFailed, plain_message
-from tsa.training import signals
-from tsa.training.job import Job
+from tsa.launch import signals
+from tsa.launch.allocation import allowed_cpus, least_used_gpu
+from tsa.training.job import Job, launched_rank
 
 # How long the others get, once one process has failed, to fail in turn or to close their files.
 _GRACE_SECONDS = 5
@@ -52,6 +55,25 @@ def process_count(device: Device) -> int:
     return device.count or gpus
 
 
+def run_here(job: Job) -> None:
+    """Make the run, or this rank's part of it, in this process."""
+    try:
+        # Only now, as importing Lightning takes seconds.
+        import torch
+
+        from tsa.training.run import run
+    finally:
+        # An import that a signal cuts short may turn it into an error of its own.
+        signals.StopRequest.raise_if_made()
+    if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > (cpus := allowed_cpus()):
+        torch.set_num_threads(cpus)
+    accelerator = job.config.trainer.get("accelerator") or job.config.device.accelerator
+    has_choice = launched_rank() is None and accelerator != "cpu"
+    with least_used_gpu() if has_choice else nullcontext() as gpu:
+        run(replace(job, gpu=gpu))
+    signals.StopRequest.raise_if_made()
+
+
 def run_in_processes(job: Job, count: int) -> None:
     children: list[subprocess.Popen[bytes]] = []
 
@@ -62,8 +84,7 @@ def run_in_processes(job: Job, count: int) -> None:
 
     with tempfile.TemporaryDirectory() as scratch, signals.handled_with(pass_on):
         task, errors = Path(scratch, "job.json"), Path(scratch, "errors")
-        fields = {"folder": str(job.folder), "name": job.name, "sweep": job.sweep}
-        task.write_text(json.dumps({"config": job.config.model_dump(), **fields}))
+        task.write_text(job.to_json())
         shared = _environment(count)
         try:
             for rank in range(count):
@@ -86,16 +107,19 @@ def run_in_processes(job: Job, count: int) -> None:
         _raise_first_failure(statuses, errors)
 
 
-def _environment(count: int) -> dict[str, str]:
+def free_port() -> int:
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+        return int(free.getsockname()[1])
+
+
+def _environment(count: int) -> dict[str, str]:
     return {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        "OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // count)),
+        "OMP_NUM_THREADS": str(max(1, allowed_cpus() // count)),
         **os.environ,
         "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
+        "MASTER_PORT": str(free_port()),
         "WORLD_SIZE": str(count),
         "LOCAL_WORLD_SIZE": str(count),
         "GROUP_RANK": "0",
@@ -127,19 +151,14 @@ def _raise_first_failure(statuses: list[int | None], errors: Path) -> None:
 
 
 def be_one_process(task: str, errors: str) -> None:
-    signals.handle_with(signals.stop_at_once)
+    signals.handle_with(signals.stop_when_safe())
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    fields = json.loads(Path(task).read_text())
-    job = Job(Config(**fields["config"]), Path(fields["folder"]), fields["name"], fields["sweep"])
     try:
-        from tsa.training.run import run
-
-        run(job)
+        run_here(Job.from_json(Path(task).read_text()))
     except Exception as error:
         with Path(errors).open("a") as file:
             print(json.dumps(plain_message(error) or traceback.format_exc()), file=file)
         sys.exit(1)
-    signals.StopRequest.raise_if_made()
 
 
 def _die_with_parent() -> NoReturn:

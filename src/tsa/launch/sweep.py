@@ -1,9 +1,7 @@
-"""Names a sweep's jobs, and keeps count of how they ended."""
+"""Watches over a sweep from the process that launches it, and keeps count of how its jobs ended."""
 
-import hashlib
 import multiprocessing
 import os
-import re
 import time
 from collections import Counter
 from contextlib import suppress
@@ -16,32 +14,32 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from tsa.config.composed import overridden_keys, written_overrides
+from tsa.launch import job_folders, outdated, search, signals
+from tsa.launch.job_folders import job_name as job_name
 from tsa.runs import layout
 from tsa.runs.lock import is_in_use
-from tsa.training import signals
-from tsa.training.job import shown
+from tsa.training.job import launched_rank, pasteable, shown
 
 LEDGER = "jobs.log"
-# Launchers compose each job's config anew, but they all pass the environment on.
-_SWEPT_KEYS = "TSA_SWEPT_KEYS"
-_LONGEST_NAME = 100
+EARLIER = "finished earlier"
 _SAVE_SECONDS = 60
+_IN_WORDS = {
+    "budget": "finished",
+    "reached": "reached the target loss",
+    EARLIER: "had finished in an earlier launch",
+    "interrupted": "ran out of time",
+    "diverged": "diverged",
+    "failed": "failed",
+}
 
 
 def register_resolver() -> None:
-    OmegaConf.register_new_resolver("tsa_job_folder", _job_folder, replace=True)
-
-
-def job_name(overrides: list[str]) -> str:
-    """Those of a job's overrides that differ between the jobs of its sweep."""
-    swept = os.environ.get(_SWEPT_KEYS, "").split()
-    keys = overridden_keys(overrides)
-    differing = [o for o, key in zip(overrides, keys, strict=True) if key in swept]
-    return ",".join(sorted(o.lstrip("+") for o in differing or overrides)) or "job"
+    OmegaConf.register_new_resolver("tsa_job_folder", job_folders.folder_name, replace=True)
+    OmegaConf.register_new_resolver("tsa_direction", search.direction_of, replace=True)
 
 
 def record(root: Path, folder: Path, outcome: str) -> None:
-    with suppress(OSError), (root / LEDGER).open("a") as ledger:
+    with suppress(OSError), (root / LEDGER).open("a", encoding="utf-8") as ledger:
         ledger.write(f"{outcome}\t{folder.name}\n")
 
 
@@ -54,23 +52,31 @@ class SweepCallback(Callback):
         parsed = OverridesParser.create().parse_overrides(given)
         fixed = {o.key_or_group for o in parsed if not o.is_sweep_override()}
         swept = set(overridden_keys([*given, *map(str, params)])) - fixed
-        os.environ[_SWEPT_KEYS] = " ".join(swept)
+        os.environ[job_folders.SWEPT_KEYS] = " ".join(swept)
+        outdated.fingerprints.clear()
         self._root = Path(config.hydra.sweep.dir).absolute()
         self._earlier_jobs = len(self._outcomes())
         signals.handle_with(self._stop_jobs)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        if launched_rank():
+            return
         counts = Counter(self._outcomes()[self._earlier_jobs :])
-        tally = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
-        print(f"Sweep done: {tally}.\nTables and figures: tsa-report {shown(self._root)}")
-        if counts["failed"] or counts["diverged"]:
-            raise SystemExit(
-                f"Some jobs failed or diverged. {shown(self._root / LEDGER)} lists them."
-            )
+        tally = ", ".join(
+            f"{counts[key]} {'job' if counts[key] == 1 else 'jobs'} {words}"
+            for key, words in _IN_WORDS.items()
+            if counts[key]
+        )
+        print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(self._root)}")
+        # To a search, a trial that diverged is an answer, unless they all did.
+        is_answered = search.is_search(config.hydra) and counts["diverged"] < counts.total()
+        if counts["failed"] or counts["interrupted"] or (counts["diverged"] and not is_answered):
+            raise SystemExit(f"Some jobs did not finish. {shown(self._root / LEDGER)} lists them.")
 
     def _outcomes(self) -> list[str]:
         with suppress(OSError):
-            return [line.split("\t")[0] for line in (self._root / LEDGER).read_text().splitlines()]
+            lines = (self._root / LEDGER).read_text(encoding="utf-8").splitlines()
+            return [line.split("\t")[0] for line in lines]
         return []
 
     def _stop_jobs(self, number: int, frame: FrameType | None) -> None:
@@ -85,14 +91,3 @@ class SweepCallback(Callback):
                 break
             time.sleep(0.1)
         signals.stop_at_once(number, frame)
-
-
-def _job_folder(*, _root_: DictConfig) -> str:
-    """The job's name, and a digest of all its overrides, so that a new launch finds it again."""
-    overrides = written_overrides(_root_.hydra)
-    deciding = sorted(
-        o for o in overrides if not o.lstrip("+").startswith(("logger", "checkpoint"))
-    )
-    digest = hashlib.sha256(repr(deciding).encode()).hexdigest()[:6]
-    name = re.sub(r"[^\w=,.+-]+", "_", job_name(overrides), flags=re.ASCII)
-    return f"{name[:_LONGEST_NAME]}_{digest}"

@@ -108,7 +108,10 @@ def _problem_settings(run: Run) -> Settings:
 def _row_settings(run: Run) -> Settings:
     left_out = PROBLEM_SECTIONS + IGNORED_SECTIONS
     settings = flatten(with_defaults(run.summary["config"]))
-    return {key: value for key, value in settings.items() if section_of(key) not in left_out}
+    kept = {key: value for key, value in settings.items() if section_of(key) not in left_out}
+    # With stop.patience, these decide when the run ends.
+    deciding = ("checkpoint.monitor", "checkpoint.mode") if "stop.patience" in kept else ()
+    return kept | {key: settings[key] for key in deciding if key in settings}
 
 
 def _optimum(runs: Sequence[Run]) -> float | None:

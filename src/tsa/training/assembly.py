@@ -62,6 +62,7 @@ def assemble(job: Job, problem: Problem) -> Assembly:
         logger=loggers or False,
         max_steps=length.steps or -1,
         max_epochs=length.epochs or -1,
+        **({} if job.gpu is None else {"devices": [job.gpu]}),
     )
     return Assembly(trainer, data, monitor, validation)
 

@@ -1,5 +1,6 @@
 """One run to be made, as the processes that make it are told of it."""
 
+import json
 import os
 import shlex
 from dataclasses import dataclass
@@ -15,12 +16,22 @@ class Job:
     Attributes:
         name: for W&B. In a sweep it is the settings that differ between the jobs.
         sweep: the name of its sweep, if it is in one.
+        gpu: the index of its one GPU, if there was a choice.
     """
 
     config: Config
     folder: Path
     name: str
     sweep: str | None = None
+    gpu: int | None = None
+
+    def to_json(self) -> str:
+        return json.dumps([self.config.model_dump(), str(self.folder), self.name, self.sweep])
+
+    @classmethod
+    def from_json(cls, text: str) -> "Job":
+        values, folder, name, sweep = json.loads(text)
+        return cls(Config(**values), Path(folder), name, sweep)
 
     def values(self) -> dict[str, Any]:
         """The config as it is stored and logged."""
@@ -31,7 +42,7 @@ class Job:
 
 
 def launched_rank() -> int | None:
-    """This process's rank, if torchrun or `processes` started it as one of several."""
+    """This process's rank, if torchrun, srun or `processes` started it as one of several."""
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_WORLD_SIZE" in os.environ:
         return int(os.environ["RANK"])
     return None

@@ -15,7 +15,6 @@ from tsa.config.checking import stop_rule
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.schedules import Step
-from tsa.training import signals
 from tsa.training.averaged_weights import AveragedWeights
 from tsa.training.checkpoints import RUN_STATE
 from tsa.training.evaluation import Evaluation, status_after
@@ -26,6 +25,7 @@ from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
 from tsa.training.run_objective import RunObjective
 from tsa.training.standing import Standing, lightnings_reason
+from tsa.training.stop_request import STOP_SIGNALS, StopRequest
 
 
 class CutShort(Exception):
@@ -92,8 +92,6 @@ class RunMonitor(Callback):
             trainer.fit_loop.epoch_loop.max_steps = trainer.fit_loop.max_epochs = -1
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        # Lightning has just put in its own handlers, which save nothing and can hang under DDP.
-        signals.handle_with(signals.stop_at_once)
         if (fit := self.batch.fit) is None:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
         # Measuring runs `training_step`, which may rely on the module's hooks, so it waits.
@@ -209,7 +207,7 @@ class RunMonitor(Callback):
             self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
             self.logger.on_values = self.recorder.amend
         skip_idle_work(trainer)
-        signals.handle_with(signals.stop_after_step)
+        StopRequest.waits_for_step = True
         self._saved_at = time.perf_counter()
         self._clock_start = self._saved_at - self.standing.seconds
         self.has_begun = True
@@ -265,13 +263,13 @@ class RunMonitor(Callback):
         is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
             every.steps and self.standing.clock % every.steps < step.recipe_steps
         )
-        number = signals.StopRequest.number
+        number = StopRequest.number
         if self._ranks.count == 1:
             return bool(number), is_due
-        *counts, due = self._ranks.sum_numbers(*(number == n for n in signals.STOP_SIGNALS), is_due)
-        for stop_signal, count in zip(signals.STOP_SIGNALS, counts, strict=True):
+        *counts, due = self._ranks.sum_numbers(*(number == n for n in STOP_SIGNALS), is_due)
+        for stop_signal, count in zip(STOP_SIGNALS, counts, strict=True):
             if count:
-                signals.StopRequest.number = number or stop_signal
+                StopRequest.number = number or stop_signal
         return any(counts), bool(due)
 
     def _save(self, trainer: Any) -> None:

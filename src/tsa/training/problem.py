@@ -22,7 +22,7 @@ from tsa.errors import InputError
 from tsa.training.job import launched_rank
 from tsa.training.lightning_packages import is_a, package_of
 from tsa.training.own_datamodule import OwnDataModule
-from tsa.training.signals import leave_process_group
+from tsa.training.stop_request import leave_process_group
 from tsa.training.trainer_setup import placement
 
 _OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")

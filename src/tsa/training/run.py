@@ -11,12 +11,12 @@ import torch
 
 from tsa.errors import InputError
 from tsa.runs.writer import RunWriter
-from tsa.training import signals
 from tsa.training.assembly import Assembly, assemble
 from tsa.training.checkpoints import RunCheckpointIO, check_same_problem, load_checkpoint
 from tsa.training.job import Job, launched_rank
 from tsa.training.monitor import CutShort
 from tsa.training.problem import Problem, build_problem
+from tsa.training.stop_request import StopRequest, keep_lightning_from_signals
 
 
 def run(job: Job) -> None:
@@ -29,6 +29,7 @@ def run(job: Job) -> None:
             _say_what_was_found(job, problem)
         parts = assemble(job, problem)
         trainer, monitor = parts.trainer, parts.monitor
+        keep_lightning_from_signals(trainer)
         trainer.strategy.checkpoint_io = checkpoint_io(writer, checkpoint, problem)
         resumed = None if checkpoint is None else str(writer.checkpoint)
         # It is as large as the model and the optimizer, which take it over.
@@ -36,7 +37,7 @@ def run(job: Job) -> None:
         try:
             with suppress(CutShort), lightnings_refusals_explained():
                 trainer.fit(problem.module, datamodule=parts.data, ckpt_path=resumed)
-            signals.handle_with(signals.stop_after_step)
+            StopRequest.waits_for_step = True
             if not monitor.standing.steps:
                 raise InputError("Lightning found no batch to train on. Check the train loader.")
             if monitor.status in ("reached", "budget") and problem.has_test:
@@ -120,5 +121,5 @@ def _process_state_kept() -> Iterator[None]:
 
 def _exit_code(status: str | None) -> int:
     if status == "interrupted":
-        return 128 + signals.StopRequest.number
+        return 128 + StopRequest.number
     return int(status == "diverged")

@@ -5,11 +5,14 @@ import re
 import secrets
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tsa.runs.writer import RunWriter
-from tsa.training.job import Job, shown
+from tsa.training.job import Job, pasteable
+from tsa.training.stop_request import StopRequest
+from tsa.training.wandb_access import check_server
+from tsa.training.wandb_access import wanted_mode as _mode
 
 _EVERY_STEP_UNTIL = 100
 _THINNED_TO_EVERY = 20
@@ -33,10 +36,14 @@ class Tracker:
             return
         with self._guard("could not start"):
             mode = _mode(job.config.logger.mode)
-            run_id = writer.wandb_id(secrets.token_hex(4))
+            run_id = _run_id(job, writer)
             if mode == "online":
                 with self._guard("could not go online, and logs offline"):
+                    check_server()
                     self._start(job, run_id, mode)
+                if self._run is None:
+                    # The client would else hold the id for the run that did not start.
+                    _end_session()
                 self._is_broken, mode = False, "offline"
             if self._run is None:
                 self._start(job, run_id, mode)
@@ -53,36 +60,51 @@ class Tracker:
 
     def finish(self, summary: dict[str, Any], exit_code: int) -> None:
         """Without this, the next job of a sweep would log into the same run."""
-        if self._run is not None:
-            with self._guard("could not take the summary"):
-                self._run.summary.update(summary)
-            with self._guard("could not finish"):
-                self._run.finish(exit_code=exit_code)
-            self._run = None
+        if self._run is None:
+            return
+        # W&B calls a run with any exit code but 0 failed.
+        is_interrupted = bool(StopRequest.number) and summary.get("status") in (None, "interrupted")
+        with self._guard("could not take the summary"):
+            self._run.summary.update(
+                {"status": "interrupted" if is_interrupted else "failed"} | summary
+            )
+            if is_interrupted:
+                self._run.mark_preempting()
+        with self._guard("could not finish"):
+            self._run.finish(exit_code=0 if is_interrupted else exit_code)
+        self._run = None
+        with suppress(Exception):
+            _end_session()
 
     def _start(self, job: Job, run_id: str, mode: str) -> None:
         import wandb
 
         logger = job.config.logger
+        # Older clients lack these, and wait for a server that goes down in the midst of a run.
+        patience: dict[str, Any] = {
+            "finish_timeout": 4 * _WAIT_SECONDS,
+            "finish_timeout_raises": True,
+        }
         settings = wandb.Settings(
             silent=True,
             console="off",
             init_timeout=_WAIT_SECONDS,
-            finish_timeout=4 * _WAIT_SECONDS,
             disable_git=True,
             save_code=False,
-            x_save_requirements=False,
+            **{key: value for key, value in patience.items() if key in wandb.Settings.model_fields},
         )
+        tags = [*logger.tags, *map(str.strip, os.environ.get("WANDB_TAGS", "").split(","))]
+        is_unnamed = job.sweep is None and job.config.label is None
         self._run = wandb.init(
             dir=job.folder,
             id=run_id,
-            resume="allow" if mode == "online" else None,
+            resume="allow",
             mode=mode,  # type: ignore[arg-type]
             project=logger.project or os.environ.get("WANDB_PROJECT", "tsa"),
             entity=logger.entity,
-            group=logger.group or job.sweep,
-            name=job.name,
-            tags=logger.tags,
+            group=logger.group or os.environ.get("WANDB_RUN_GROUP") or job.sweep,
+            name=(is_unnamed and os.environ.get("WANDB_NAME")) or job.name,
+            tags=list(dict.fromkeys(filter(None, tags))) or None,
             config=job.values(),
             reinit="create_new",
             settings=settings,
@@ -91,8 +113,7 @@ class Tracker:
         if mode == "online":
             self.hint = f"W&B: {self._run.url}"
         elif mode == "offline":
-            runs = shown(job.folder) / "wandb" / "offline-run-*"
-            self.hint = f"W&B ran offline. To upload: wandb login && wandb sync {runs}"
+            self.hint = f"W&B ran offline. To upload: wandb login && {_sync_command(job)}"
 
     @contextmanager
     def _guard(self, what_happened: str) -> Iterator[None]:
@@ -107,22 +128,24 @@ class Tracker:
             print(f"Warning: W&B {what_happened} ({cause}). The run goes on.", file=sys.stderr)
 
 
-def _mode(wish: str) -> str:
-    """Never "online" with no login, as the client would then ask for one."""
-    # The client reads this as it is imported.
-    os.environ["WANDB_ERROR_REPORTING"] = "false"
-    import wandb
-    from wandb.sdk.lib.wbauth import read_netrc_auth
+def _run_id(job: Job, writer: RunWriter) -> str:
+    """The folder's own. A new run takes the one that `wandb agent` or the user has set."""
+    given = os.environ.get("WANDB_RUN_ID") if job.sweep is None else None
+    return writer.wandb_id(given or secrets.token_hex(4))
 
-    # WANDB_MODE, `wandb offline` and `wandb disabled` all show in the client's settings.
-    settings = wandb.Settings()
-    settings.update_from_system_settings()
-    settings.update_from_env_vars(dict(os.environ))
-    mode = settings.mode if wish == "auto" else wish
-    if mode in ("offline", "dryrun", "disabled"):
-        return mode.replace("dryrun", "offline")
-    if settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url):
-        return "online"
-    if wish == "online":
-        print("Warning: W&B has no login, and logs offline. Run wandb login.", file=sys.stderr)
-    return "offline"
+
+def _sync_command(job: Job) -> str:
+    import wandb
+
+    # Each part of a resumed run would write over the last. Newer clients go by its `resume`.
+    is_old = tuple(map(int, wandb.__version__.split(".")[:2])) < (0, 30)
+    options = "--append " if is_old else ""
+    return f"wandb sync {options}{pasteable(job.folder / 'wandb')}/offline-run-*"
+
+
+def _end_session() -> None:
+    """Free the client's run ids and its process, unless the user's own code has a run there."""
+    import wandb
+
+    if wandb.run is None:
+        wandb.teardown()

@@ -1,7 +1,6 @@
 """Validation in a run: off the clock, with no effect on training, and keeping the best weights."""
 
 import math
-import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +10,7 @@ from typing import Any
 from tsa.batching.seeds import derive_seed, kept_random_state, seed_globals
 from tsa.callbacks.base import Callback
 from tsa.config.checking import offer
+from tsa.config.directions import higher_is_better
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.training.checkpoints import RUN_STATE, load_checkpoint
@@ -19,7 +19,6 @@ from tsa.training.held_out_scores import HeldOutScores
 from tsa.training.lightning_packages import defines, is_a
 from tsa.training.monitor import RunMonitor
 
-_HIGHER_IS_BETTER = re.compile(r"acc|auc|auroc|f1|precision|recall|iou|dice|bleu|rouge|r2|score")
 # A large batch makes an epoch of a step or two, which takes less time than validating.
 _EVERY_EPOCH_UNTIL = 100
 _LOG_LATER_SPACING = math.log(1.03)
@@ -144,8 +143,7 @@ class Validation(Callback):
             if name is None and is_a(callback, "ModelCheckpoint") and callback.monitor:
                 name, mode = callback.monitor, mode or callback.mode
         name = name or "val_loss"
-        is_score = bool(_HIGHER_IS_BETTER.search(name.lower())) and "loss" not in name.lower()
-        return name, 1 if (mode == "max" if mode else is_score) else -1
+        return name, 1 if (mode == "max" if mode else higher_is_better(name)) else -1
 
     def _do_without(self, trainer: Any, watched: list[str]) -> None:
         if watched and self._has_own_step:

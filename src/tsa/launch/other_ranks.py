@@ -1,0 +1,127 @@
+"""Under torchrun or srun, rank 0 alone decides what a job is to do, and tells the other ranks.
+
+If each decided for itself, one could find a folder before rank 0 had filled or emptied it.
+"""
+
+import json
+import os
+import secrets
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import timedelta
+from functools import cache
+from typing import Any
+
+from omegaconf import DictConfig
+
+from tsa.config.composed import PATH_KEYS, plain_values
+from tsa.errors import ProcessFailed, plain_message
+from tsa.launch.processes import free_port, run_here
+from tsa.training.job import Job, launched_rank
+from tsa.training.stop_request import Interrupted, StopRequest
+
+_MEETING_SECONDS = 600
+_PARTING_SECONDS = 20
+_POLL_SECONDS = 0.05
+_is_told = True
+
+
+@cache
+def meeting_store() -> Any:
+    """The launcher's address serves only this, and each job's process group gets a new port.
+
+    A group would else find the addresses that an earlier job or a restarted one had left.
+    """
+    from torch.distributed import rendezvous
+
+    return next(rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))[0]
+
+
+@contextmanager
+def leading() -> Iterator[None]:
+    """If the job ends without `start`, tell the other ranks that there is nothing to do."""
+    global _is_told
+    _is_told, failure = launched_rank() is None, None
+    try:
+        yield
+    except Exception as error:
+        failure = plain_message(error) or repr(error)
+        raise
+    finally:
+        if not _is_told:
+            with suppress(RuntimeError):
+                _tell({"failure": failure, "signal": StopRequest.number}, _PARTING_SECONDS)
+
+
+def start(job: Job) -> None:
+    """Have the other ranks make `job` with this one."""
+    port = free_port()
+    _tell({"job": job.to_json(), "port": port}, _MEETING_SECONDS)
+    _use_port(port)
+
+
+def follow(config: DictConfig, is_sweep: bool) -> None:
+    """Do as rank 0 says. In a sweep it is rank 0 that records a failure."""
+    try:
+        order = _ask()
+        if order.get("signal"):
+            raise Interrupted(order["signal"])
+        if order.get("failure"):
+            raise ProcessFailed(f"Rank 0 could not start: {order['failure']}")
+        if "job" in order:
+            _use_port(order["port"])
+            run_here(_with_own_paths(Job.from_json(order["job"]), config))
+    except Exception as error:
+        StopRequest.raise_if_made()
+        if not is_sweep:
+            raise
+        print(f"Rank {launched_rank()}: {plain_message(error) or repr(error)}", file=sys.stderr)
+
+
+def _ask() -> dict[str, Any]:
+    """Each question has a token of its own, as torchrun's store outlives a restart."""
+    token = secrets.token_hex(8)
+    try:
+        store = meeting_store()
+        store.set(f"tsa/question/{launched_rank()}", token)
+        while not store.check([f"tsa/answer/{token}"]):
+            time.sleep(_POLL_SECONDS)
+        order: dict[str, Any] = json.loads(store.get(f"tsa/answer/{token}"))
+        store.set(f"tsa/heard/{token}", "")
+    except RuntimeError as error:
+        raise ProcessFailed(f"Rank 0 cannot be reached: {error}") from error
+    return order
+
+
+def _tell(order: dict[str, Any], seconds: float) -> None:
+    global _is_told
+    _is_told, store = True, meeting_store()
+    answered: dict[int, str | None] = dict.fromkeys(range(1, int(os.environ["WORLD_SIZE"])))
+    deadline = time.monotonic() + seconds
+    while answered:
+        if time.monotonic() > deadline:
+            raise ProcessFailed(f"Rank {min(answered)} did not answer in {seconds:g} seconds.")
+        for rank, last in list(answered.items()):
+            question = f"tsa/question/{rank}"
+            # Read first, as a rank that has heard may at once ask about the next job.
+            token = store.get(question).decode() if store.check([question]) else None
+            if last and store.check([f"tsa/heard/{last}"]):
+                del answered[rank]
+            elif token and token != last and not store.check([f"tsa/heard/{token}"]):
+                store.set(f"tsa/answer/{token}", json.dumps(order))
+                answered[rank] = token
+        time.sleep(_POLL_SECONDS)
+
+
+def _use_port(port: int) -> None:
+    os.environ.update(MASTER_PORT=str(port), TORCHELASTIC_USE_AGENT_STORE="False")
+
+
+def _with_own_paths(job: Job, config: DictConfig) -> Job:
+    """Each node may keep the data in a place of its own."""
+    own = plain_values(config, []).get("data", {})
+    paths = {key: path for key, path in own.items() if path and f"data.{key}" in PATH_KEYS}
+    return replace(job, config=job.config.model_copy(update={"data": job.config.data | paths}))

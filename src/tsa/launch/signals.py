@@ -1,0 +1,109 @@
+"""Stops on a signal: at once where there is nothing to save, and else at the end of the step."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+from tsa.training.job import launched_rank
+from tsa.training.stop_request import STOP_SIGNALS as STOP_SIGNALS
+from tsa.training.stop_request import Interrupted as Interrupted
+from tsa.training.stop_request import StopRequest as StopRequest
+from tsa.training.stop_request import leave_process_group as leave_process_group
+
+_REQUEUE_SECONDS = 5
+"""How long after its SIGTERM a pre-emption's own signal is waited for."""
+_received: set[int] = set()
+
+
+class NotRequeued(Exception):
+    """submitit would not requeue a job that has saved and stopped."""
+
+
+def stop_at_once(number: int, frame: FrameType | None) -> None:
+    _received.add(number)
+    # Signals often come in pairs, and the second must not cut the cleaning up short.
+    StopRequest.number, StopRequest.waits_for_step = number, True
+    raise Interrupted(number)
+
+
+def stop_after_step(number: int, frame: FrameType | None) -> None:
+    # A second Ctrl-C means now. A second SIGTERM may be only a launcher passing the first one on.
+    if number == StopRequest.number == signal.SIGINT:
+        raise Interrupted(number)
+    _received.add(number)
+    StopRequest.number = number
+
+
+def stop_when_safe() -> Callable[[int, FrameType | None], None]:
+    """The handler of a process that trains."""
+    owner = os.getpid()
+
+    def handler(number: int, frame: FrameType | None) -> None:
+        # A forked DataLoader worker inherits it, and has a batch to finish.
+        if os.getpid() != owner and number != signal.SIGTERM:
+            return
+        waits = StopRequest.waits_for_step and os.getpid() == owner
+        (stop_after_step if waits else stop_at_once)(number, frame)
+
+    return handler
+
+
+def handle_with(handler: Callable[[int, FrameType | None], None]) -> None:
+    _install(dict.fromkeys(STOP_SIGNALS, handler))
+
+
+@contextmanager
+def handled_with(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    handle_with(handler)
+    try:
+        yield
+    finally:
+        _install(previous)
+
+
+@contextmanager
+def stopping_job() -> Iterator[None]:
+    """Handle signals for one job. submitit is told of them only once the job has saved."""
+    StopRequest.raise_if_made()
+    StopRequest.waits_for_step = False
+    _received.clear()
+    if multiprocessing.parent_process():
+        # If a signal killed an idle worker, joblib would kill the others as they save.
+        handle_with(stop_after_step)
+    try:
+        with handled_with(stop_when_safe()):
+            yield
+    except Interrupted:
+        if "SUBMITIT_FOLDER" in os.environ:
+            _hand_to_submitit()
+        raise
+
+
+def _hand_to_submitit() -> None:
+    """Its handler requeues the job and ends the process, which must leave no result behind."""
+    from submitit.core.utils import UncompletedJobError
+
+    if launched_rank():
+        # Slurm may kill rank 0 before it has requeued, if another ends with an error.
+        raise SystemExit(0)
+    try:
+        for number in sorted({*_received, StopRequest.number} - {signal.SIGINT}):
+            if callable(handler := signal.getsignal(number)):
+                handler(number, None)
+        if StopRequest.number == signal.SIGTERM:
+            time.sleep(_REQUEUE_SECONDS)
+    except UncompletedJobError as refusal:
+        raise NotRequeued(str(refusal)) from None
+
+
+def _install(handlers: dict[signal.Signals, Any]) -> None:
+    if threading.current_thread() is threading.main_thread():
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -5,6 +5,8 @@ import math
 
 import pytest
 import torch
+from pytorch_lightning import Trainer, seed_everything
+from pytorch_lightning.callbacks import StochasticWeightAveraging
 from template_project import PointsData, as_dict, network
 from torch.nn.functional import cross_entropy
 
@@ -17,6 +19,8 @@ MODEL = """
 """
 TEMPLATE = ["--config-dir=conf", "model=points", "data._target_=template_project.PointsData"]
 PLAIN = """
+    from pathlib import Path
+    import numpy as np
     import pytorch_lightning as pl
     import torch
     from torch.nn.functional import cross_entropy
@@ -92,6 +96,29 @@ PLAIN = """
         def train_dataloader(self):
             return DataLoader(self.points, batch_size=8)
 
+    class Untidy(Line):
+        def __init__(self, folder=Path("data")):
+            super().__init__()
+            self.save_hyperparameters()
+
+        def val_dataloader(self):
+            return [DataLoader(self.points, 60), DataLoader([self.points[0]])]
+
+    class Whole(Net):
+        def __init__(self):
+            super().__init__(inputs=2)
+            self.layer = torch.nn.Sequential(torch.nn.BatchNorm1d(2), self.layer)
+            self.end = 1.0
+
+        setup, train_dataloader = Line.setup, Line.train_dataloader
+
+        def validation_step(self, batch, index, dataloader_idx=0):
+            self.log("val/loss", cross_entropy(self(batch[0]), batch[1]))
+
+        def configure_optimizers(self):
+            sgd = super().configure_optimizers()
+            return [sgd], [lr_scheduler.LambdaLR(sgd, lambda epoch: np.cos(epoch / 9))]
+
     class Buckets(Line):
         def train_dataloader(self):
             return DataLoader(self.points, batch_sampler=[range(20), range(20, 25), range(25, 60)])
@@ -103,6 +130,15 @@ def project(workspace):
     workspace.write("conf/model/points.yaml", MODEL)
     workspace.write("plain.py", PLAIN)
     return workspace
+
+
+def in_lightning(build, epochs, data=None, **settings):
+    """The weights that a plain Trainer ends with."""
+    seed_everything(0)
+    module = build()
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(max_epochs=epochs, limit_val_batches=0, **quiet, **settings).fit(module, data)
+    return torch.cat([value.flatten().double() for value in module.state_dict().values()])
 
 
 def scores(path, split):
@@ -191,6 +227,29 @@ def test_a_packaged_model_is_sized_for_a_datamodule_whose_change_is_noticed(proj
     assert "data has changed" in project.refusal("resume=run", "stop.steps=50")
 
 
+def test_the_first_of_two_validation_sets_is_judged_and_odd_objects_leave_a_safe_checkpoint(
+    project,
+):
+    run = project.train("model._target_=plain.Whole", "data._target_=plain.Untidy", "stop.epochs=2")
+    assert run.summary["val_loss"] == run.column("val/loss/dataloader_idx_0")[-1]
+    assert run.summary["val_loss"] == pytest.approx(run.summary["objective"])
+    assert project.resume(run, "stop.epochs=3").column("step_size")[-1] == 0.1 * math.cos(2 / 9)
+
+
+def test_a_modules_own_loader_is_used_on_request_and_averaged_weights_are_the_result(project):
+    swa = (
+        "+callbacks.a={_target_:lightning.pytorch.callbacks.StochasticWeightAveraging,swa_lrs:0.1}"
+    )
+    words = ["model._target_=plain.Whole", "data=module", "schedule=constant", "keep_recipe=true"]
+    run = project.train(*words, swa, "stop.epochs=10")
+    import plain
+
+    expected = in_lightning(plain.Whole, 10, callbacks=[StochasticWeightAveraging(0.1)])
+    assert torch.equal(run.weights, expected)
+    result = json.loads(project.command("eval", run.path, "--json").out)
+    assert result["loss"] == pytest.approx(run.summary["objective"])
+
+
 def test_a_packaged_model_is_refused_batches_that_it_cannot_read(project):
     assert "are not pairs" in project.refusal(TEMPLATE[-1], "model=mlp")
 
@@ -202,12 +261,8 @@ def test_manual_optimization_and_unusual_loaders_train_as_in_lightning(project, 
     words = f"model._target_=plain.{model} data._target_=plain.{data}".split()
     run = project.train(*words, "schedule=tsa_recipe", "schedule.haste=0", "stop.epochs=2")
     import plain
-    import pytorch_lightning as pl
 
-    pl.seed_everything(0)
-    module = plain.Manual() if model == "Manual" else plain.Net(inputs=2)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    pl.Trainer(max_epochs=2, limit_val_batches=0, **quiet).fit(module, getattr(plain, data)())
-    assert torch.equal(run.weights, torch.nn.utils.parameters_to_vector(module.parameters()))
+    build = plain.Manual if model == "Manual" else lambda: plain.Net(inputs=2)
+    assert torch.equal(run.weights, in_lightning(build, 2, getattr(plain, data)()))
     assert (run.summary["samples"], run.summary["objective"]) == (120, None)
     assert all(run.column("mine, too"))

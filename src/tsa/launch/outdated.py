@@ -64,7 +64,8 @@ def _recorded_fingerprint(folder: Path) -> str | None:
 
 
 def _fingerprint(config: Config) -> str:
-    key = json.dumps([config.data, config.seed], default=str)
+    model = config.model if config.data.get("name") == "module" else None
+    key = json.dumps([config.data, model, config.seed], default=str)
     if key not in fingerprints:
         from tsa.training.problem import build_source
         from tsa.training.run import quiet_frameworks

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tsa.errors import InputError
 from tsa.runs import layout
@@ -40,13 +41,7 @@ class RunCheckpointIO:
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Path | str | None = None, **kwargs: Any
     ) -> None:
-        # A user's save_hyperparameters may hold objects that weights_only=True would refuse.
-        if "hyper_parameters" in checkpoint:
-            checkpoint["hyper_parameters"] = {
-                name: value
-                for name, value in checkpoint["hyper_parameters"].items()
-                if all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
-            }
+        _make_safe(checkpoint)
         target = Path(path or self._writer.checkpoint)
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as file:
@@ -116,6 +111,19 @@ def check_same_problem(checkpoint: dict[str, Any], module: nn.Module, fingerprin
                 f"{saved.get(name, 'absent')}, and is {present.get(name, 'absent')}. Put the old "
                 "model back, or start a new run."
             )
+
+
+def _make_safe(checkpoint: dict[str, Any]) -> None:
+    """Take out what ordinary code leaves in a checkpoint, and `weights_only=True` would refuse."""
+    # A scheduler that computes with NumPy makes the rates NumPy's numbers.
+    for key in checkpoint.keys() & {"optimizer_states", "lr_schedulers", "callbacks"}:
+        checkpoint[key] = tree_map_only(np.generic, np.generic.item, checkpoint[key])
+    for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
+        checkpoint[key] = {
+            name: value
+            for name, value in checkpoint[key].items()
+            if all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
+        }
 
 
 def _shapes(state: dict[str, Any], skipped: set[str]) -> dict[str, tuple[int, ...]]:

@@ -100,8 +100,7 @@ class HeldOutScores(Callback):
         self._sums = [0.0] * 4
         if trainer.sanity_checking:
             return
-        logged = trainer._results.metrics(on_step=False)["callback"]
-        self.logged = {name: float(value) for name, value in logged.items()}
+        self.logged = _logged_in_loop(trainer._results)
         found = {"loss": count and loss / count, "accuracy": scored and right / scored}
         for score, is_measured in (("loss", count), ("accuracy", scored)):
             key, name = f"{stage}_{score}", name_of(score, self.logged)
@@ -114,6 +113,15 @@ class HeldOutScores(Callback):
                 for logger in trainer.loggers:
                     logger.log_metrics({key: self.scores[key]}, max(0, trainer.global_step - 1))
         self._needs_loss[stage] &= name_of("loss", self.logged) is None
+
+
+def _logged_in_loop(results: Any) -> dict[str, float]:
+    """Lightning shows the values of one loader at a time; None is the epoch's end."""
+    logged: dict[str, float] = {}
+    for index in (*sorted({value.meta.dataloader_idx or 0 for value in results.values()}), None):
+        results.dataloader_idx = index
+        logged |= {k: float(x) for k, x in results.metrics(on_step=False)["callback"].items()}
+    return logged
 
 
 def _ranks(trainer: Any) -> Ranks:

@@ -1,6 +1,7 @@
 """The learning rate over a run: its peak, `lr_schedule`, and a module's own schedulers."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -109,6 +110,9 @@ class GrowingRates(Callback):
             _refuse_own_scheduler(trainer, "lr_schedule")
             if self.length.steps is None and self.length.samples is None:
                 raise InputError("lr_schedule needs the run's length. Set stop.samples.")
+        elif trainer.has_given_estimate and self.length.estimated_steps:
+            # TSABatchCallback's warning, of what is made up for here.
+            warnings.filterwarnings("ignore", "The scheduler .* counts steps")
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         self._prepare_next_update(trainer)

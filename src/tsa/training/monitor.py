@@ -8,7 +8,6 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from tsa.batching.seeds import kept_random_state
 from tsa.callbacks.base import Callback
 from tsa.callbacks.batch import TSABatchCallback
 from tsa.config.checking import stop_rule
@@ -19,13 +18,15 @@ from tsa.training.averaged_weights import AveragedWeights
 from tsa.training.checkpoints import RUN_STATE
 from tsa.training.evaluation import Evaluation, status_after
 from tsa.training.job import Job
+from tsa.training.late_hooks import when_ready_to_measure
 from tsa.training.logged_values import RowLogger
 from tsa.training.overhead import skip_idle_work
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
 from tsa.training.run_objective import RunObjective
+from tsa.training.save_times import SaveTimes
 from tsa.training.standing import Standing, lightnings_reason
-from tsa.training.stop_request import STOP_SIGNALS, StopRequest
+from tsa.training.stop_request import StopRequest
 
 
 class CutShort(Exception):
@@ -94,11 +95,7 @@ class RunMonitor(Callback):
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if (fit := self.batch.fit) is None:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
-        # Measuring runs `training_step`, which may rely on the module's hooks, so it waits.
-        if self._saved:
-            trainer.strategy.on_train_start = partial(self._begin_again, trainer, fit)
-        else:
-            fit.start = partial(self._begin, trainer, fit)  # type: ignore[method-assign]
+        when_ready_to_measure(trainer, fit, bool(self._saved), partial(self._begin, trainer, fit))
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -110,9 +107,14 @@ class RunMonitor(Callback):
             self.logger.take_step()
         if step is None or not is_update:
             return
-        self._take(trainer, step, is_skipped=not outputs)
-        self._judge()
-        is_signalled, is_due = self._agree(step)
+        self._take(trainer, step, is_skipped=not outputs or trainer.fit_loop._skip_backward)
+        # StochasticWeightAveraging adds an epoch, for BatchNorm's statistics.
+        if (
+            trainer.max_epochs <= (self.stop.epochs or 0)
+            or self.standing.epochs != self.stop.epochs
+        ):
+            self._judge()
+        is_signalled, is_due = self._save_times.agree(self.standing.clock, step.recipe_steps)
         if is_signalled and self.status is None:
             self.status = "interrupted"
         if is_due or self.status:
@@ -137,11 +139,16 @@ class RunMonitor(Callback):
         if self.status is None:
             if (step := self._stepping.last) is not None and step is not self._last:
                 self._take(trainer, step, is_skipped=False)
-            self._judge(lightnings_reason(trainer))
-            self._save(trainer)
+            self.close_at_present_weights(trainer, lightnings_reason(trainer))
         elif self._saves_after_epoch:
             self._save(trainer)
         self._weights.average()
+
+    def close_at_present_weights(self, trainer: Any, reason: str | None) -> None:
+        """They may have changed since the last update, as under weight averaging."""
+        self.found = Evaluation()
+        self._judge(reason)
+        self._save(trainer)
 
     @contextmanager
     def aside(self) -> Iterator[None]:
@@ -175,25 +182,14 @@ class RunMonitor(Callback):
             "stopped_by": self.stopped_by,
         }
 
-    def _begin_again(self, trainer: Any, fit: Any) -> None:
-        """A resumed run may validate, or be found over, before an epoch starts."""
-        del trainer.strategy.on_train_start
-        trainer.strategy.on_train_start()
-        with fit.subject.muted(), kept_random_state(trainer.strategy.root_device):
-            trainer.lightning_module.on_train_epoch_start()
-        self._begin(trainer, fit)
-        if self._judge(self.stopped_by):
-            self._end(trainer)
-
     def _begin(self, trainer: Any, fit: Any) -> None:
-        vars(fit).pop("start", None)
         config, saved = self.job.config, self._saved
         keeps_recipe = self.standing.recipe_steps is not None
         self._objective = RunObjective(config, self.problem, fit, keeps_recipe)
         started = time.perf_counter()
         fit.start()
         self.standing.seconds += 0 if saved else time.perf_counter() - started
-        self._stepping, self._ranks = fit.stepping, fit.subject.ranks
+        self._stepping = fit.stepping
         self._objective.start(saved, self.aside)
         self._weights = AveragedWeights(trainer.optimizers)
         self._weights.train(saved.pop("training_weights", None))
@@ -208,11 +204,13 @@ class RunMonitor(Callback):
             self.logger.on_values = self.recorder.amend
         skip_idle_work(trainer)
         StopRequest.waits_for_step = True
-        self._saved_at = time.perf_counter()
-        self._clock_start = self._saved_at - self.standing.seconds
+        self._save_times = SaveTimes(config.checkpoint, fit.subject.ranks)
+        self._clock_start = time.perf_counter() - self.standing.seconds
         self.has_begun = True
         for listener in self.on_begin:
             listener(trainer)
+        if saved and self._judge(self.stopped_by):
+            self._end(trainer)
 
     def _take(self, trainer: Any, step: Step, is_skipped: bool) -> None:
         """Evaluate and record an update."""
@@ -257,27 +255,12 @@ class RunMonitor(Callback):
         # These hold back early stopping only.
         trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
 
-    def _agree(self, step: Step) -> tuple[bool, bool]:
-        """Whether any process has had a signal, and whether any finds a checkpoint due."""
-        every = self.job.config.checkpoint
-        is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
-            every.steps and self.standing.clock % every.steps < step.recipe_steps
-        )
-        number = StopRequest.number
-        if self._ranks.count == 1:
-            return bool(number), is_due
-        *counts, due = self._ranks.sum_numbers(*(number == n for n in STOP_SIGNALS), is_due)
-        for stop_signal, count in zip(STOP_SIGNALS, counts, strict=True):
-            if count:
-                StopRequest.number = number or stop_signal
-        return any(counts), bool(due)
-
     def _save(self, trainer: Any) -> None:
         if self.recorder:
             with self.aside():
                 self.recorder.before_checkpoint()
         trainer.save_checkpoint(self.job.folder / layout.CHECKPOINT, weights_only=False)
-        self._saved_at = time.perf_counter()
+        self._save_times.note_save()
 
     def _save_aside(self, save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         with self.aside():

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,12 +21,13 @@ from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import is_a, package_of
+from tsa.training.lightning_packages import defines, is_a, package_of
 from tsa.training.own_datamodule import OwnDataModule
 from tsa.training.stop_request import leave_process_group
 from tsa.training.trainer_setup import placement
 
 _OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")
+_OF_THE_MODULE = "tsa.training.own_datamodule.OwnDataModule"
 _OWN_DATASET = "tsa.data.own_dataset.OwnDataset"
 _OWN_NETWORK = "tsa.models.own_network.OwnNetwork"
 
@@ -87,7 +89,14 @@ def build_problem(config: Config) -> Problem:
     source = build_source(config)
     # As seed_everything would, so that users can build the same first weights themselves.
     seed_globals(config.seed % 2**32)
-    module = _build_module(config.model, source)
+    is_one = config.data["_target_"] == _OF_THE_MODULE
+    module = source.datamodule if is_one else _build_module(config.model, source)
+    if not is_one and defines(module, "train_dataloader"):
+        warnings.warn(
+            f"The train_dataloader of {type(module).__name__} is not used, as the key data names "
+            "the data. To train on it, give data=module.",
+            stacklevel=1,
+        )
     if "_target_" in config.optimizer:
 
         def configure_optimizers(module: nn.Module) -> torch.optim.Optimizer:
@@ -99,6 +108,12 @@ def build_problem(config: Config) -> Problem:
 
 def build_source(config: Config) -> Any:
     """The data, read and ready."""
+    if config.data["_target_"] == _OF_THE_MODULE:
+        seed_globals(config.seed % 2**32)
+        is_packaged = config.model["_target_"].startswith("tsa.")
+        if is_packaged or not is_a(module := build("model", config.model), "LightningModule"):
+            raise InputError("data=module needs model._target_ to name a LightningModule of yours.")
+        return _set_up(module, config)
     # Not the run's seed: a data set that splits or makes itself at random is one problem for all.
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}

@@ -40,9 +40,10 @@ def run_datamodule(problem: Problem, batch_size: int | None) -> Any:
             return getattr(data, name)
 
         def setup(self, stage: str) -> None:
-            data.trainer = self.trainer
-            if stage != "fit":
-                data.setup(stage)
+            if data is not problem.module:
+                data.trainer = self.trainer
+                if stage != "fit":
+                    data.setup(stage)
 
         def train_dataloader(self) -> Any:
             loader = problem.train_loader()
@@ -59,7 +60,7 @@ def run_datamodule(problem: Problem, batch_size: int | None) -> Any:
     # Checkpoints file a DataModule's state under its class's name.
     RunData.__qualname__ = type(data).__qualname__
     for hook in _PASSED_ON:
-        if defines(data, hook):
+        if data is not problem.module and defines(data, hook):
             setattr(RunData, hook, staticmethod(getattr(data, hook)))
     return RunData()
 

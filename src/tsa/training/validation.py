@@ -16,6 +16,7 @@ from tsa.runs import layout
 from tsa.training.checkpoints import RUN_STATE, load_checkpoint
 from tsa.training.evaluation import passes_mark
 from tsa.training.held_out_scores import HeldOutScores
+from tsa.training.late_hooks import after_all_hooks
 from tsa.training.lightning_packages import defines, is_a
 from tsa.training.monitor import RunMonitor
 
@@ -86,18 +87,24 @@ class Validation(Callback):
         loop.run = partial(self._validate, trainer, loop.run)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        is_finished = self.monitor.status in ("reached", "budget")
-        is_validated = self._validated_step == self.monitor.standing.steps
-        if is_finished and trainer.enable_validation and not is_validated:
-            trainer.validating = True
-            trainer.fit_loop.epoch_loop.val_loop.run()
-            trainer.training = True
+        if self.monitor.status in ("reached", "budget"):
+            finish = partial(self._finish, trainer, _weights_version(pl_module))
+            after_all_hooks(trainer, "on_train_end", finish)
 
     def results(self) -> dict[str, Any]:
         """The scores of the last weights, and the best that there were."""
         is_current = self._validated_step == self.monitor.standing.steps
         scores = {k: v for k, v in self.held_out.scores.items() if is_current or "test" in k}
         return {**{name: scores.get(name) for name in layout.SCORES}, "best": self.best}
+
+    def _finish(self, trainer: Any, version_before_hooks: int) -> None:
+        if _weights_version(self.problem.module) != version_before_hooks:
+            self.monitor.close_at_present_weights(trainer, self.monitor.stopped_by)
+            self._validated_step = None
+        if trainer.enable_validation and self._validated_step != self.monitor.standing.steps:
+            trainer.validating = True
+            trainer.fit_loop.epoch_loop.val_loop.run()
+            trainer.training = True
 
     def _validate(self, trainer: Any, run: Callable[[], Any]) -> Any:
         if trainer.sanity_checking:
@@ -164,3 +171,8 @@ class Validation(Callback):
         if self.problem.has_own_datamodule:
             return f"Give {self.problem.source.title} a val_dataloader."
         return "Hold one out with data.val=0.1."
+
+
+def _weights_version(module: Any) -> int:
+    """It rises with each change in place."""
+    return sum(weights._version for weights in module.parameters())

@@ -3,46 +3,79 @@
 import math
 
 from tsa.schedules.checks import number
-from tsa.schedules.observations import Setting, Step
+from tsa.schedules.observations import GradientSplit, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
 
-MEMORY = 0.95
-GROWTH = 1.05
-FEWEST_UPDATES = 150
-LOOK_EVERY = 8
+GROWTH = 1 / 6
+"""The most that k gains in an update, on average. Faster, momentum lags behind a short run."""
+LONGEST_WAIT = 24
+"""Updates between two looks at k = 1. A look takes k = 2, which a recipe at its limit feels."""
 
 
 class RecipeTSA(WholeStepSchedule):
-    """Keeps the batch at a share of the size at which noise and progress balance.
+    """Grows the batch while the gradient's noise, Q2, outweighs its signal, Q1.
+
+    Q1 and Q2 are shares of the update's squared gradient in the optimizer's own norm, so they add
+    up to 1. After each update, the recipe steps k that go into the next one move by
+
+        k ← max(1, k + (haste · Q2 − Q1) / 6).
 
     Args:
-        haste: more gives fewer updates and a higher loss.
+        haste: k settles at this multiple of the size at which noise and signal are equal. More
+            gives fewer updates and a higher loss, and 0 is the recipe itself.
         max_batch: the largest batch size.
+        step_size: in tsa-train, the recipe's peak rate for plain SGD.
     """
 
-    reads_split = True
+    accelerates = True
 
     def __init__(
         self, haste: float = 1.0, max_batch: int | None = None, step_size: float | None = None
     ) -> None:
         super().__init__(max_batch, step_size)
         self.haste = number("schedule.haste", haste, least=0)
-        self.signal = self.noise = 0.0
-        self.k = 1.0
+        self._forget()
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
-        self.signal = self.noise = 0.0
-        self.k = 1.0
+        self._forget()
 
     def update(self, step: Step) -> None:
-        if (split := step.split) and 0 < split.whole_square < math.inf:
-            odds = split.part_share / (1 - split.part_share)
-            share = (split.part_square / split.whole_square - 1) * odds
-            self.signal += (1 - MEMORY) * (1 - share - self.signal)
-            self.noise += (1 - MEMORY) * (step.recipe_steps * share - self.noise)
-            wanted = 0.5 * self.haste * self.noise / max(self.signal, 1e-9)
-            most = (self.steps or math.inf) / FEWEST_UPDATES
-            self.k = max(self.k, min(wanted, GROWTH * self.k, most))
-        looks = self.haste > 0 and step.number % LOOK_EVERY == 0
-        self.take(max(self.k, 2 if looks else 1))
+        if not self.haste:
+            return
+        self.waited += 1
+        if step.split is not None and step.split.whole_square > 0:
+            self.noise, self.waited = noise_share(step.split), 0
+        if self.noise is not None:
+            self.k += GROWTH * (self.haste * self.noise - (1 - self.noise))
+        most = min(self.largest_batch // self.n, self.epoch_steps or math.inf)
+        self.k = max(1.0, min(self.k, most))
+        k = max(int(self.k), 2 if self.waited >= LONGEST_WAIT else 1)
+        # A look costs a forward pass, so it waits until k can have moved by some 8%.
+        self.reads_split = self.waited + 1 >= min(k // 2, LONGEST_WAIT)
+        self.take(self._evened(k, step.recipe_total))
+
+    def metrics(self) -> dict[str, float]:
+        return {"noise_share": math.nan if self.noise is None else self.noise}
+
+    def _forget(self) -> None:
+        self.k = 1.0
+        self.noise: float | None = None
+        self.waited = 0
+        self.reads_split = self.haste > 0
+
+    def _evened(self, k: int, done: int) -> int:
+        """Up to k, such that no stub of an update is left at the end of the epoch or of the run."""
+        ends = [self.epoch_steps - done % self.epoch_steps] if self.epoch_steps else []
+        ends += [self.steps - done] if self.steps and self.steps > done else []
+        return math.ceil(min(ends) / math.ceil(min(ends) / k)) if ends else k
+
+
+def noise_share(split: GradientSplit) -> float:
+    """Q2 by one batch. It errs to both sides of [0, 1], and only its wildest errors are cut off.
+
+    >>> noise_share(GradientSplit(part_share=0.5, part_square=5.0, whole_square=4.0))
+    0.25
+    """
+    odds = split.part_share / (1 - split.part_share)
+    return min(3.0, max(-1.0, odds * (split.part_square / split.whole_square - 1)))

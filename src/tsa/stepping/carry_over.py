@@ -12,11 +12,18 @@ Rule = Callable[[Mapping[str, Any], int], Mapping[str, Any]]
 
 
 class Past(NamedTuple):
-    """The updates that an optimizer has made, the recipe steps in them, and in the last one."""
+    """The updates that an optimizer has made, and the recipe steps in them.
+
+    Attributes:
+        usual_length: of a recipe step's gradient, for `cut_spike`; 0 after an update at k = 1.
+    """
 
     updates: int = 0
     recipe_steps: int = 0
-    last_k: int = 1
+    usual_length: float = 0.0
+
+    def after(self, k: int) -> "Past":
+        return Past(self.updates + 1, self.recipe_steps + k, self.usual_length if k > 1 else 0.0)
 
 
 def linear_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -54,7 +61,7 @@ def known_rule(optimizer: optim.Optimizer) -> Rule | None:
 
 @contextmanager
 def carried_over(
-    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any]
 ) -> Iterator[None]:
     """Inside, the optimizer has the settings for k steps whose mean learning rates were `rates`."""
     changes = []

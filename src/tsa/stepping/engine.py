@@ -16,8 +16,9 @@ from tsa.measure.noise import NoiseMeter
 from tsa.measure.packs import PACK_SIZE
 from tsa.measure.probe import ModelProbe
 from tsa.schedules import GradientSplit, Schedule, Step
+from tsa.stepping.acceleration import accelerated, cut_spike
 from tsa.stepping.accumulation import Accumulation
-from tsa.stepping.carry_over import Past, Rule, carried_over
+from tsa.stepping.carry_over import Rule, carried_over
 
 # A loss scaler halves its scale at each overflow, so this many in a row are not its doing.
 _MOST_SKIPS = 64
@@ -123,7 +124,12 @@ class Stepping:
         if k == 1:
             yield
             return
-        with carried_over(accumulation.optimizer, rule, k, rates, accumulation.past):
+        optimizer = accumulation.optimizer
+        with (
+            accelerated(optimizer, rule, k, rates, accumulation.past)
+            if self.schedule.accelerates
+            else carried_over(optimizer, rule, k, rates)
+        ):
             yield
 
     def before_update(self, optimizer: Optimizer) -> None:
@@ -154,7 +160,7 @@ class Stepping:
         if is_made:
             self.updates += 1
             past, k = accumulation.past, accumulation.steps
-            accumulation.past = Past(past.updates + 1, past.recipe_steps + k, k)
+            accumulation.past = past.after(k)
         accumulation.clear()
         if not self.leads(optimizer) or (step := self._step) is None:
             return
@@ -188,6 +194,8 @@ class Stepping:
             values |= {name: inner(*pair) for name, pair in pairs.items()}
         if accumulation.part is not None:
             values["_part"] = accumulation.part[1]
+        is_guarded = k > 1 and schedule.accelerates and isinstance(optimizer, torch.optim.SGD)
+        if accumulation.part is not None or is_guarded:
             values["_whole"] = squared_length(
                 optimizer, accumulation.gradients(), self.ranks.device
             )
@@ -203,6 +211,9 @@ class Stepping:
         if self._is_usable:
             step.gradient, step.products = gradient, numbers
             step.split = self._split(accumulation, numbers)
+            if is_guarded:
+                gradients = accumulation.gradients().values()
+                accumulation.past = cut_spike(gradients, numbers["_whole"], k, accumulation.past)
             if schedule.reads_noise:
                 with self.subject.undisturbed():
                     direction = [p.grad for p in self.subject.parameters]

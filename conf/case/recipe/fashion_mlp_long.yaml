@@ -1,0 +1,13 @@
+# @package _global_
+# fashion_mlp, ten times as long.
+defaults:
+  - override /data: fashion_mnist
+  - override /model: mlp
+  - override /optimizer: adamw
+  - override /lr_schedule: cosine
+data: {val: 0.1}
+model: {hidden: [64]}
+optimizer: {lr: 0.002}
+lr_schedule: {warmup: 0.05}
+batch_size: 32
+stop: {steps: 12000}

@@ -1,0 +1,17 @@
+# @package _global_
+# A transformer on the plays, with AdamW and a cosine.
+defaults:
+  - override /data: text
+  - override /model: gpt
+  - override /optimizer: adamw
+  - override /lr_schedule: cosine
+data:
+  path: ${oc.env:TSA_DATA_DIR}/text/tinyshakespeare.txt
+  context: 8
+  val: 0.05
+model: {width: 32, layers: 2, heads: 2}
+optimizer: {lr: 0.008, betas: [0.9, 0.99]}
+lr_schedule: {warmup: 0.05}
+trainer: {gradient_clip_val: 1.0}
+batch_size: 32
+stop: {steps: 1500}

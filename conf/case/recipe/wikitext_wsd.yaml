@@ -1,0 +1,17 @@
+# @package _global_
+# A transformer on Wikipedia, with AdamW, a steady rate and a decay at the end.
+defaults:
+  - override /data: text
+  - override /model: gpt
+  - override /optimizer: adamw
+  - override /lr_schedule: wsd
+data:
+  path: ${oc.env:TSA_DATA_DIR}/text/wikitext2-test.txt
+  context: 8
+  val: 0.05
+model: {width: 32, layers: 2, heads: 2}
+optimizer: {lr: 0.004, betas: [0.9, 0.95]}
+lr_schedule: {warmup: 0.05}
+trainer: {gradient_clip_val: 1.0}
+batch_size: 32
+stop: {steps: 1500}

@@ -1,0 +1,133 @@
+"""A carry-over for a k that changes, which spends the larger batch's calm on Nesterov momentum.
+
+A momentum of β^k keeps the recipe's memory, but is nearly gone at k = 16, where it is needed most.
+Kept at β it lags and overshoots. Nesterov's form keeps it, and damps the overshoot.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from tsa.measure.packs import local
+from tsa.stepping.carry_over import Past, Rule, carried_over, known_rule
+
+MOMENTUM_FLOOR = 0.9
+"""A momentum is carried over as β^k, but not to under this."""
+SQUARES_FLOOR = 0.95
+"""The same for Adam's β2, which should remember for longer than the momentum does."""
+EXTRA_RATE = 1 / 8
+"""The rate is k to this power above the published rule's, as the damped steps can bear more."""
+SPIKE = 1.5
+"""SGD's gradient is cut to this multiple of its usual length, the mean over some ten updates."""
+
+# Means of squared gradients, and sums of mean ones. Both are 1/k of what the recipe would hold.
+_SCALED = ("exp_avg_sq", "max_exp_avg_sq", "momentum_buffer")
+
+
+@contextmanager
+def accelerated(
+    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+) -> Iterator[None]:
+    """As `carried_over`, which it is for all but Adam, AdamW and SGD under their known rules.
+
+    Between updates the optimizer's state is on the recipe's scale, so any k can come next.
+    """
+    is_adam = isinstance(optimizer, optim.Adam | optim.AdamW)
+    if rule is not known_rule(optimizer) or not (is_adam or isinstance(optimizer, optim.SGD)):
+        with carried_over(optimizer, rule, k, rates):
+            yield
+        return
+
+    def faster_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+        settings = {**rule(group, k)}
+        changes = _for_adam(group, settings, k, past) if is_adam else _for_sgd(group, settings, k)
+        return settings | changes
+
+    momenta = [
+        (_floored(group["betas"][0], k, MOMENTUM_FLOOR), now, _copies(now))
+        for group in (optimizer.param_groups if is_adam else ())
+        for now in _state(optimizer, [group], "exp_avg")
+    ]
+    _scale(optimizer, 1 / k)
+    try:
+        with carried_over(optimizer, faster_rule, k, rates):
+            yield
+    finally:
+        _scale(optimizer, k)
+        # Adam has stepped along β² m + (1 − β²) g, which is Nesterov's direction. It is to
+        # remember β m + (1 − β) g.
+        for beta, now, before in momenta:
+            torch._foreach_lerp_(now, before, beta / (1 + beta))
+
+
+def cut_spike(gradients: Iterable[Tensor], square: float, k: int, past: Past) -> Past:
+    """Shorten SGD's gradient, whose squared length is `square`, if it is far longer than usual.
+
+    Adam's step is bounded. SGD's is not, and at k times the rate a spike can feed the next one
+    until the network is dead. The step never gets shorter than one of the recipe's own, which is
+    what it is just after k = 1: so a look at the noise does not shake a recipe at its limit.
+    """
+    length, usual = math.sqrt(k * square), past.usual_length
+    if length > SPIKE * usual:
+        torch._foreach_mul_(list(map(local, gradients)), max(SPIKE * usual / length, 1 / k))
+    if not usual:
+        return past._replace(usual_length=length)
+    return past._replace(usual_length=usual + (min(length, SPIKE * usual) - usual) / 10)
+
+
+def _for_sgd(group: Mapping[str, Any], settings: Mapping[str, Any], k: int) -> dict[str, Any]:
+    if not 0 < group["momentum"] < 1 or group["dampening"]:
+        return {}
+    momentum = _floored(group["momentum"], k, MOMENTUM_FLOOR)
+    rate = settings["lr"] * k**EXTRA_RATE * (1 - momentum) / (1 - group["momentum"])
+    return {"lr": rate, "momentum": momentum, "nesterov": True}
+
+
+def _for_adam(
+    group: Mapping[str, Any], settings: Mapping[str, Any], k: int, past: Past
+) -> dict[str, Any]:
+    first, second = group["betas"]
+    momentum, squares = _floored(first, k, MOMENTUM_FLOOR), _floored(second, k, SQUARES_FLOOR)
+    # Adam's bias correction takes every update so far to have had this k.
+    assumed = squares ** (past.updates + 1)
+    unfilled = max(assumed, float(second) ** (past.recipe_steps + k))
+    factor = k ** (EXTRA_RATE if momentum else 0) * math.sqrt((1 - unfilled) / (1 - assumed))
+    changes = {
+        "lr": settings["lr"] * factor,
+        # Some forms of Adam want betas that stay tensors.
+        "betas": (0 * first + momentum**2, 0 * second + squares),
+    }
+    if "weight_decay" in settings:
+        changes["weight_decay"] = settings["weight_decay"] / factor
+    return changes
+
+
+def _floored(beta: float | Tensor, k: int, floor: float) -> float:
+    return max(float(beta) ** k, min(float(beta), floor))
+
+
+def _scale(optimizer: optim.Optimizer, factor: float) -> None:
+    for tensors in _state(optimizer, optimizer.param_groups, *_SCALED):
+        torch._foreach_mul_(tensors, factor)
+
+
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    return list(torch._foreach_mul(tensors, 1.0))
+
+
+def _state(
+    optimizer: optim.Optimizer, groups: Sequence[Mapping[str, Any]], *names: str
+) -> list[list[Tensor]]:
+    """The tensors so named, in lists of one kind, as foreach is fast only on those."""
+    kinds: dict[Any, list[Tensor]] = defaultdict(list)
+    for group in groups:
+        for parameter in group["params"]:
+            state = optimizer.state.get(parameter) or {}
+            for tensor in (state[name] for name in names if state.get(name) is not None):
+                kinds[tensor.device, tensor.dtype, tensor.layout].append(local(tensor))
+    return list(kinds.values())

@@ -1,0 +1,90 @@
+"""The accelerated carry-over, against its equations written out."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tsa.stepping.acceleration import accelerated, cut_spike
+from tsa.stepping.carry_over import Past, known_rule
+
+KS = (1, 1, 2, 5, 3, 1, 8)
+RATE, DECAY = 0.01, 0.1
+GRADIENTS = torch.randn(len(KS), 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+def trained(kind, rule=None, **settings):
+    weights, unused = (torch.ones(4, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    optimizer, past = kind([weights, unused], lr=RATE, **settings), Past()
+    own = dict(optimizer.param_groups[0])
+    for k, gradient in zip(KS, GRADIENTS, strict=True):
+        weights.grad = gradient.clone()
+        if k == 1:
+            optimizer.step()
+        else:
+            with accelerated(optimizer, rule or known_rule(optimizer), k, [RATE], past):
+                optimizer.step()
+        past = past.after(k)
+        assert optimizer.param_groups[0] == own
+    return weights.detach()
+
+
+@pytest.mark.parametrize("form", [{}, {"foreach": True}, {"fused": True}])
+def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
+    weights, mean, squares, done = torch.ones(4, dtype=torch.float64), 0.0, 0.0, 0
+    for update, (k, gradient) in enumerate(zip(KS, GRADIENTS, strict=True), start=1):
+        done += k
+        mean = 0.9 * mean + 0.1 * gradient
+        squares = 0.999**k * squares + (1 - 0.999**k) * k * gradient**2
+        if k == 1:
+            step = mean / (1 - 0.9**update) / (squares / (1 - 0.999**update)).sqrt()
+        else:
+            ahead = (0.9 * mean + 0.1 * gradient) / (1 - 0.81**update)
+            step = k**1.125 * ahead / (squares / (1 - 0.999**done)).sqrt()
+        weights = weights * (1 - k * RATE * DECAY) - RATE * step
+    assert_close(trained(torch.optim.AdamW, weight_decay=DECAY, eps=1e-30, **form), weights)
+
+
+@pytest.mark.parametrize("momentum", [0.9, 0.99])
+def test_sgd_owes_each_recipe_step_the_same_whatever_k_comes_next(momentum):
+    weights, owed = torch.ones(4, dtype=torch.float64), 0.0
+    for k, gradient in zip(KS, GRADIENTS, strict=True):
+        kept = max(momentum**k, 0.9)
+        owed = kept * owed + k * gradient
+        ahead = k**0.125 * (1 - kept) / (1 - momentum) * (kept * owed + k * gradient)
+        weights = weights - RATE * (owed if k == 1 else ahead)
+    assert_close(trained(torch.optim.SGD, momentum=momentum), weights)
+
+
+def test_plain_sgd_takes_k_times_the_rate():
+    moved = RATE * torch.tensor(KS, dtype=torch.float64) @ GRADIENTS
+    assert_close(trained(torch.optim.SGD), 1 - moved)
+
+
+def test_a_users_rule_is_taken_as_it_is():
+    weights = torch.ones(4, dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.Adam([weights], lr=RATE)
+    for weights.grad in GRADIENTS:
+        optimizer.step()
+    assert_close(trained(torch.optim.Adam, rule=lambda group, k: {}), weights.detach())
+
+
+def test_an_update_that_a_loss_scaler_skips_leaves_the_state_as_it_was():
+    weights = torch.ones(4, requires_grad=True)
+    optimizer, weights.grad = torch.optim.AdamW([weights]), torch.arange(4.0)
+    optimizer.step()
+    before = {name: value.clone() for name, value in optimizer.state[weights].items()}
+    weights.grad.fill_(math.inf)
+    with accelerated(optimizer, known_rule(optimizer), 3, [RATE], Past(1, 1)):
+        pass
+    assert_close(optimizer.state[weights], before)
+
+
+@pytest.mark.parametrize(
+    ("usual", "length", "left"), [(2, 1.4, 1.4), (2, 3, 1.5), (2, 100, 25), (0, 1, 0.25)]
+)
+def test_a_spike_is_cut_but_not_under_a_step_of_the_recipe(usual, length, left):
+    gradient = torch.tensor([0.6, 0.8]) * length
+    cut_spike([gradient], length**2, 4, Past(usual_length=usual))
+    assert float(gradient.norm()) == pytest.approx(left)

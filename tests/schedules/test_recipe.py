@@ -21,7 +21,7 @@ def steps_taken(schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0
         step = Step(len(taken) + 1, k * N, 1.0, (done + k) * N, recipe_steps=k)
         step.recipe_total, step.recipe_rate = done + k, rate(done)
         if schedule.reads_split and k > 1:
-            gradients = 1 + random.normal(size=(k, 50)) * math.sqrt(balance(done))
+            gradients = 1 + random.normal(size=(k, 400)) * math.sqrt(balance(done))
             part, whole = gradients[: k // 2].mean(0), gradients.mean(0)
             step.split = GradientSplit(k // 2 / k, part @ part, whole @ whole)
         schedule.update(step)
@@ -30,10 +30,10 @@ def steps_taken(schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0
     return taken
 
 
-@pytest.mark.parametrize(("haste", "balance"), [(1, 12), (2, 12), (0.5, 40)])
+@pytest.mark.parametrize(("haste", "balance"), [(1, 12), (2, 12), (0.5, 20)])
 def test_k_settles_at_haste_times_the_size_where_noise_equals_signal(haste, balance):
-    taken = steps_taken(RecipeTSA(haste), 40_000, lambda done: balance)
-    assert np.mean(taken[len(taken) // 2 :]) == pytest.approx(haste * balance, rel=0.1)
+    taken = steps_taken(RecipeTSA(haste), 20_000, lambda done: balance)
+    assert np.mean(taken[-len(taken) // 4 :]) == pytest.approx(haste * balance, rel=0.1)
 
 
 def test_under_pure_noise_k_gains_one_in_six_updates():

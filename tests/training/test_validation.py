@@ -1,6 +1,7 @@
 """Held-out scores, the best checkpoint, and what is handed to Lightning's Trainer."""
 
 import json
+import logging
 
 import pytest
 import torch
@@ -76,6 +77,12 @@ def test_a_debugging_run_is_a_whole_run(workspace, word):
     run = workspace.train(word, "data.val=0.2", "stop.steps=6", "optimizer=adamw")
     assert run.summary["status"] == "budget"
     assert run.summary["val_loss"] > 0 < run.summary["test_loss"]
+
+
+def test_the_profiler_prints_its_table(workspace, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("pytorch_lightning"), "handlers", [caplog.handler])
+    workspace.train("debug=profiler", "stop.steps=2")
+    assert "training_step" in caplog.text
 
 
 def test_a_cpu_says_that_it_has_no_half_precision_and_determinism_ends_with_the_run(workspace):

@@ -37,6 +37,7 @@ class Assembly:
     def results(self) -> dict[str, Any]:
         held_out = self.validation.held_out
         metrics = {**self.monitor.logger.latest, **held_out.logged}
+        metrics.pop("epoch", None)
         return {**self.monitor.results(), **self.validation.results(), "metrics": metrics}
 
 

@@ -1,5 +1,6 @@
 """What a run shows in the terminal."""
 
+import math
 import sys
 import time
 from typing import Any
@@ -28,7 +29,9 @@ _RESULTS = {
 class Progress:
     """A bar of step, batch size, samples and objective. A log file gets it every half minute."""
 
-    def __init__(self, job: Job, steps: int, trainer: Any = None) -> None:
+    def __init__(
+        self, job: Job, steps: int, trainer: Any = None, keeps_recipe: bool = False
+    ) -> None:
         self._trainer = trainer
         is_terminal = sys.stderr.isatty()
         self._interval = 0.1 if is_terminal else 30.0
@@ -37,7 +40,7 @@ class Progress:
         self._step: Step | None = None
         self._bar = tqdm(
             desc="step",
-            total=job.config.stop.steps if trainer is None else _total(trainer),
+            total=job.config.stop.steps if trainer is None else _total(trainer, keeps_recipe),
             initial=steps if trainer is None else trainer.global_step,
             mininterval=0,
             miniters=0,
@@ -72,8 +75,10 @@ class Progress:
             )
 
 
-def _total(trainer: Any) -> int | None:
-    return trainer.max_steps if trainer.max_steps > 0 else None
+def _total(trainer: Any, counts_recipe_steps: bool) -> int | None:
+    """A growing batch leaves the updates in an epoch unknown."""
+    steps = trainer.estimated_stepping_batches if counts_recipe_steps else trainer.max_steps
+    return steps if 0 < steps < math.inf else None
 
 
 def closing_lines(job: Job, summary: dict[str, Any], wandb_hint: str | None) -> str:

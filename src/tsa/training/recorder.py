@@ -47,7 +47,7 @@ class Recorder:
         self._tracker = Tracker(_without_logger(job) if is_lightnings else job, writer)
         self._row: list[Any] = []
         self._amended: dict[str, float] = {}
-        self._progress = Progress(job, steps, trainer)
+        self._progress = Progress(job, steps, trainer, "recipe_steps" in schedule_columns)
 
     def record(
         self, step: Step, found: Evaluation, seconds: float, probes: int, own: dict[str, float]

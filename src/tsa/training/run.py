@@ -66,6 +66,10 @@ def quiet_frameworks() -> Iterator[None]:
     """Drop Lightning's tips, which are about a Trainer that the user did not make."""
     for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
+    # These speak only when asked to.
+    for part in ("profilers", "callbacks.model_summary"):
+        for package in ("pytorch_lightning", "lightning.pytorch"):
+            logging.getLogger(f"{package}.{part}").setLevel(logging.INFO)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"(pytorch_)?lightning")
         warnings.showwarning = _show_warning

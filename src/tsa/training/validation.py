@@ -117,7 +117,11 @@ class Validation(Callback):
         with monitor.aside(), kept_random_state(trainer.strategy.root_device):
             seed_globals(derive_seed(self.config.seed, "validation"), trainer.strategy.root_device)
             outputs = run()
-            if self.problem.has_validation and monitor.standing.steps:
+            # Two validations within one update see the same weights, and try no patience twice.
+            if self.problem.has_validation and monitor.standing.steps not in (
+                0,
+                self._validated_step,
+            ):
                 self._validated_step = monitor.standing.steps
                 self._judge(trainer)
         return outputs

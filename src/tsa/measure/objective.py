@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from tsa.batching.layout import Layout
-from tsa.batching.samples import Samples
+from tsa.batching.samples import Draws
 from tsa.batching.seeds import derive_seed, seed_globals
 from tsa.measure.subject import Subject
 
@@ -22,7 +22,7 @@ class Objective(NamedTuple):
 
 def objective(
     subject: Subject,
-    samples: Samples,
+    samples: Draws,
     layout: Layout,
     subset: int | None = None,
     worth_knowing_under: float = math.inf,
@@ -76,7 +76,7 @@ class _RunningMean:
         return self.value - _CERTAINTY * math.sqrt(spread / self.count * unread) > level
 
 
-def accuracy(subject: Subject, samples: Samples, layout: Layout) -> float | None:
+def accuracy(subject: Subject, samples: Draws, layout: Layout) -> float | None:
     """The share of samples whose highest score is their label; None for any other kind of model."""
     right = count = 0.0
     with subject.undisturbed(evaluating=True):

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from tsa.callbacks.base import Callback
 from tsa.callbacks.batch import TSABatchCallback
@@ -86,7 +86,7 @@ def _for_recipe(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
         )
     data = run_datamodule(problem, size and size // (processes * accumulated))
     length = recipe_length(stop_rule(config), data.train_dataloader(), accumulated, processes)
-    peak: float | str | None = schedule.step_size
+    peak: float | Literal["1/L"] | None = schedule.step_size
     schedule.step_size = None
     if peak is None and _has_no_rate_of_its_own(problem):
         peak, schedule.needs = "1/L", tuple(sorted({"L", *schedule.needs}))  # type: ignore[misc]

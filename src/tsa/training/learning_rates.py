@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -39,7 +39,9 @@ class RecipeRates(Callback):
         peak: a rate in place of the optimizer's own; "1/L" for the measured one.
     """
 
-    def __init__(self, shape: LRSchedule, peak: float | str | None, monitor: RunMonitor) -> None:
+    def __init__(
+        self, shape: LRSchedule, peak: float | Literal["1/L"] | None, monitor: RunMonitor
+    ) -> None:
         self.shape = shape
         self.peak = peak
         self.monitor = monitor
@@ -70,7 +72,7 @@ class RecipeRates(Callback):
         trainer.lr_scheduler_configs.append(config(self._scheduler, interval="step"))
 
     def _set_rates(self, trainer: Any) -> None:
-        peak = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
+        peak: Any = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
         scheduler = self._scheduler
         for optimizer in trainer.optimizers:
             for index, group in enumerate(optimizer.param_groups):

@@ -97,8 +97,10 @@ class OwnDataModule:
     def _pair(self) -> tuple[torch.Tensor, torch.Tensor] | None:
         with kept_random_state():
             batch = next(iter(self._batches(2)), None)
-        is_pair = isinstance(batch, list | tuple) and len(batch) == 2
-        return tuple(batch) if is_pair and all(map(torch.is_tensor, batch)) else None
+        match batch:
+            case (torch.Tensor() as inputs, torch.Tensor() as targets):
+                return inputs, targets
+        return None
 
     def _batches(self, count: int | None) -> Iterable[Any]:
         if self.samples is None:

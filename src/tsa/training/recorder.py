@@ -3,11 +3,10 @@
 import platform
 import sys
 from contextlib import suppress
-from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from tsa.config.schema import LightningLogger, Logger
+from tsa.config.schema import LightningLogger
 from tsa.errors import InputError
 from tsa.report.curves import draw_run
 from tsa.runs import layout
@@ -31,7 +30,6 @@ class Recorder:
         self, job: Job, steps: int, schedule_columns: list[str], trainer: Any = None
     ) -> None:
         self._job = job
-        self._trainer = trainer
         self._writer = writer = RunWriter(job.folder)
         self._schedule_columns = [name for name in schedule_columns if name not in layout.COLUMNS]
         self._metrics = MetricsFile(job.folder, self._schedule_columns, steps)
@@ -44,8 +42,9 @@ class Recorder:
         self._loggers = trainer.loggers[:1] if is_lightnings else []
         for logger in self._loggers:
             logger.log_hyperparams(job.values())
-        self._tracker = Tracker(_without_logger(job) if is_lightnings else job, writer)
+        self._tracker = Tracker(job, writer)
         self._row: list[Any] = []
+        self._usual_names: set[str] = set()
         self._amended: dict[str, float] = {}
         self._progress = Progress(job, steps, trainer, "recipe_steps" in schedule_columns)
 
@@ -102,7 +101,9 @@ class Recorder:
         row, amended, self._amended = self._row, self._amended, {}
         if not row:
             return
-        is_notable = is_last or not amended.keys().isdisjoint(layout.SCORES)
+        # A value that the row before lacks is an epoch's, which thinning must not lose.
+        is_notable = is_last or not amended.keys() <= self._usual_names
+        self._usual_names = amended.keys() - layout.SCORES
         is_notable = is_notable or any(row[place] is not None for place in _EVALUATED)
         is_tracked = self._tracker.wants(row[0], row[1], is_notable)
         is_logged = self._loggers and (is_notable or row[0] % _LOGGERS_EVERY == 0)
@@ -120,10 +121,6 @@ class Recorder:
 
 def _plain(name: str, value: float) -> float:
     return value if name == "recipe_steps" else float(value)
-
-
-def _without_logger(job: Job) -> Job:
-    return replace(job, config=job.config.model_copy(update={"logger": Logger(name="none")}))
 
 
 def _versions() -> dict[str, str]:

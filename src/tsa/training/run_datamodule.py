@@ -80,7 +80,7 @@ def _resized(loader: Any, batch_size: int) -> Any:
 def _held_out(problem: Problem, loader: Any) -> Any:
     if launched_rank() is not None and not problem.has_own_datamodule:
         # Each process reads it all. Lightning would repeat samples to give them equal shares.
-        whole = DistributedSampler(loader.dataset, num_replicas=1, rank=0, shuffle=False)
+        whole: Any = DistributedSampler(loader.dataset, num_replicas=1, rank=0, shuffle=False)
         loader = _rebuilt(loader, loader.dataset, loader.batch_size, sampler=whole)
     return [] if loader is None else guarded(loader)
 

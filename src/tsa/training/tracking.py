@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from tsa.config.schema import Logger
 from tsa.runs.writer import RunWriter
 from tsa.training.job import Job, pasteable
 from tsa.training.stop_request import StopRequest
@@ -32,10 +33,11 @@ class Tracker:
         self._run: Any = None
         self._is_broken = False
         self._last_size: float | None = None
-        if job.config.logger.name == "none":
+        if not isinstance(job.config.logger, Logger) or job.config.logger.name == "none":
             return
+        self._logger = job.config.logger
         with self._guard("could not start"):
-            mode = _mode(job.config.logger.mode)
+            mode = _mode(self._logger.mode)
             run_id = _run_id(job, writer)
             if mode == "online":
                 with self._guard("could not go online, and logs offline"):
@@ -79,7 +81,7 @@ class Tracker:
     def _start(self, job: Job, run_id: str, mode: str) -> None:
         import wandb
 
-        logger = job.config.logger
+        logger = self._logger
         # Older clients lack these, and wait for a server that goes down in the midst of a run.
         patience: dict[str, Any] = {
             "finish_timeout": 4 * _WAIT_SECONDS,

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map_only
 from tsa.batching.adopt import samples_of
 from tsa.batching.layout import Layout
 from tsa.batching.ranks import Ranks
+from tsa.batching.samples import Draws
 from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
@@ -72,7 +73,7 @@ def _plain_scores(
     check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
     probe = _probe(problem, config)
     problem.module.load_state_dict(checkpoint["state_dict"])
-    samples = probe.samples
+    samples: Draws = probe.samples
     if split != "train":
         samples = samples_of(getattr(problem.source, f"{split}_dataloader")(), problem.seed)
     subject, has_classes = probe.subject, problem.source.num_classes is not None

@@ -44,7 +44,7 @@ class Validation(Callback):
         self._path = monitor.job.folder / layout.BEST_CHECKPOINT
         self._validated_step: int | None = None
         # best.ckpt can be ahead of the checkpoint that a run goes on from, so patience has its own.
-        self._record = -math.inf
+        self._record, self._name = -math.inf, ""
         if not self.problem.has_validation and (
             self.config.stop.patience or self.config.checkpoint.monitor
         ):
@@ -62,10 +62,10 @@ class Validation(Callback):
                 callback.dirpath = str(ours.parent / layout.OWN_CHECKPOINTS)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"record": self._record}
+        return {"record": self._record, "monitor": self._name}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._record = state_dict["record"]
+        self._record, self._name = state_dict["record"], state_dict["monitor"]
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if self._path.exists():
@@ -77,7 +77,9 @@ class Validation(Callback):
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         watchers = [*trainer.lr_scheduler_configs, *trainer.callbacks]
         watched = [w.monitor for w in watchers if isinstance(getattr(w, "monitor", None), str)]
-        self._name, self._sign = self._criterion(trainer)
+        name, self._sign = self._criterion(trainer)
+        if name != self._name:
+            self._name, self._record = name, -math.inf
         self._may_skip = not (
             watched or self.problem.has_own_module or self.config.stop.patience
         ) and not {"val_check_interval", "check_val_every_n_epoch"} & set(self.config.trainer)

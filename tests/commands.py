@@ -22,6 +22,8 @@ from tsa.training.stop_request import STOP_SIGNALS, StopRequest
 BIN = Path(sys.executable).parent
 REPO = Path(__file__).parents[1]
 MODULES = {"train": "train", "eval": "evaluate", "plan": "plan", "report": "report"}
+# Drawing curves.png takes longer than a short run.
+NO_PICTURE = mock.patch("tsa.training.recorder.draw_run")
 
 
 @dataclass
@@ -123,12 +125,14 @@ class Workspace:
     def train(self, *words, into=None, status=0):
         self._runs += 1
         into = into or f"run{self._runs}"
-        outcome = self.command("train", "logger=none", f"hydra.run.dir={into}", *words)
+        with NO_PICTURE:
+            outcome = self.command("train", "logger=none", f"hydra.run.dir={into}", *words)
         assert outcome.status == status, outcome
         return self.folder(into)
 
     def resume(self, run, *words):
-        outcome = self.command("train", f"resume={run.path}", *words)
+        with NO_PICTURE:
+            outcome = self.command("train", f"resume={run.path}", *words)
         assert outcome.status == 0, outcome
         return run
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import signal
 
 import pytest
@@ -76,6 +77,15 @@ def test_ctrl_c_at_a_terminal_saves_with_workers_and_wandb_keeps_its_id(workspac
 def test_a_folder_may_have_any_name(workspace):
     run = workspace.train("stop.steps=2", into="my runs (new)/n=8,seed=1_größer")
     assert workspace.resume(run, "stop.steps=3").summary["steps"] == 3
+
+
+def test_the_printed_command_resumes_a_folder_of_any_name(workspace, monkeypatch):
+    monkeypatch.setenv("SIGNAL", "SIGTERM@2")
+    words = ["schedule._target_=own_things.Signalling", "stop.steps=3", "logger=none"]
+    said = workspace.command("train", *words, "hydra.run.dir=Ann's runs (new)").out
+    program, *words = shlex.split(said.partition("To go on: ")[2])
+    assert (program, workspace.command("train", *words).status) == ("tsa-train", 0)
+    assert workspace.folder("Ann's runs (new)").summary["steps"] == 3
 
 
 def test_resuming_a_finished_run_takes_no_step(workspace):

@@ -39,6 +39,26 @@ def test_validating_more_often_changes_no_step_and_an_accuracy_is_maximised(work
     assert run.summary["test_accuracy"] == pytest.approx(run.summary["accuracy"])
 
 
+def test_short_epochs_are_validated_less_often_after_the_hundredth(workspace):
+    words = ["data.val=0.2", "data.classes=[0,1]", "schedule=fixed/512", "eval.every=0"]
+    run = workspace.train(*words, "checkpoint.mode=max", "stop.steps=130")
+    steps = [int(row["step"]) for row in run.rows if row["val_loss"]]
+    assert (steps[:100], steps[-1]) == (list(range(1, 101)), 130)
+    assert 8 <= len(steps[100:]) <= 10
+
+
+def test_a_text_far_larger_than_its_run_is_not_read_whole(workspace, monkeypatch):
+    monkeypatch.setattr("tsa.measure.footprint._LIGHT_PASS_BYTES", 0)
+    monkeypatch.setattr("tsa.training.evaluation._VAST_SIZE", 100)
+    workspace.write("counting.txt", " ".join(map(str, range(900))))
+    text = ["data=text", "data.path=counting.txt", "data.context=8", "model=gpt", "model.width=8"]
+    run = workspace.train(
+        *text, "optimizer=adamw", "eval.subset=64", "eval.every=0", "stop.steps=2"
+    )
+    assert (run.summary["objective"], run.column("objective_subset")[-1] > 0) == (None, True)
+    assert workspace.resume(run, "stop.steps=12").summary["objective"] > 0
+
+
 def test_a_module_with_no_validation_step_is_scored_by_its_training_step(workspace):
     run = workspace.train("model._target_=own_things.AdamModule", "data.val=0.2", "stop.steps=9")
     result = json.loads(workspace.command("eval", run.path, "--json").out)

@@ -1,11 +1,16 @@
 """The accelerated carry-over, against its equations written out."""
 
 import math
+from functools import partial
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
+from toys import QUIET
 
+from tsa import TSABatchCallback
 from tsa.stepping.acceleration import accelerated, cut_spike
 from tsa.stepping.carry_over import Past, known_rule
 
@@ -88,3 +93,27 @@ def test_a_spike_is_cut_but_not_under_a_step_of_the_recipe(usual, length, left):
     gradient = torch.tensor([0.6, 0.8]) * length
     cut_spike([gradient], length**2, 4, Past(usual_length=usual))
     assert float(gradient.norm()) == pytest.approx(left)
+
+
+class Noisy(pl.LightningModule):
+    """A sample's gradient is the sample: a signal of ones, and noise that equals it at k = 6."""
+
+    def __init__(self, optimizer):
+        super().__init__()
+        self.optimizer, self.weights = optimizer, torch.nn.Parameter(torch.zeros(300))
+
+    def training_step(self, batch, index):
+        return (batch @ self.weights).mean()
+
+    def configure_optimizers(self):
+        return self.optimizer(self.parameters(), lr=1e-4)
+
+
+@pytest.mark.parametrize("optimizer", [torch.optim.AdamW, partial(torch.optim.SGD, momentum=0.9)])
+def test_in_lightning_the_batch_grows_to_where_noise_equals_signal(optimizer):
+    torch.manual_seed(0)
+    loader = DataLoader(1 + math.sqrt(6 * 2) * torch.randn(2400, 300), batch_size=2)
+    callback = TSABatchCallback(keep_recipe=True, micro_batch="auto")
+    pl.Trainer(**QUIET, max_epochs=1, callbacks=[callback]).fit(Noisy(optimizer), loader)
+    assert callback.schedule.k == pytest.approx(6, abs=1)
+    assert callback.updates < 1200 / 4

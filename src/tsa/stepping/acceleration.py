@@ -32,15 +32,16 @@ _SCALED = ("exp_avg_sq", "max_exp_avg_sq", "momentum_buffer")
 @contextmanager
 def accelerated(
     optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
-) -> Iterator[None]:
+) -> Iterator[float]:
     """As `carried_over`, which it is for all but Adam, AdamW and SGD under their known rules.
 
     Between updates the optimizer's state is on the recipe's scale, so any k can come next.
+    It yields the factor by which a gradient's square, in the optimizer's norm, is larger inside.
     """
     is_adam = isinstance(optimizer, optim.Adam | optim.AdamW)
     if rule is not known_rule(optimizer) or not (is_adam or isinstance(optimizer, optim.SGD)):
         with carried_over(optimizer, rule, k, rates):
-            yield
+            yield 1.0
         return
 
     def faster_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def accelerated(
     _scale(optimizer, 1 / k)
     try:
         with carried_over(optimizer, faster_rule, k, rates):
-            yield
+            yield math.sqrt(k) if is_adam else 1.0
     finally:
         _scale(optimizer, k)
         # Adam has stepped along β² m + (1 − β²) g, which is Nesterov's direction. It is to

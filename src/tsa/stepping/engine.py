@@ -125,11 +125,13 @@ class Stepping:
             yield
             return
         optimizer = accumulation.optimizer
-        with (
-            accelerated(optimizer, rule, k, rates, accumulation.past)
-            if self.schedule.accelerates
-            else carried_over(optimizer, rule, k, rates)
-        ):
+        if not self.schedule.accelerates:
+            with carried_over(optimizer, rule, k, rates):
+                yield
+            return
+        with accelerated(optimizer, rule, k, rates, accumulation.past) as stretch:
+            if accumulation.part is not None:
+                accumulation.part = (accumulation.part[0], accumulation.part[1] * stretch)
             yield
 
     def before_update(self, optimizer: Optimizer) -> None:

@@ -115,5 +115,6 @@ def test_in_lightning_the_batch_grows_to_where_noise_equals_signal(optimizer):
     loader = DataLoader(1 + math.sqrt(6 * 2) * torch.randn(2400, 300), batch_size=2)
     callback = TSABatchCallback(keep_recipe=True, micro_batch="auto")
     pl.Trainer(**QUIET, max_epochs=1, callbacks=[callback]).fit(Noisy(optimizer), loader)
-    assert callback.schedule.k == pytest.approx(6, abs=1)
+    # An update takes k rounded down, so k itself stays a little higher.
+    assert 6 <= callback.schedule.k < 8
     assert callback.updates < 1200 / 4

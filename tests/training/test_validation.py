@@ -99,6 +99,11 @@ def test_a_debugging_run_is_a_whole_run(workspace, word):
     assert run.summary["val_loss"] > 0 < run.summary["test_loss"]
 
 
+def test_a_run_says_when_its_steps_ran_out_before_its_epochs(workspace):
+    outcome = workspace.command("train", "stop.steps=2", "stop.epochs=3", "logger=none")
+    assert "add stop.steps=null" in outcome.out
+
+
 def test_the_profiler_prints_its_table(workspace, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("pytorch_lightning"), "handlers", [caplog.handler])
     workspace.train("debug=profiler", "stop.steps=2")

@@ -98,6 +98,8 @@ def closing_lines(job: Job, summary: dict[str, Any], wandb_hint: str | None) -> 
     if best := summary.get("best"):
         lines.append(f"Best {best['monitor']}: {best['value']:.6g}, at step {best['step']:,}.")
         files.append(layout.BEST_CHECKPOINT)
+    if summary.get("stopped_by") == "stop.steps" and (epochs := job.config.stop.epochs):
+        lines.append(f"That was before stop.epochs={epochs}. To go by epochs, add stop.steps=null.")
     lines += [f"Files: {pasteable(job.folder)} ({', '.join(files)})", wandb_hint or ""]
     if summary["status"] == "interrupted":
         lines.append(f"To go on: tsa-train resume={pasteable(job.folder)}")

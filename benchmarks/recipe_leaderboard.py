@@ -24,6 +24,10 @@ CASES = files("tsa.conf") / "case" / "recipe"
 SEEDS = (1, 2, 3)
 
 
+def is_finished(run: Path) -> bool:
+    return (run / "summary.json").exists() and read_summary(run)["status"] != "interrupted"
+
+
 class Case:
     def __init__(self, name: str, folder: Path) -> None:
         self.name, self.folder = name, folder / name
@@ -33,15 +37,19 @@ class Case:
 
     def loss(self, label: str, words: list[str], rate: float, seed: int) -> float:
         name = f"{label},lr={rate:g},seed={seed}"
-        if not (self.folder / name / "summary.json").exists():
+        if not is_finished(self.folder / name):
             sys.argv = [
                 *("tsa-train", "experiment=leaderboard_recipes", f"case=recipe/{self.name}"),
                 *(*words, f"optimizer.lr={rate:g}", f"seed={seed}", "logger=none"),
                 *(f"hydra.sweep.dir='{self.folder}'", f"hydra.sweep.subdir='{name}'"),
             ]
-            # A rate that diverges ends the sweep with an error, and is a result like any other.
-            with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
-                train.main()
+            try:
+                with contextlib.redirect_stdout(io.StringIO()):
+                    train.main()
+            except SystemExit as stop:
+                # A rate that diverges ends the sweep with a message, and is a result too.
+                if stop.code in (130, 143) or not is_finished(self.folder / name):
+                    raise
         summary = read_summary(self.folder / name)
         loss = summary["val_loss"] if summary["status"] == "budget" else math.inf
         print(f"{self.name} {name}: {loss:.4f} in {summary['steps']} updates", flush=True)
@@ -102,8 +110,8 @@ def main() -> None:
     cases = [Case(name, options.folder) for name in options.cases]
     clock = time.process_time if options.cpu_time else time.perf_counter
     with mock.patch("time.perf_counter", clock):
-        for part in ("recipe", *options.against):
-            for case in cases:
+        for case in cases:
+            for part in ("recipe", *options.against):
                 getattr(case, f"run_{part}")()
 
 

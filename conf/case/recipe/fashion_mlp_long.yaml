@@ -7,7 +7,7 @@ defaults:
   - override /lr_schedule: cosine
 data: {val: 0.1}
 model: {hidden: [64]}
-optimizer: {lr: 0.002}
+optimizer: {lr: 0.004}
 lr_schedule: {warmup: 0.05}
 batch_size: 32
 stop: {steps: 12000}

@@ -9,9 +9,10 @@ data:
   path: ${oc.env:TSA_DATA_DIR}/text/tinyshakespeare.txt
   context: 8
   val: 0.05
-model: {width: 32, layers: 2, heads: 2}
-optimizer: {lr: 0.008, betas: [0.9, 0.99]}
+  val_tokens: 32768
+model: {width: 32, layers: 1, heads: 2}
+optimizer: {lr: 0.004, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0}
 batch_size: 32
-stop: {steps: 1500}
+stop: {steps: 1350}

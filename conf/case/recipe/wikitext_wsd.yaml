@@ -9,7 +9,8 @@ data:
   path: ${oc.env:TSA_DATA_DIR}/text/wikitext2-test.txt
   context: 8
   val: 0.05
-model: {width: 32, layers: 2, heads: 2}
+  val_tokens: 32768
+model: {width: 32, layers: 1, heads: 2}
 optimizer: {lr: 0.004, betas: [0.9, 0.95]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0}

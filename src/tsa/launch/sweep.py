@@ -1,5 +1,6 @@
 """Watches over a sweep from the process that launches it, and keeps count of how its jobs ended."""
 
+import importlib.util
 import multiprocessing
 import os
 import time
@@ -36,6 +37,12 @@ _IN_WORDS = {
 def register_resolver() -> None:
     OmegaConf.register_new_resolver("tsa_job_folder", job_folders.folder_name, replace=True)
     OmegaConf.register_new_resolver("tsa_direction", search.direction_of, replace=True)
+    OmegaConf.register_new_resolver("tsa_module_file", _module_file, replace=True)
+
+
+def _module_file(name: str) -> str | None:
+    spec = importlib.util.find_spec(name)
+    return spec.origin if spec else None
 
 
 def record(root: Path, folder: Path, outcome: str) -> None:

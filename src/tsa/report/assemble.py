@@ -15,6 +15,7 @@ from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
 from tsa.report.leaderboard import Leaderboard, Standing, rank
 from tsa.report.leaderboard_figure import draw_leaderboard
+from tsa.report.recipe_section import recipe_section
 from tsa.report.tables import csv_table, markdown, printable
 from tsa.report.targets import TargetResult, TargetTable, target_table
 from tsa.report.terms_figure import draw_terms
@@ -118,6 +119,7 @@ def _document(report: Report, out: Path, figures: bool) -> str:
     ]
     if report.notes:
         blocks += ["## Runs to look at", document.bullets(report.notes)]
+    blocks += recipe_section(report.problems, out, figures)
     if report.leaderboard.rankings:
         blocks += document.leaderboard_section(report.leaderboard)
         if figures:

@@ -1,0 +1,29 @@
+# @package _global_
+# A small transformer on the language reference that comes with Python, so nothing is downloaded:
+# its recipe as it is, under tsa_recipe and Seesaw, and at larger fixed batches. See scripts/demo.
+defaults:
+  - override /data: text
+  - override /model: gpt
+  - override /optimizer: adamw
+  - override /lr_schedule: cosine
+  - override /logger: none
+data:
+  path: ${tsa_module_file:pydoc_data.topics}
+  context: 8
+  val: 0.05
+  val_tokens: 32768
+model: {width: 32, layers: 1, heads: 2}
+optimizer: {lr: 0.006, betas: [0.9, 0.99]}
+lr_schedule: {warmup: 0.05}
+trainer: {gradient_clip_val: 1.0, val_check_interval: 400}
+batch_size: 32
+stop: {steps: 2000}
+keep_recipe: true
+eval: {every: 0}
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: 1,2,3
+      schedule: tsa_recipe,seesaw,fixed/32,fixed/64,fixed/128,fixed/256,fixed/512

@@ -1,0 +1,73 @@
+"""Validation loss by updates and by seconds, with a point for each way to spend the samples."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+
+from tsa.report.recipe_board import Entry
+from tsa.report.style import COLOURS, caption, figure_at, finish_axis, png_and_pdf
+
+NAME = "recipes"
+GREY = "#777777"
+MOST_COLUMNS = 5
+LOOKS = {
+    "tsa_recipe": {"color": COLOURS[0], "marker": "*", "ms": 13, "zorder": 4},
+    "seesaw": {"color": COLOURS[1], "marker": "^", "zorder": 3},
+    "schedule_free": {"color": COLOURS[2], "marker": "s", "ms": 5, "zorder": 3},
+    "recipe": {"color": "black", "marker": "o", "zorder": 3},
+}
+NAMES = {"recipe": "the recipe", "schedule_free": "Schedule-Free AdamW", "seesaw": "Seesaw"}
+
+
+def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path) -> list[str]:
+    """Write the figures into `folder`, and return their names."""
+    names = []
+    for start in range(0, len(boards), MOST_COLUMNS):
+        names.append(NAME if start == 0 else f"{NAME}-{start // MOST_COLUMNS + 1}")
+        _draw(boards[start : start + MOST_COLUMNS], folder / names[-1])
+    return names
+
+
+def _draw(boards: Sequence[Sequence[Entry]], stem: Path) -> None:
+    is_single = len(boards) == 1
+    size = (7.5, 3.4) if is_single else (max(7.5, 2.3 * len(boards)), 5.2)
+    with figure_at(*png_and_pdf(stem), size=size) as figure:
+        grid = figure.subplots(1, 2)[:, None] if is_single else figure.subplots(2, len(boards))
+        for board, (by_updates, by_seconds) in zip(boards, grid.T, strict=True):
+            _draw_panel(by_updates, board, "updates")
+            _draw_panel(by_seconds, board, "seconds")
+            name = caption(board[0].recipe, 120)
+            by_updates.set_title(textwrap.fill(name, 50 if is_single else 28), fontsize=9)
+        for axes in grid[:, 0]:
+            axes.set_ylabel("validation loss")
+        lines = {line.get_label(): line for axes in grid.flat for line in axes.lines}
+        shown = [line for label, line in lines.items() if not label.startswith("_")]
+        figure.legend(handles=shown, loc="outside lower center", ncols=5, handlelength=2)
+
+
+def _draw_panel(axes: Axes, board: Sequence[Entry], cost: str) -> None:
+    recipe = board[0]
+    fixed = [entry for entry in board if entry.kind == "fixed"]
+    axes.axhline(recipe.val_loss, color="black", linewidth=0.6, linestyle=":")
+    kinds = list(dict.fromkeys(entry.kind for entry in board if entry.kind != "fixed"))
+    for place, kind in enumerate(kinds):
+        look = LOOKS.get(kind, {"color": COLOURS[3 + place % 5], "marker": "D"})
+        points = [(getattr(each, cost), each.val_loss) for each in board if each.kind == kind]
+        label = caption(NAMES.get(kind, kind))
+        axes.plot(*zip(*points, strict=True), linestyle="none", label=label, **look)  # type: ignore[arg-type]
+    if fixed:
+        line = [(getattr(entry, cost), entry.val_loss) for entry in (recipe, *fixed)]
+        axes.plot(*zip(*line, strict=True), "o-", color=GREY, ms=3.5, lw=1, label="a larger batch")
+    # A batch that is far too large would squeeze all the others into one line.
+    near = [entry.val_loss for entry in board if entry not in fixed[3:]]
+    if (span := max(near) - min(near)) > 0:
+        top = min(max(entry.val_loss for entry in board), max(near) + span)
+        axes.set_ylim(min(near) - 0.12 * (top - min(near)), top + 0.1 * (top - min(near)))
+    for entry in fixed:
+        times, point = f"{1 / entry.updates_ratio:.2g}×", (getattr(entry, cost), entry.val_loss)
+        axes.annotate(times, point, (3, 3), textcoords="offset points", color=GREY, fontsize=7)
+    finish_axis(axes, "x", cost, log=cost == "updates")
+    if cost == "seconds":
+        axes.set_xlim(left=0)

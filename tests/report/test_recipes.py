@@ -1,0 +1,93 @@
+"""The report's comparison of a recipe with the other ways to spend its samples."""
+
+import csv
+import math
+from itertools import accumulate
+
+import pytest
+from made_up_runs import constant, schedule, write_run
+
+from tsa.report.assemble import build_report, write_report
+from tsa.report.recipe_board import recipe_boards, updates_needed
+
+TSA = schedule("tsa_recipe")
+
+
+def write(folder, k, loss, rule=None, rate=0.1, steps=80, seed=0, optimizer="adamw", **config):
+    """A run of `steps` recipe steps of 10 samples, k at a time."""
+    updates = steps // k
+    write_run(
+        folder / str(len(list(folder.iterdir()))),
+        [1.0] * updates,
+        10 * k,
+        {"recipe_steps": list(accumulate([k] * updates))} if optimizer != "schedule_free" else {},
+        {"val_loss": loss} if loss else {"status": "diverged"},
+        seed,
+        schedule=rule or constant(10 * k),
+        optimizer={"name": optimizer, "lr": rate},
+        stop={"steps": steps},
+        **config,
+    )
+
+
+def boards(folder):
+    found = recipe_boards(build_report([folder]).problems)
+    return [{entry.label: entry for entry in board} for board in found]
+
+
+def test_a_contender_is_scored_against_the_recipe_and_the_line_of_fixed_batches(tmp_path):
+    for k, loss in [(1, 2.0), (2, 2.0), (8, 2.2), (16, None)]:
+        write(tmp_path, k, loss)
+    write(tmp_path, 1, 2.4, steps=64)
+    write(tmp_path, 10, 2.05, TSA, seed=0)
+    write(tmp_path, 10, 2.15, TSA, seed=1)
+    write(tmp_path, 4, 1.9, optimizer="schedule_free")
+    write_report(build_report([tmp_path]), tmp_path / "out")
+    with (tmp_path / "out/recipes.csv").open(encoding="utf-8") as file:
+        rows = {row["label"]: row for row in csv.DictReader(file)}
+    assert list(rows) == ["the recipe", "tsa_recipe", "fixed 2×", "fixed 8×", "schedule_free 4×"]
+    names = ("excess", "updates_ratio", "seconds_ratio", "fixed_batch_ratio")
+    # Halfway from 40 updates to 10, on a logarithmic axis, is 20.
+    expected = [0.1 / 0.4, 8 / 80, 8 / 80, 20 / 8]
+    assert [float(rows["tsa_recipe"][name]) for name in names] == pytest.approx(expected)
+    assert "recipes.png" in (tmp_path / "out/report.md").read_text(encoding="utf-8")
+    assert (tmp_path / "out/recipes.png").exists()
+
+
+def test_each_has_its_best_rate_among_those_with_the_most_seeds(tmp_path):
+    write(tmp_path, 1, 2.0)
+    write(tmp_path, 4, 1.0, rate=0.8)
+    for seed in (0, 1):
+        write(tmp_path, 4, 2.3, rate=0.1, seed=seed)
+        write(tmp_path, 4, 2.2, rate=0.2, seed=seed)
+    (board,) = boards(tmp_path)
+    assert (board["fixed 4×"].rate, board["fixed 4×"].val_loss) == (0.2, 2.2)
+    assert math.isnan(board["fixed 4×"].excess)
+
+
+def test_other_lengths_and_optimizers_are_other_recipes(tmp_path):
+    for loss, recipe in [(2, {}), (3, {"steps": 800}), (4, {"optimizer": "momentum"})]:
+        write(tmp_path, 1, loss, **recipe)
+        write(tmp_path, 4, loss + 0.5, TSA, **recipe)
+    losses = [[entry.val_loss for entry in board.values()] for board in boards(tmp_path)]
+    assert sorted(losses) == [[2, 2.5], [3, 3.5], [4, 4.5]]
+
+
+def test_a_recipe_with_nothing_to_compare_has_no_board(tmp_path):
+    write(tmp_path, 1, 2.0)
+    write(tmp_path, 4, 2.0, TSA, steps=40)
+    assert boards(tmp_path) == []
+
+
+@pytest.mark.parametrize(("loss", "updates"), [(1.0, 100), (9.0, 10), (2.0, 100)])
+def test_beyond_the_fixed_batches_that_were_run_nothing_is_claimed(loss, updates):
+    assert updates_needed([(100, 2.0), (10, 3.0)], loss) == updates
+
+
+def test_the_demo_runs_with_no_data_and_its_report_compares(workspace):
+    words = ["seed=1", "schedule=tsa_recipe,fixed/32", "stop.steps=40", "data.val_tokens=256"]
+    words += ["data.context=4", "model.width=8", "hydra.sweep.dir=demo"]
+    outcome = workspace.command("train", "experiment=recipe_demo", *words)
+    assert outcome.status == 0, outcome
+    (board,) = boards(workspace.path / "demo")
+    assert board["the recipe"].updates == 40 > board["tsa_recipe"].updates

@@ -49,6 +49,11 @@ def test_hydras_own_syntax_keeps_its_meaning():
     assert read("data.path=Al's,Jo's", is_sweep=True) == ["Al's", "Jo's"]
 
 
+def test_a_plus_is_forgiven_on_a_key_that_the_option_has(workspace):
+    outcome = workspace.command("train", "+data.val=0.25", "--cfg", "job")
+    assert "val: 0.25" in outcome.out
+
+
 def test_printed_commands_can_be_pasted(workspace, monkeypatch):
     def paste(output, start):
         program, *words = shlex.split(output[output.index(start) :].splitlines()[0])

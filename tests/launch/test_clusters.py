@@ -1,14 +1,16 @@
 """Requeueing, Slurm's tasks, and shares of a machine. Slurm itself is only its variables here."""
 
 import os
+import signal
 from contextlib import ExitStack
 from unittest import mock
 
 import pytest
 import torch
 from commands import RunFolder, finish
+from submitit.core.utils import UncompletedJobError
 
-from tsa.launch import allocation, slurm
+from tsa.launch import allocation, signals, slurm
 from tsa.launch.processes import free_port
 from tsa.runs.lock import FolderInUse
 
@@ -29,6 +31,20 @@ def test_a_requeued_job_ends_with_the_bits_of_one_never_stopped(workspace, monke
     assert run.steps_taken == straight.steps_taken
     assert torch.equal(run.weights, straight.weights)
     assert not (run.path / "error.txt").exists()
+
+
+def test_a_job_that_submitit_will_not_requeue_is_told_apart_from_a_failure(monkeypatch):
+    def refuse(number, frame):
+        raise UncompletedJobError("Job not requeued because: timed-out too many times.")
+
+    monkeypatch.setenv("SUBMITIT_FOLDER", "somewhere")
+    monkeypatch.setattr(signals.StopRequest, "number", 0)
+    with (
+        signals.handled_with(refuse),
+        pytest.raises(signals.NotRequeued, match="too many times"),
+        signals.stopping_job(),
+    ):
+        signal.raise_signal(signal.SIGUSR2)
 
 
 def test_the_tasks_of_srun_are_the_ranks_of_each_job_of_a_sweep(workspace):

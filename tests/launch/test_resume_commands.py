@@ -21,8 +21,7 @@ def test_an_option_or_a_preset_is_obeyed_or_refused_key_by_key(workspace):
     run = workspace.train("schedule=fixed/8", "optimizer=adamw", "optimizer.lr=0.2", "stop.steps=2")
     resume = [f"resume={run.path}", "--config-dir", "mine"]
     refused = {
-        "schedule=fixed/256": "schedule.n=8",
-        "schedule=fixed/32": "schedule.n=8",
+        "schedule=diminishing": "schedule.name=constant",
         "experiment=other": "model.l2=0.01",
         "case=mnist_0_8": "cannot be changed",
         "lr_schedule=cosine": "lr_schedule.name=constant",
@@ -33,6 +32,13 @@ def test_an_option_or_a_preset_is_obeyed_or_refused_key_by_key(workspace):
     repeated = ["schedule=fixed/8", "optimizer=adamw", "experiment=longer", "label=new"]
     config = workspace.resume(run, *resume[1:], *repeated).summary["config"]
     assert (len(run.rows), config["label"], config["optimizer"]["lr"]) == (5, "new", 0.2)
+
+
+def test_a_fixed_batch_goes_on_at_another_size_under_a_label_that_says_so(workspace):
+    run = workspace.train("schedule=fixed/8", "stop.steps=2")
+    workspace.resume(run, "schedule=fixed/32", "stop.steps=4")
+    assert run.column("batch_size") == [8, 8, 32, 32]
+    assert run.summary["config"]["label"] == "constant n=8, then n=32"
 
 
 def test_with_another_folder_it_goes_on_there_and_leaves_the_original(workspace):

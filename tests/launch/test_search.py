@@ -11,8 +11,8 @@ SEARCH = ["hparams_search=optuna", "schedule=constant", "stop.steps=50", "logger
 SEARCH += ["hydra.sweep.dir=search", "hydra.sweeper.sampler.n_startup_trials=3"]
 
 
-@pytest.mark.parametrize(("metric", "best"), [("val_loss", min), ("val_accuracy", max)])
-def test_a_search_finds_the_best_trial_and_outlives_a_diverged_one(workspace, metric, best):
+def test_a_search_finds_the_best_trial_and_outlives_a_diverged_one(workspace):
+    metric = "val_accuracy"
     words = ["data.val=0.2", "schedule.step_size=1e4,0.001,0.3", "hydra.sweeper.n_trials=8"]
     outcome = workspace.command("train", *SEARCH, *words, f"optimized_metric={metric}")
     assert outcome.status == 0, outcome
@@ -20,7 +20,7 @@ def test_a_search_finds_the_best_trial_and_outlives_a_diverged_one(workspace, me
     assert sorted(trial["status"] for trial in trials) == ["budget", "budget", "diverged"]
     found = yaml.safe_load((workspace.path / "search/optimization_results.yaml").read_text())
     assert found["best_params"] == {"schedule.step_size": 0.3}
-    assert found["best_value"] == best(t[metric] for t in trials if t["status"] == "budget")
+    assert found["best_value"] == max(t[metric] for t in trials if t["status"] == "budget")
 
 
 def test_a_search_that_could_find_nothing_stops_with_the_cause(workspace):

@@ -32,10 +32,6 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
     config_dir = parser.parse_known_args()[0].config_dir
     # Hydra takes overrides only in one unbroken row, and people put -m between them.
     overrides = [word for word in sys.argv[1:] if re.match(r"~|[^-][^=]*=", word)]
-    if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
-        flags = [word for word in sys.argv[1:] if word not in overrides]
-        is_sweep = bool({"-m", "--multirun"} & set(flags))
-        sys.argv[1:] = [as_typed(o, is_sweep) for o in _fit_for_resuming(overrides)] + flags
     with plain_errors():
         signals.handle_with(signals.stop_at_once)
         for key, override in zip(overridden_keys(overrides), overrides, strict=True):
@@ -45,6 +41,8 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
         # Or Hydra would print errors itself, with a traceback.
         os.environ["HYDRA_FULL_ERROR"] = "1"
         try:
+            if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
+                _rewrite_command(overrides)
             application()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(_explain(error, overrides)) from error
@@ -58,12 +56,21 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             ) from error
 
 
-def _fit_for_resuming(overrides: list[str]) -> list[str]:
-    """A resumed run has keys, such as data.path, that the default config lacks."""
-    if all(not o.startswith("resume=") or o == "resume=null" for o in overrides):
-        return overrides
+def _rewrite_command(overrides: list[str]) -> None:
+    flags = [word for word in sys.argv[1:] if word not in overrides]
+    is_sweep = bool({"-m", "--multirun"} & set(flags))
+    sys.argv[1:] = [as_typed(o, is_sweep) for o in _with_forgiving_plus(overrides)] + flags
+
+
+def _with_forgiving_plus(overrides: list[str]) -> list[str]:
+    """A + adds a key to a group's option whether or not that has it by now.
+
+    A resumed run needs no +, as it has keys, such as data.path, that the default config lacks.
+    """
+    is_resumed = any(o.startswith("resume=") and o != "resume=null" for o in overrides)
+    plus = r"^\+*" if is_resumed else r"^\++"
     groups = "data|model|schedule|optimizer|lr_schedule|logger"
-    return [re.sub(rf"^\+*(?=({groups})\.)", "++", o) for o in overrides]
+    return [re.sub(rf"{plus}(?=({groups})\.)", "++", o) for o in overrides]
 
 
 def _explain(error: Exception, overrides: list[str]) -> str:

@@ -24,7 +24,8 @@ def _report(options: argparse.Namespace) -> None:
 
     out = options.out or options.folders[0] / "report"
     report = build_report(options.folders, options.target, options.budgets, options.charge_probes)
-    labels = [each.label for problem in report.problems for each in (problem, *problem.rows)]
+    labels = [problem.label for problem in report.problems]
+    labels += [row.label for problem in report.problems for row in problem.rows]
     for note in report.notes + missing_font_notes(labels if options.figures else []):
         print(printable(note), file=sys.stderr)
     write_report(report, out, options.figures)

@@ -81,14 +81,20 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
             # Repeating the run's first command, with resume= added, is no change.
             for name in {**wanted, **had}:
                 is_asked = _is_in(name, [key]) and not _is_in(name, _FREE_ON_RESUME)
-                if is_asked and had.get(name) != wanted.get(name):
+                if is_asked and name == "schedule.n" and _can_be_resized(had, wanted):
+                    values["schedule"]["n"] = wanted[name]
+                elif is_asked and had.get(name) != wanted.get(name):
                     raise InputError(
                         f"The run in {folder} has {name}={had.get(name, 'null')}, which cannot be "
                         f"changed when resuming, and {override} asks for "
                         f"{wanted.get(name, 'null')}. Only stop.*, device, micro_batch, logger, "
-                        "label, checkpoint.*, eval.* and the data's location can. Start a new "
-                        "run for others."
+                        "label, checkpoint.*, eval.*, a constant schedule's n and the data's "
+                        "location can. Start a new run for others."
                     )
+    before, size = had.get("schedule.n"), _at(values, ["schedule", "n"])
+    if before not in (None, size) and size and (folder / layout.CHECKPOINT).exists():
+        # A report must not pool it with runs that had the new size throughout.
+        values["label"] = f"{values.get('label') or f'constant n={before}'}, then n={size}"
     return values
 
 
@@ -105,6 +111,11 @@ def differing_keys(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
 def same_run(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Whether two configs ask for the same result."""
     return set(differing_keys(first, second)) <= {"data.root"}
+
+
+def _can_be_resized(had: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    is_fixed = had.get("schedule._target_") == "tsa.schedules.Constant" and "schedule.n" in had
+    return is_fixed and "schedule.n" in wanted and not had.get("keep_recipe")
 
 
 def _is_in(key: str, sections: Iterable[str]) -> bool:

@@ -35,7 +35,7 @@ def _merged(defaults: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
 def _schema_defaults(schema: type[BaseModel]) -> dict[str, Any]:
     defaults = {}
     for name, field in schema.model_fields.items():
-        inner = field.annotation
+        inner: Any = field.annotation
         if getattr(inner, "model_fields", None):
             defaults[field.alias or name] = _schema_defaults(inner)
         elif not field.is_required():

@@ -67,7 +67,7 @@ def earlier_folder(proposed: Path, overrides: list[str], values: dict[str, Any])
     wanted = _checked_values(values)
     for folder in folders if wanted else []:
         stored = _stored(folder, (folder / layout.CONFIG).stat().st_mtime_ns)
-        if stored and not differing_keys(stored, wanted):
+        if stored and wanted and not differing_keys(stored, wanted):
             return folder
     return proposed
 

@@ -4,7 +4,8 @@ import json
 import os
 import re
 import sys
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from tsa.errors import InputError
 from tsa.launch.allocation import visible_gpus
@@ -13,7 +14,8 @@ from tsa.launch.other_ranks import meeting_store
 _FIRST_PORT, _PORTS = 15_000, 15_000
 
 
-class Task(NamedTuple):
+@dataclass(frozen=True)
+class Task:
     rank: int
     count: int
     node: str

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from pandas import DataFrame
 
-from tsa.report.style import BLUE, VERMILION, drawable, figure_at, finish_axis
+from tsa.report.style import BLUE, COLOURS, VERMILION, drawable, figure_at, finish_axis
 from tsa.runs import layout
 from tsa.runs.reader import read_metrics
 
@@ -34,9 +34,14 @@ def _draw_objective(axes: Axes, metrics: DataFrame) -> None:
         axes.plot(subset_steps, estimate, color=BLUE, label="objective, on a fixed subset")
     marker = "o" if sparse or len(objective) < 10 else ""
     line = "none" if sparse else "-"
-    axes.plot(steps, objective, color=BLUE, linestyle=line, marker=marker, ms=3, label="objective")
+    if len(objective):
+        axes.plot(steps, objective, color=BLUE, ls=line, marker=marker, ms=3, label="objective")
+    val_steps, val_loss = _points(metrics, "val_loss")
+    if len(val_loss):
+        dots = "o" if len(val_loss) < 30 else ""
+        axes.plot(val_steps, val_loss, color=COLOURS[2], marker=dots, ms=3, label="validation loss")
 
-    curve = np.concatenate([objective, estimate])
+    curve = np.concatenate([objective, estimate, val_loss])
     if len(curve) >= 10 and curve.min() > 0:
         # One sample's loss can be 0, or far under the objective, and would flatten the curve.
         axes.dataLim.intervaly = (curve.min() / 1.5, curve.max() * 1.2)

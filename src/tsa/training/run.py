@@ -15,6 +15,7 @@ from tsa.training.assembly import Assembly, assemble
 from tsa.training.checkpoints import RunCheckpointIO, check_same_problem, load_checkpoint
 from tsa.training.job import Job, launched_rank
 from tsa.training.monitor import CutShort
+from tsa.training.new_fixed_size import take_asked_size
 from tsa.training.problem import Problem, build_problem
 from tsa.training.stop_request import StopRequest, keep_lightning_from_signals
 
@@ -23,6 +24,7 @@ def run(job: Job) -> None:
     """Train until the run's end or a signal, and leave its folder complete."""
     writer = RunWriter(job.folder)
     checkpoint = load_checkpoint(writer.checkpoint) if writer.checkpoint.exists() else None
+    take_asked_size(checkpoint, job.config)
     with quiet_frameworks(), _process_state_kept():
         problem = build_problem(job.config)
         if not launched_rank():

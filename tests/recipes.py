@@ -102,7 +102,7 @@ class GAN(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.rate = rate
-        with torch.random.fork_rng():
+        with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             self.generator, self.critic = nn.Linear(4, 4), nn.Linear(4, 1)
 
@@ -127,3 +127,39 @@ class GAN(pl.LightningModule):
 
     def weights(self):
         return nn.utils.parameters_to_vector(self.parameters()).detach().double()
+
+
+def cramped(room, stage):
+    """A module that runs out of memory, in that stage of a pass, with more samples than `room`."""
+
+    def check(rows):
+        if rows > room:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    class Cramped(Net):
+        def training_step(self, batch, batch_idx):
+            if stage == "forward":
+                check(len(batch["y"]))
+            # By then the later layers have their gradients.
+            inputs = batch["x"] + 0 * self.net[0].bias.sum()
+            inputs.register_hook(lambda gradient: check(len(gradient)))
+            return super().training_step({**batch, "x": inputs}, batch_idx)
+
+    return Cramped
+
+
+class Summed(Net):
+    def loss(self, batch):
+        return functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="sum")
+
+
+class Masked(Net):
+    def loss(self, batch):
+        losses = functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="none")
+        return (losses * (batch["id"] + 1)).sum() / (batch["id"] + 1).sum()
+
+
+class Contrastive(Net):
+    def loss(self, batch):
+        views = self.net(batch["x"])
+        return functional.cross_entropy(views @ views.T, torch.arange(len(views)))

@@ -63,10 +63,20 @@ class Stream(IterableDataset):
         return (self.points[index] for index in ids)
 
 
+class Once(IterableDataset):
+    """It can be read only once, and dropping its iterator closes it."""
+
+    def __init__(self):
+        self.source = (sample for sample in Points())
+
+    def __iter__(self):
+        yield from self.source
+
+
 class NetParts:
     def __init__(self, dropout=0.0, optimizer=None, norm=False):
         super().__init__()
-        with torch.random.fork_rng():
+        with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             middle = nn.BatchNorm1d(8) if norm else nn.Identity()
             self.net = nn.Sequential(

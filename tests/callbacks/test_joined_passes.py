@@ -7,8 +7,20 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning import callbacks as own
 from pytorch_lightning.loggers import CSVLogger
-from recipes import CLOSE, N, batches, keeping, one_cycle, pass_sizes, samples, train
-from torch.nn import functional
+from recipes import (
+    CLOSE,
+    Contrastive,
+    Masked,
+    N,
+    Summed,
+    batches,
+    cramped,
+    keeping,
+    one_cycle,
+    pass_sizes,
+    samples,
+    train,
+)
 from torch.testing import assert_close
 from torch.utils.data import default_collate
 from toys import Net, Points, Stream, loader
@@ -92,23 +104,6 @@ def test_batch_norms_running_mean_forgets_as_fast():
     assert_close(joined.net[1].running_mean, single.net[1].running_mean, atol=0.2, rtol=0.01)
 
 
-class Summed(Net):
-    def loss(self, batch):
-        return functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="sum")
-
-
-class Masked(Net):
-    def loss(self, batch):
-        losses = functional.cross_entropy(self.net(batch["x"]), batch["y"], reduction="none")
-        return (losses * (batch["id"] + 1)).sum() / (batch["id"] + 1).sum()
-
-
-class Contrastive(Net):
-    def loss(self, batch):
-        views = self.net(batch["x"])
-        return functional.cross_entropy(views @ views.T, torch.arange(len(views)))
-
-
 class FixedShape(Net):
     def loss(self, batch):
         return super().loss({**batch, "x": batch["x"].view(N, 4)})
@@ -138,23 +133,6 @@ def test_auto_stops_joining_where_a_hook_moves_a_teacher():
 
     joined, _ = both(others=lambda: [Teacher()])
     assert set(pass_sizes(joined)[1:]) == {N, 2}
-
-
-def cramped(room, stage):
-    def check(rows):
-        if rows > room:
-            raise torch.OutOfMemoryError("CUDA out of memory.")
-
-    class Cramped(Net):
-        def training_step(self, batch, batch_idx):
-            if stage == "forward":
-                check(len(batch["y"]))
-            # By then the later layers have their gradients.
-            inputs = batch["x"].clone().requires_grad_()
-            inputs.register_hook(lambda gradient: check(len(gradient)))
-            return super().training_step({**batch, "x": inputs}, batch_idx)
-
-    return Cramped
 
 
 @pytest.mark.parametrize("stage", ["forward", "backward"])

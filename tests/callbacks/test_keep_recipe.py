@@ -26,19 +26,11 @@ from recipes import (
     train,
 )
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, IterableDataset, default_collate
+from torch.utils.data import DataLoader, default_collate
 from torchdata.stateful_dataloader import StatefulDataLoader
-from toys import QUIET, Net, Points, Stream, loader
+from toys import QUIET, Net, Once, Points, Stream, loader
 
 from tsa import Constants, InputError, TSABatchCallback, schedules
-
-
-class Once(IterableDataset):
-    def __init__(self):
-        self.source = (sample for sample in Points())
-
-    def __iter__(self):
-        yield from self.source
 
 
 class Negating(DataLoader):
@@ -308,3 +300,13 @@ def test_an_ordinary_recipe_gets_no_warning():
 def test_arguments_that_contradict_each_other_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         TSABatchCallback(**options)
+
+
+def test_a_module_that_steps_the_bare_optimizer_trains_as_without_the_callback():
+    class Bare(Net):
+        def optimizer_step(self, epoch, batch_idx, optimizer, closure):
+            optimizer.optimizer.step(closure)
+
+    with pytest.warns(UserWarning, match="steps its optimizers itself"):
+        ours = train(keeping(3 * N, micro_batch="auto"), Bare(), max_epochs=2)
+    assert torch.equal(ours.weights(), train(None, Bare(), max_epochs=2).weights())

@@ -96,6 +96,8 @@ class Fit(ABC):
         is_begun = trainer.global_step > 0 or self._is_from_checkpoint
         if state and state["global_step"] == trainer.global_step and is_begun:
             self._state = state
+        # This frame lasts as long as the run, and the state may be as large as the model.
+        del state
         self.position = EpochPosition(*self._state.get("position", [trainer.current_epoch]))
         ranks = Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
         self.subject = Subject(

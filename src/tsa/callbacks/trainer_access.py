@@ -328,7 +328,7 @@ class TrainerAccess:
     def resume_at(
         self,
         position: EpochPosition,
-        counts: tuple[int, int],
+        counts: Sequence[int],
         logged_values: dict[str, float],
         prepare: Callable[[], None],
         is_between_passes: bool = False,

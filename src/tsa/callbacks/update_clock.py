@@ -91,6 +91,7 @@ class UpdateClock(Fit):
                     prepare=partial(access.announce_step, self.position),
                     is_between_passes=state.get("is_between_passes", False),
                 )
+            del state
             yield
 
     def _start(self) -> None:

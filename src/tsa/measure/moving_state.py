@@ -69,5 +69,5 @@ class MovingState:
         else:
             attributes = getattr(value, "__dict__", {}).items()
             items = [(k, v) for k, v in attributes if k not in ("_trainer", "trainer")]
-        for key, item in items if depth else ():
-            yield from self._tensors(f"{name}.{key}", item, seen, depth - 1)
+        for place, item in items if depth else ():
+            yield from self._tensors(f"{name}.{place}", item, seen, depth - 1)

@@ -98,7 +98,7 @@ class ModelProbe:
         ]
         if not pairs or _has_dead_end(gradient for gradient, _ in pairs):
             raise NotImplementedError("a function in the model is once differentiable")
-        second = subject.gradients(*zip(*pairs, strict=True))
+        second = subject.gradients([gradient for gradient, _ in pairs], [part for _, part in pairs])
         del first, pairs
         for part, product in zip(subject.unflatten(total), second, strict=True):
             if product is not None:

@@ -42,6 +42,7 @@ def rehearsal(subject: Subject) -> Iterator[None]:
             for name, value in attributes.items():
                 if name not in _MODULE_INTERNALS:
                     _keep(value, undo, depth=3)
+        _keep_teacher(subject.module, undo)
         with subject.undisturbed():
             yield
 
@@ -98,6 +99,14 @@ def _evaluate(subject: Subject, batch: Any, seed: int) -> tuple[float, Tensor]:
         elif parameter.requires_grad:
             entries.append(entries[0].new_zeros(len(range(0, parameter.numel(), stride))))
     return float(loss.detach()), torch.cat(entries)
+
+
+def _keep_teacher(module: nn.Module, undo: ExitStack) -> None:
+    """Frozen weights that are no more than the trained ones may be an average of those."""
+    frozen = [p for p in module.parameters() if not p.requires_grad]
+    if 2 * sum(p.numel() for p in frozen) <= sum(p.numel() for p in module.parameters()):
+        for weights in frozen:
+            undo.callback(weights.copy_, weights.to("cpu", copy=True))
 
 
 def _keep(value: Any, undo: ExitStack, depth: int) -> None:

@@ -102,6 +102,8 @@ class CutPasses:
             self._rehearse(size)
         if not self.is_tried and (layout.rounds(size) > 1 or layout.processes > 1):
             self.is_tried = True
+            # The trial takes the room of the last update's gradient.
+            self.stepping.accumulation(self.stepping.optimizers[0]).drop_unheld()
             self._warn_of_split()
 
     def of(self, size: int) -> Iterator[CutPass]:

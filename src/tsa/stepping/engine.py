@@ -54,7 +54,7 @@ class Stepping:
         self.probe = probe
         self.optimizers = optimizers
         self.owns_step_size = owns_step_size
-        self.scaler = scaler if scaler is not None and scaler.is_enabled() else None
+        self.scaler: Any = scaler if scaler is not None and scaler.is_enabled() else None
         self.samples, self.subject, self.ranks = probe.samples, probe.subject, probe.subject.ranks
         self.noise_meter = NoiseMeter(self.subject)
         self.steps = self.updates = self.used = self.taken = 0

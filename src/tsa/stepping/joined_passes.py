@@ -21,7 +21,6 @@ class JoinedPasses:
 
     Attributes:
         most: the most batches in a pass; None until a trial has told.
-        reason: why batches are not joined, if they were asked to be.
     """
 
     def __init__(
@@ -36,7 +35,6 @@ class JoinedPasses:
         self.micro_batch = micro_batch
         self.loader_size = loader_size
         self.most: int | None = None
-        self.reason: str | None = None
         if micro_batch is None or (micro_batch != "auto" and micro_batch < 2 * loader_size):
             self.most = 1
         if isinstance(micro_batch, int) and micro_batch < loader_size:
@@ -71,7 +69,7 @@ class JoinedPasses:
         """Say so where the user asked for a size. "auto" has promised nothing."""
         if self.most != 1 and self.micro_batch != "auto":
             warnings.warn(f"micro_batch={self.micro_batch} has no effect: {reason}.", stacklevel=2)
-        self.most, self.reason = 1, reason
+        self.most = 1
         return 1
 
     def ran_out_of_memory(self, batches: int) -> None:

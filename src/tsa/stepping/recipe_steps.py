@@ -37,6 +37,7 @@ class RecipeSteps:
         self.is_local = False
         self.seen: set[int] = set()
         self._manual_loss: Tensor | None = None
+        self._unrated = 0
 
     @property
     def _leading(self) -> Accumulation:
@@ -44,16 +45,16 @@ class RecipeSteps:
 
     def plan(self, recipe_size: int, steps_in_epoch: float) -> None:
         """Before each pass. If it begins an update, take k from the schedule."""
-        if not (self._leading.steps or self._leading.share):
+        if not (self._leading.steps or self._leading.share or self._unrated):
             self.k = max(1, int(self.stepping.schedule.batch_size) // recipe_size)
             self.length = math.ceil(min(self.k, steps_in_epoch))
 
     def steps_left(self) -> int:
-        return self.k - self._leading.steps
+        return self.k - self._leading.steps - self._unrated
 
-    def is_full(self, optimizer: Optimizer, passed_over: int) -> bool:
+    def is_full(self, optimizer: Optimizer) -> bool:
         """Whether the step that is under way is the k-th."""
-        return self.stepping.accumulation(optimizer).steps + passed_over + 1 >= self.k
+        return self.stepping.accumulation(optimizer).steps + self._unrated + 1 >= self.k
 
     def batches_to_halfway(self, each: int) -> int:
         """Those until the schedule's look at the gradient, with `each` batches in a recipe step."""
@@ -87,20 +88,20 @@ class RecipeSteps:
         closure: Closure,
         real_step: Callable[[Closure], Any],
         is_due: bool,
-        passed_over: int = 0,
         is_joined: bool = False,
     ) -> Any:
-        """One step of the recipe, after `passed_over` uncounted ones at its learning rate."""
+        """One step of the recipe, which is put off unless it `is_due`."""
         stepping = self.stepping
         accumulation, leads = stepping.accumulation(optimizer), stepping.leads(optimizer)
         self.seen.add(self._place(optimizer))
-        is_alone = not (accumulation.steps or accumulation.held or passed_over or is_joined)
+        is_alone = not (accumulation.steps or accumulation.held or self._unrated or is_joined)
         if is_due and is_alone and not (self.is_local and not self.is_automatic):
             output = real_step(lambda: self._run(closure, accumulation))
             stepping.finish(optimizer)
             return output
         loss = self._run(closure, accumulation)
-        accumulation.add_steps(1 + passed_over)
+        accumulation.add_steps(1 + self._unrated)
+        self._unrated = 0
         if self.is_automatic:
             if not is_due:
                 accumulation.hold()
@@ -111,12 +112,20 @@ class RecipeSteps:
                 stepping.measure_part(accumulation, is_scaled=False)
         if is_due:
             return self.update(optimizer, real_step, loss)
-        self.put_off(optimizer)
+        _mark_as_stepped(optimizer)
         return loss
 
-    def put_off(self, optimizer: Optimizer) -> None:
-        # torch's schedulers warn if they are stepped before their optimizer has been.
-        optimizer._opt_called = True  # type: ignore[attr-defined]
+    def pass_over(self, is_rated: bool) -> None:
+        """Count a step whose batch the next pass holds.
+
+        Unless a scheduler has set its rate, it is given that of the next real step: a rate that the
+        module sets by hand is known only once its hooks have run.
+        """
+        _mark_as_stepped(self._leading.optimizer)
+        if is_rated:
+            self._leading.add_steps()
+        else:
+            self._unrated += 1
 
     def update(self, optimizer: Optimizer, real_step: Callable[[Closure], Any], loss: Any) -> Any:
         stepping = self.stepping
@@ -144,7 +153,12 @@ class RecipeSteps:
                 self.stepping.abandon(optimizer)
 
     def state(self) -> dict[str, Any]:
-        return {"k": self.k, "length": self.length, "seen": sorted(self.seen)}
+        return {
+            "k": self.k,
+            "length": self.length,
+            "unrated": self._unrated,
+            "seen": sorted(self.seen),
+        }
 
     def own_state(self) -> dict[str, Any]:
         """What differs between the processes."""
@@ -154,6 +168,7 @@ class RecipeSteps:
 
     def load(self, state: dict[str, Any], own: dict[str, Any] | None) -> None:
         self.k, self.length, self.seen = state["k"], state["length"], set(state["seen"])
+        self._unrated = state["unrated"]
         stepping = self.stepping
         saved = (own or state["processes"][0])["accumulations"]
         for optimizer, each in zip(stepping.optimizers, saved, strict=False):
@@ -169,3 +184,8 @@ class RecipeSteps:
 
     def _place(self, optimizer: Optimizer) -> int:
         return next(i for i, each in enumerate(self.stepping.optimizers) if each is optimizer)
+
+
+def _mark_as_stepped(optimizer: Optimizer) -> None:
+    """torch's schedulers warn if they are stepped before their optimizer has been."""
+    optimizer._opt_called = True  # type: ignore[attr-defined]

@@ -1,0 +1,212 @@
+"""What benchmarks/gpu_check runs. Each check prints a line, and any failure gives exit status 1."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import callback_costs as costs
+import pytorch_lightning as pl
+import torch
+from callback_costs import BATCH, Recipe, Transformer, text, trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins import MixedPrecision
+from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
+from torch.testing import assert_close
+
+from tsa import Constants, TSABatchCallback, schedules
+from tsa.schedules import Constant
+
+STEPS = 24
+
+
+def trained(device: str, callback: Any, *others: Any, **options: Any) -> torch.Tensor:
+    """The weights after a short run. `options` go to the Trainer, but for the three popped here."""
+    torch.manual_seed(0)
+    module = options.pop("module", Recipe)(Transformer(), options.pop("optimizer", None))
+    path, settings = options.pop("ckpt_path", None), {"max_steps": STEPS, "deterministic": True}
+    trainer(device, callback, *others, **settings | options).fit(
+        module, text(STEPS), ckpt_path=path
+    )
+    whole = (getattr(p, "full_tensor", p.detach)() for p in module.parameters())
+    return torch.cat([weights.detach().flatten().cpu() for weights in whole])
+
+
+def at_four(**arguments: Any) -> TSABatchCallback:
+    return TSABatchCallback(Constant(4 * BATCH), keep_recipe=True, **arguments)
+
+
+def the_recipe_itself_has_the_weights_of_plain_lightning(device: str) -> None:
+    ours = trained(device, TSABatchCallback(Constant(), keep_recipe=True))
+    assert torch.equal(ours, trained(device, None))
+
+
+def every_schedule_resumes_to_the_same_bits(device: str) -> None:
+    for rule in vars(schedules).values():
+        if isinstance(rule, type) and issubclass(rule, schedules.Schedule):
+            with tempfile.TemporaryDirectory() as folder:
+                saver = ModelCheckpoint(folder, "saved", every_n_train_steps=3)
+                first, second = (
+                    TSABatchCallback(rule(max_batch=4 * BATCH), Constants(1.0, 0.1, 1.0, 1.0))
+                    for _ in range(2)
+                )
+                straight = trained(device, first, saver, enable_checkpointing=True, max_steps=5)
+                resumed = trained(device, second, ckpt_path=f"{folder}/saved.ckpt", max_steps=5)
+            assert torch.equal(straight, resumed), rule.__name__
+
+
+def half_precision_is_read_unscaled_with_a_fused_optimizer(device: str) -> None:
+    def terms(is_half: bool) -> dict[str, float]:
+        callback = TSABatchCallback()
+        scaler = torch.amp.GradScaler(device, init_scale=1024.0)
+        plugins = [MixedPrecision("16-mixed", device, scaler)] if is_half else []
+
+        def fused(weights: Any, lr: float) -> torch.optim.Optimizer:
+            return torch.optim.AdamW(weights, lr=lr, fused=True)
+
+        trained(device, callback, plugins=plugins, optimizer=fused, max_steps=4)
+        return callback.schedule.metrics()
+
+    assert_close(terms(is_half=True), terms(is_half=False), rtol=0.1, atol=0)
+
+
+def a_compiled_module_has_the_curvature_of_the_eager_one(device: str) -> None:
+    found = []
+    backend = "inductor" if device == "cuda" else "aot_eager"
+    for module in (lambda *parts: torch.compile(Recipe(*parts), backend=backend), Recipe):
+        callback = TSABatchCallback(Constant(estimate="first_weights"), set_step_size=True)
+        trained(device, callback, module=module, optimizer=torch.optim.SGD, max_steps=2)
+        found.append(callback.constants.L)
+    assert_close(*found, rtol=0.05, atol=0)
+
+
+def running_out_of_memory_loses_nothing(device: str) -> None:
+    class Greedy(Recipe):
+        def training_step(self, batch: list[torch.Tensor], batch_idx: int) -> torch.Tensor:
+            if len(batch[0]) > 2 * BATCH:
+                torch.empty(2**48, device=self.device)
+            return super().training_step(batch, batch_idx)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        joined = trained(
+            device, at_four(micro_batch=4 * BATCH), module=Greedy, optimizer=torch.optim.SGD
+        )
+    assert any("ran out of memory" in str(warning.message) for warning in caught)
+    assert_close(joined, trained(device, at_four(), optimizer=torch.optim.SGD), rtol=0, atol=1e-5)
+
+
+def the_default_rules_wait_once_an_update(device: str) -> None:
+    """Lightning's own waits, such as for each batch's copy, are not counted."""
+
+    class Listener(pl.Callback):
+        def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
+            if trainer.global_step == STEPS // 2:
+                self.before = callback.updates
+                torch.cuda.set_sync_debug_mode("warn")
+
+    for callback in (TSABatchCallback(), TSABatchCallback(keep_recipe=True)):
+        listener = Listener()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                trainer(device, callback, listener, max_steps=STEPS).fit(
+                    Recipe(Transformer()), text(STEPS)
+                )
+            finally:
+                torch.cuda.set_sync_debug_mode("default")
+        waits = sum("ranks.py" in warning.filename for warning in caught)
+        others = {
+            w.filename
+            for w in caught
+            if "tsa/stepping" in w.filename or "tsa/measure" in w.filename
+        }
+        assert 0 < waits <= callback.updates - listener.before and not others, (waits, others)
+
+
+class Sharded(Recipe):
+    def configure_model(self) -> None:
+        from torch.distributed._composable.fsdp import fully_shard
+
+        fully_shard(self.network, mesh=self.device_mesh["data_parallel"])
+
+
+def two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device: str) -> None:
+    if "LOCAL_RANK" not in os.environ:
+        launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+        place = ["--master-addr=127.0.0.1", "--master-port=29517"]
+        subprocess.run([*launcher, *place, __file__, "--device", device], check=True)
+        return
+
+    def faster(weights: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.SGD(weights, lr=2 * lr)
+
+    both: dict[str, Any] = {"devices": 2, "max_steps": -1, "max_epochs": 1}
+    plain = trained(
+        device, None, strategy=DDPStrategy(), optimizer=faster, accumulate_grad_batches=2, **both
+    )
+    sharding = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    for strategy, module in ((DDPStrategy(), Recipe), (sharding, Sharded)):
+        ours = trained(
+            device, at_four(), strategy=strategy, module=module, optimizer=torch.optim.SGD, **both
+        )
+        assert_close(ours, plain, rtol=0, atol=1e-5)
+
+
+def check(device: str, each: Callable[[str], None], obstacle: str | None = None) -> bool:
+    started, name = time.perf_counter(), each.__name__.replace("_", " ")
+    if obstacle:
+        print(f"skipped  {name}: {obstacle}")
+        return True
+    try:
+        each(device)
+    except Exception:
+        print(f"FAILED   {name}\n{traceback.format_exc()}", flush=True)
+        return False
+    print(f"ok       {name} ({time.perf_counter() - started:.0f} s)", flush=True)
+    return True
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benchmarks/gpu_check")
+    parser.add_argument("--device", default="cuda", choices=["cuda", "cpu"])
+    parser.add_argument("--no-timing", action="store_true", help="only the checks")
+    arguments = parser.parse_args()
+    device = arguments.device
+    if device == "cuda" and not torch.cuda.is_available():
+        sys.exit("torch finds no GPU. With --device cpu the checks run without one.")
+    if "LOCAL_RANK" in os.environ:
+        two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device)
+        return
+    has_two = device == "cpu" or torch.cuda.device_count() > 1
+    passed = [
+        check(device, the_recipe_itself_has_the_weights_of_plain_lightning),
+        check(device, every_schedule_resumes_to_the_same_bits),
+        check(device, half_precision_is_read_unscaled_with_a_fused_optimizer),
+        check(device, a_compiled_module_has_the_curvature_of_the_eager_one),
+        check(device, running_out_of_memory_loses_nothing),
+        check(
+            device,
+            the_default_rules_wait_once_an_update,
+            None if device == "cuda" else "needs a GPU",
+        ),
+        check(
+            device,
+            two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp,
+            None if has_two else "needs two GPUs",
+        ),
+    ]
+    torch.use_deterministic_algorithms(False)
+    for part in () if arguments.no_timing else costs.PARTS.values():
+        part(device)
+    sys.exit(0 if all(passed) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 
 from tsa.training.stop_request import STOP_SIGNALS, StopRequest
@@ -74,7 +75,11 @@ class RunFolder:
         runs = []
         for path in sorted(self.path.glob("wandb/offline-run-*/*.wandb")):
             command = [BIN / "wandb", "leet", "inspect", "--json", path]
-            lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            done = subprocess.run(command, capture_output=True, text=True)
+            if "No such command" in done.stderr:
+                pytest.skip("this version of wandb has no tool to read a run back")
+            done.check_returncode()
+            lines = done.stdout
             runs.append([json.loads(line) for line in lines.splitlines()])
         return runs
 

@@ -38,7 +38,10 @@ class WandbServer(ThreadingHTTPServer):
             return {"createRunFiles": {"runID": "r", "uploadHeaders": [], "files": files}}
         if "RunResumeStatus" in query:
             return {"model": {**project, "bucket": self._resume_status(variables["name"])}}
-        return {"viewer": {"id": "u", "entity": "team", "username": "user", "flags": "{}"}}
+        # Older clients first ask which fields and features the server has.
+        types = {n: {"fields": [], "inputFields": []} for n in re.findall(r"(\w+): *__type", query)}
+        viewer = {"id": "u", "entity": "team", "username": "user", "flags": "{}"}
+        return {"viewer": viewer, "serverInfo": {"features": []}, **types}
 
     def take(self, run_id, stream):
         run = self.runs[run_id]

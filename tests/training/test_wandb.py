@@ -84,7 +84,9 @@ def server(workspace, monkeypatch):
     monkeypatch.setenv("WANDB_BASE_URL", server.url)
     for name in ("CONFIG", "CACHE", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(workspace.path / "home"))
-    netrc = f"machine 127.0.0.1:{server.server_port} login user password {KEY}"
+    # Older clients look for the host without its port.
+    hosts = (f"127.0.0.1:{server.server_port}", "127.0.0.1")
+    netrc = "".join(f"machine {host} login user password {KEY}\n" for host in hosts)
     monkeypatch.setenv("NETRC", str(workspace.write("netrc", netrc)))
     wandb.teardown()
     yield server

@@ -16,9 +16,9 @@ from tsa.text_decoding import is_decoded, read_lines
 
 MAX_LINE = 100_000_000
 
-# Possessive quantifiers keep the match linear in the line's length, whatever the line holds.
-_NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
-_PAIRS = re.compile(rf"(?:[0-9]++:{_NUMBER}(?:\s++|\Z))*+")
+# A number can match in one way only, which keeps the search linear whatever the line holds.
+_NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NO_PAIR = re.compile(rf"\s(?![0-9]+:{_NUMBER}(?!\S))\S")
 _QUERY = re.compile(r"qid:\S+\s*")
 
 
@@ -84,7 +84,7 @@ class _Parser:
             body = fields[1] if len(fields) == 2 else ""
             if query := _QUERY.match(body):
                 body = body[query.end() :]
-            if not _PAIRS.fullmatch(body):
+            if _NO_PAIR.search(f" {body}"):
                 raise self.error(number, _fault(body))
             numbers.append(number)
             bodies.append(body)
@@ -142,7 +142,7 @@ class _Parser:
 
 
 def _fault(body: str) -> str:
-    field = next(field for field in body.split() if not _PAIRS.fullmatch(field))
+    field = next(field for field in body.split() if _NO_PAIR.match(f" {field}"))
     if _is_not_finite(field.partition(":")[2]):
         return f"the value in {_quoted(field)} is not a finite number"
     return f"{_quoted(field)} is not an index:value pair, such as 3:0.5"

@@ -153,3 +153,24 @@ def test_nor_does_it_without_keep_recipe(stage):
 
     with pytest.warns(UserWarning, match="ran out of memory"):
         assert_close(weights(cramped(11, stage)()), weights(Net()), **CLOSE)
+
+
+def test_joining_stops_once_the_module_has_skipped_a_pass():
+    class Skipping(Net):
+        def training_step(self, batch, batch_idx):
+            loss = super().training_step(batch, batch_idx)
+            return None if self.global_step == 9 else loss
+
+    joined, _ = both(module=Skipping)
+    assert pass_sizes(joined)[:4] == [8, 32, N, N]
+    assert max(pass_sizes(joined)[2:]) == N
+
+
+@pytest.mark.parametrize("keep_recipe", [False, True])
+def test_lazy_layers_get_their_weights_in_the_first_pass(keep_recipe):
+    module = Net()
+    module.net[0] = torch.nn.LazyLinear(8)
+    callback = TSABatchCallback(
+        micro_batch="auto" if keep_recipe else None, keep_recipe=keep_recipe
+    )
+    assert train(callback, module, max_steps=9).net[0].weight.shape == (8, 4)

@@ -153,7 +153,12 @@ class RecipeClock(Fit):
         self.start()
         is_auto = self.options.micro_batch == "auto" and self.passes.most != 1
         watch, updates = self._watch() if is_auto else None, self.stepping.updates
-        original(OneBatch(self.batches.fetch))
+        self._has_gradient, self.batches.items = False, []
+        try:
+            original(OneBatch(self.batches.fetch))
+        finally:
+            if len(self.batches.items) > 1 and not self._has_gradient:
+                self.passes.stop_joining("the module skips batches, and would skip several at once")
         self._note_position()
         if watch is not None:
             self._watches_left -= self.stepping.updates > updates

@@ -21,7 +21,7 @@ class MovingState:
     def __init__(self, owners: Mapping[str, Any], trained: list[Tensor]) -> None:
         self._owners = owners
         self._trained = {id(p) for p in trained if p.requires_grad}
-        self._shapes = {p.shape for p in trained if p.numel() > 1}
+        self._shapes = {p.shape for p in trained if _is_array(p)}
         self._before = self._look()
 
     def moved(self) -> str | None:
@@ -39,7 +39,7 @@ class MovingState:
         seen = set(self._trained)
         for owner_name, owner in self._owners.items():
             for name, tensor in self._tensors(owner_name, owner, seen, depth=3):
-                if tensor.layout == torch.strided and not nn.parameter.is_lazy(tensor):
+                if tensor.layout == torch.strided:
                     flat = local(tensor.detach()).reshape(-1)
                     entries = flat[:: len(flat) // _ENTRIES_OF_EACH_TENSOR | 1]
                     found[name] = (
@@ -54,12 +54,12 @@ class MovingState:
             return
         seen.add(id(value))
         if isinstance(value, Tensor):
-            if value.shape in self._shapes:
+            if _is_array(value) and value.shape in self._shapes:
                 yield name, value
             return
         if isinstance(value, nn.Module):
             for key, tensor in (*value._parameters.items(), *value._buffers.items()):
-                if tensor is not None and id(tensor) not in seen and tensor.numel() > 1:
+                if tensor is not None and id(tensor) not in seen and _is_array(tensor):
                     seen.add(id(tensor))
                     yield f"{name}.{key}", tensor
             for key, child in value.named_children():
@@ -71,3 +71,7 @@ class MovingState:
             items = [(k, v) for k, v in attributes if k not in ("_trainer", "trainer")]
         for place, item in items if depth else ():
             yield from self._tensors(f"{name}.{place}", item, seen, depth - 1)
+
+
+def _is_array(tensor: Tensor) -> bool:
+    return not nn.parameter.is_lazy(tensor) and tensor.numel() > 1

@@ -57,7 +57,9 @@ class Accumulation:
 
     def add_steps(self, count: int = 1) -> None:
         """Count steps of the recipe, at the learning rates that the optimizer has now."""
-        rates = [group.get("lr", 0.0) for group in self.optimizer.param_groups]
+        rates = [
+            0.0 if group.get("lr") is None else group["lr"] for group in self.optimizer.param_groups
+        ]
         # A group that is new counts as having had its rate all along.
         before = self.rates + [rate * self.steps for rate in rates[len(self.rates) :]]
         self.rates = [total + rate * count for total, rate in zip(before, rates, strict=False)]

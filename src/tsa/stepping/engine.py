@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from tsa.batching.layout import Chunk
@@ -207,7 +208,7 @@ class Stepping:
         self._step = step = Step(self.steps + 1, size, rate, self.used + size, probe=self.probe)
         step.loss = numbers.get("_loss", math.nan) / k
         step.recipe_steps, step.recipe_total = k, accumulation.past.recipe_steps + k
-        step.recipe_rate = max(map(float, accumulation.mean_rates()))
+        step.recipe_rate = max(map(float, accumulation.mean_rates()), default=0.0)
         self._is_skipped = not math.isfinite(numbers.get("_finite", 0.0))
         self._is_usable = all(map(math.isfinite, numbers.values()))
         if self._is_usable:
@@ -255,7 +256,7 @@ class Stepping:
         """For a small model one flat copy is quicker than a visit to each tensor."""
         return (
             not self.is_sharded
-            and all(p.requires_grad for p in self.parameters)
+            and all(p.requires_grad and not is_lazy(p) for p in self.parameters)
             and sum(p.numel() for p in self.parameters) <= PACK_SIZE
         )
 
@@ -267,4 +268,7 @@ def borrows_gradient(schedule: Schedule) -> bool:
 
 def learning_rate(optimizer: Optimizer) -> float:
     """The largest of the groups' rates, as that is the one that limits stability."""
-    return max(float(group.get("lr") or 0.0) for group in optimizer.param_groups)
+    return max(
+        (float(group["lr"]) for group in optimizer.param_groups if group.get("lr") is not None),
+        default=0.0,
+    )

@@ -111,3 +111,13 @@ def test_held_out_scores_are_medians_in_which_a_diverged_run_is_the_worst(tmp_pa
     for text in (capsys.readouterr().out, (tmp_path / "report/report.md").read_text("utf-8")):
         assert all(words in text for words in ("validation accuracy", "60.00%", "75.00%"))
         assert "test loss" not in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_runs_with_no_objective_are_reported_by_their_validation(tmp_path):
+    columns = {"val_loss": [None, 0.7, 0.6]}
+    write_run(tmp_path / "run", [None] * 3, columns=columns, summary={"val_loss": 0.6})
+    run_command(tmp_path)
+    (row,) = table(tmp_path / "report/table.csv")
+    assert (row["final_objective"], row["val_loss"]) == ("", "0.6")
+    Image.open(tmp_path / "report/val_loss.png").verify()

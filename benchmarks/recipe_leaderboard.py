@@ -85,6 +85,7 @@ class Case:
             words = [
                 *("optimizer=schedule_free", "lr_schedule=constant", "lr_schedule.warmup=0"),
                 *(f"schedule=fixed/{k * self.n}", "keep_recipe=false", f"stop.steps={steps}"),
+                f"batch_size={k * self.n}",
                 f"optimizer.warmup_steps={steps // 20}",
                 f"trainer.val_check_interval={200 // k}",
                 "++optimizer.betas=[0.9,0.99]",

@@ -44,7 +44,7 @@ def test_under_pure_noise_k_gains_one_in_six_updates():
 def test_a_recipe_whose_gradients_are_mostly_signal_is_only_looked_at_now_and_then():
     taken = steps_taken(RecipeTSA(), 1000, lambda done: 0.3)
     assert set(taken) == {1, 2}
-    assert len(taken) > 950
+    assert len(taken) > 930
 
 
 def test_k_comes_back_down_when_the_signal_returns():

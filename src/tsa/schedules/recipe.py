@@ -8,8 +8,10 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 GROWTH = 1 / 6
 """The most that k gains in an update, on average. Faster, momentum lags behind a short run."""
-LONGEST_WAIT = 24
+LONGEST_WAIT = 16
 """Updates between two looks at k = 1. A look takes k = 2, which a recipe at its limit feels."""
+HOLD = 1.4
+"""Updates of 2 go on until k is under this, so that one low reading does not start a wait."""
 
 
 class RecipeTSA(WholeStepSchedule):
@@ -34,6 +36,9 @@ class RecipeTSA(WholeStepSchedule):
     ) -> None:
         super().__init__(max_batch, step_size)
         self.haste = number("schedule.haste", haste, least=0)
+        self.noise: float | None
+        self.k: float
+        self.waited: int
         self._forget()
 
     def start(self, setting: Setting) -> None:
@@ -50,7 +55,8 @@ class RecipeTSA(WholeStepSchedule):
             self.k += GROWTH * (self.haste * self.noise - (1 - self.noise))
         most = min(self.largest_batch // self.n, self.epoch_steps or math.inf)
         self.k = max(1.0, min(self.k, most))
-        k = max(int(self.k), 2 if self.waited >= LONGEST_WAIT else 1)
+        pairs = self.waited >= LONGEST_WAIT or (step.recipe_steps > 1 and self.k >= HOLD)
+        k = max(int(self.k), 2 if pairs else 1)
         # A look costs a forward pass, so it waits until k can have moved by some 8%.
         self.reads_split = self.waited + 1 >= min(k // 2, LONGEST_WAIT)
         self.take(self._evened(k, step.recipe_total))
@@ -60,7 +66,7 @@ class RecipeTSA(WholeStepSchedule):
 
     def _forget(self) -> None:
         self.k = 1.0
-        self.noise: float | None = None
+        self.noise = None
         self.waited = 0
         self.reads_split = self.haste > 0
 

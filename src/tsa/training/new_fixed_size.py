@@ -7,7 +7,7 @@ from tsa.config.schema import Config
 
 def take_asked_size(checkpoint: dict[str, Any] | None, config: Config) -> None:
     """The schedule's saved state would else put the old size back."""
-    size = config.schedule.get("n")
+    size = config.schedule.get("n") or 0
     for state in checkpoint.get("callbacks", {}).values() if checkpoint and size else ():
         if isinstance(state, dict) and state.get("schedule_class") == "Constant":
             saved = state["schedule"]

@@ -8,7 +8,7 @@ docs/benchmarks.md has the figures and the method.
 import argparse
 import logging
 import os
-import resource
+import re
 import statistics
 import subprocess
 import sys
@@ -16,6 +16,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -28,7 +29,7 @@ from tsa import TSABatchCallback
 from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
 
 BATCH, CONTEXT, SYMBOLS = 32, 16, 65
-WIDE, DEEP = 1024, 24
+WIDE, DEEP = 1024, 16
 
 
 class RecipeAtFour(RecipeTSA):
@@ -159,7 +160,7 @@ class Saver(pl.Callback):
 
 
 def peak_bytes(device: str, case: str, optimizer: str) -> int:
-    """Of this process, which must be a new one."""
+    """Of this process, which must be a new one. For the CPU it needs Linux."""
     layers = [part for _ in range(DEEP) for part in (nn.Linear(WIDE, WIDE), nn.LayerNorm(WIDE))]
     inputs = torch.randn(40 * BATCH, WIDE)
     loader = DataLoader(TensorDataset(inputs, torch.randint(WIDE, (len(inputs),))), BATCH)
@@ -168,8 +169,8 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
     trainer(device, callback, Saver(), max_steps=12).fit(module, loader)
     if device == "cuda":
         return torch.cuda.max_memory_allocated()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else peak * 1024
+    # Not getrusage, whose peak starts at the size of the parent process.
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def memory(device: str) -> None:

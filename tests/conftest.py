@@ -13,6 +13,9 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 for name in ("WANDB_API_KEY", "HYDRA_FULL_ERROR"):
     os.environ.pop(name, None)
 
+# Programs that tests start. Looking for doctests would import them.
+collect_ignore = ["pretend_device.py", "two_processes.py"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -112,6 +112,7 @@ def test_by_default_each_process_keeps_the_loaders_batch(ranks):
     assert ranks("default_passes") == [[[N] * 3, [N] * 6]] * 2
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="FSDP2 needs CUDA in torch 2.5")
 def test_a_sharded_model_takes_the_steps_of_ddp_and_resumes(ranks):
     for ours, theirs, (told, told_under_ddp), updates, (straight, resumed) in ranks("sharded"):
         assert_close(ours, theirs, atol=1e-5, rtol=0)

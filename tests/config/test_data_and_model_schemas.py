@@ -9,7 +9,9 @@ from tsa.config import data_schemas, model_schemas
 
 SCHEMAS = data_schemas.SCHEMAS | model_schemas.SCHEMAS
 INJECTED = {"input_shape", "num_classes", "sparse", "target_shape", "seed"}
-FILES = [file for group in ("data", "model") for file in (files("tsa.conf") / group).iterdir()]
+GROUPS = [files("tsa.conf") / group for group in ("data", "model")]
+# data=module has no keys of its own.
+FILES = [file for group in GROUPS for file in group.iterdir() if file.name != "module.yaml"]
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.name)

@@ -176,7 +176,7 @@ def _loss(row: Row) -> float:
 
 
 def _run_loss(run: Run) -> float:
-    loss = run.summary.get("val_loss")
+    loss = run.summary.get("val_loss", math.inf)
     return loss if is_number(loss) and not run.diverged and len(run.metrics) else math.inf
 
 

@@ -14,6 +14,8 @@ from tsa.batching.layout import Layout
 from tsa.batching.ranks import Ranks
 from tsa.batching.samples import Draws
 from tsa.callbacks import compatibility
+from tsa.callbacks.loader_access import LoaderAccess
+from tsa.callbacks.resume_access import ResumeAccess
 from tsa.callbacks.trainer_access import EpochPosition, TrainerAccess
 from tsa.errors import InputError
 from tsa.measure.footprint import bytes_per_sample
@@ -68,6 +70,7 @@ class Fit(ABC):
         on_start: Callable[[Schedule, Constants], None],
     ) -> None:
         self.access = access
+        self.loading, self.resuming = LoaderAccess(access), ResumeAccess(access)
         self.trainer = access.trainer
         self.options = options
         self.has_started = self.is_running = False
@@ -79,7 +82,7 @@ class Fit(ABC):
         self._is_synced_once = False
         self._logged: tuple[int, int] | None = None
         self._watches_left = _WATCHED_UPDATES
-        access.watch_train_loader(self._note_loader)
+        self.loading.watch_train_loader(self._note_loader)
 
     def expect_resume(self) -> None:
         self._is_from_checkpoint = True
@@ -135,7 +138,7 @@ class Fit(ABC):
             "keeps_recipe": self.options.keep_recipe,
             "global_step": self.trainer.global_step,
             "position": list(self.position),
-            "logged_values": self.access.logged_values(),
+            "logged_values": self.resuming.logged_values(),
         }
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from tsa.batching.rows import row_count
 from tsa.callbacks.compatibility import class_names
 from tsa.callbacks.due_steps import batches_until_due, batches_until_update
 from tsa.callbacks.recipe_loader import RecipeLoader
+from tsa.callbacks.trainer_access import TrainerAccess
 from tsa.measure.subject import loss_in
 from tsa.stepping.joined_passes import JoinedPasses
 from tsa.stepping.recipe_steps import RecipeSteps
@@ -25,11 +26,13 @@ class RecipeBatches:
         is_aside: whether the present pass is one that `run_apart` makes.
     """
 
-    def __init__(self, loader: RecipeLoader, passes: JoinedPasses, steps: RecipeSteps) -> None:
+    def __init__(
+        self, access: TrainerAccess, loader: RecipeLoader, passes: JoinedPasses, steps: RecipeSteps
+    ) -> None:
         self.loader = loader
         self.passes = passes
         self.steps = steps
-        self.access, self.trainer = loader.access, loader.access.trainer
+        self.access, self.trainer = access, access.trainer
         self.stepping = steps.stepping
         self.items: list[Item] = []
         self.counts_rows: bool | None = None
@@ -96,7 +99,8 @@ class RecipeBatches:
         access, steps = self.access, self.steps
         if self.passes.most == 1 or access.skips_backward() or not steps.seen:
             return 1
-        allowed = batches_until_due(access, steps.steps_left(), ends_ragged(access.loaders))
+        is_ragged = ends_ragged(self.loader.access.loaders)
+        allowed = batches_until_due(access, steps.steps_left(), is_ragged)
         if self.stepping.ranks.count > 1:
             # DDP averages in the last pass, which one process cannot run again alone.
             allowed = min(allowed, batches_until_update(access, steps.steps_left()) - 1)

@@ -31,7 +31,7 @@ class RecipeClock(Fit):
         super().__init__(*arguments)
         self._is_automatic = self.access.module.automatic_optimization
         micro_batch = self.options.micro_batch if self._is_automatic else None
-        self.loader = RecipeLoader(self.access, micro_batch)
+        self.loader = RecipeLoader(self.loading, self.trainer.strategy.root_device, micro_batch)
         self._own_state: dict[str, Any] | None = None
         self._counts = [0, 0]
         self._has_loss = self._has_gradient = self._is_last_pass = False
@@ -45,7 +45,7 @@ class RecipeClock(Fit):
             **super().state(),
             **self.steps.state(),
             "counts": self._counts,
-            "loader_epoch": self.access.loader_epoch(),
+            "loader_epoch": self.loading.loader_epoch(),
             "loader_size": self.passes.loader_size,
             "counts_rows": self.batches.counts_rows,
             "joining": [self.options.micro_batch, self.passes.most, self._watches_left],
@@ -74,8 +74,8 @@ class RecipeClock(Fit):
         if state and self._is_from_checkpoint:
             self._own_state = saved_state.own_part(state, ranks, self.position.is_over)
             go_back = partial(loader.go_back_to, self._own_state["feed"], self.position.is_over)
-            access.resume_at(self.position, state["counts"], state["logged_values"], go_back)
-            access.reload_as_of(state["loader_epoch"])
+            self.resuming.resume_at(self.position, state["counts"], state["logged_values"], go_back)
+            self.loading.reload_as_of(state["loader_epoch"])
         elif loader.is_closed:
             loader.reopen()
         del state
@@ -108,7 +108,7 @@ class RecipeClock(Fit):
 
     def _start(self) -> None:
         ranks, state, loader = self.subject.ranks, self._state, self.loader
-        stated = stated_batch_size(self.access.loaders)
+        stated = stated_batch_size(self.loading.loaders)
         size = stated or state.get("loader_size") or self._first_batch_size()
         recipe = _recipe(self.trainer, size)
         set_size = recipe.epoch_steps and recipe.epoch_steps * recipe.batch_size
@@ -116,7 +116,7 @@ class RecipeClock(Fit):
         self._start_engine(self._schedule, Layout(size, ranks.rank, ranks.count), setting)
         self.passes = JoinedPasses(self.subject, loader.feed, self.options.micro_batch, size)
         self.steps = RecipeSteps(self.stepping, self._rules, self._is_automatic)
-        self.batches = RecipeBatches(loader, self.passes, self.steps)
+        self.batches = RecipeBatches(self.access, loader, self.passes, self.steps)
         self.batches.counts_rows = True if stated is None else state.get("counts_rows")
         if state:
             self.steps.load(state, self._own_state)

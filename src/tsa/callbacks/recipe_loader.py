@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from tsa.batching.batch_feed import BatchFeed
 from tsa.batching.joining import Joiner
-from tsa.callbacks.trainer_access import TrainerAccess, Unread
+from tsa.callbacks.loader_access import LoaderAccess, Unread
 
 
 class RecipeLoader:
@@ -17,9 +19,11 @@ class RecipeLoader:
             pass is begun meanwhile, since that would take batches from a stream.
     """
 
-    def __init__(self, access: TrainerAccess, micro_batch: int | str | None) -> None:
+    def __init__(
+        self, access: LoaderAccess, device: torch.device, micro_batch: int | str | None
+    ) -> None:
         self.access = access
-        self.feed = BatchFeed(access, access.trainer.strategy.root_device)
+        self.feed = BatchFeed(access, device)
         self.given: Any = None
         self.joiner = Joiner(None, None)
         self.is_closed = False

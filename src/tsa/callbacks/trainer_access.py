@@ -1,12 +1,10 @@
-"""Every reach into Lightning's private parts, so that a new release needs changes here alone."""
+"""Lightning's private loops and clocks. Only the `_access` files reach into its private parts."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -36,22 +34,32 @@ class TrainerAccess:
         self._callback = callback
         self._fit_loop = trainer.fit_loop
         self._epoch_loop = trainer.fit_loop.epoch_loop
-        self._undo = ExitStack()
-        self._reads_stand_ins = False
+        self.undo = ExitStack()
+        self.reads_stand_ins = False
+
+    def is_active(self) -> bool:
+        return self._callback in self.trainer.callbacks
 
     def release(self) -> None:
         """Leave the Trainer as it was."""
-        self._undo.close()
+        self.undo.close()
+
+    def replace(self, owner: Any, name: str, function: Callable[..., Any]) -> None:
+        if name in vars(owner):
+            self.undo.callback(setattr, owner, name, getattr(owner, name))
+        else:
+            self.undo.callback(delattr, owner, name)
+        setattr(owner, name, function)
 
     def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
         original = getattr(owner, name)
 
         def wrapped(*args: Any, **kwargs: Any) -> Any:
-            if self._callback in self.trainer.callbacks:
+            if self.is_active():
                 return wrapper(original, *args, **kwargs)
             return original(*args, **kwargs)
 
-        self._replace(owner, name, wrapped)
+        self.replace(owner, name, wrapped)
 
     # The loops
 
@@ -61,14 +69,14 @@ class TrainerAccess:
 
         def run() -> None:
             self._fit_loop.setup_data()
-            if self._callback in self.trainer.callbacks:
+            if self.is_active():
                 wrapper(original)
                 return
-            if self._reads_stand_ins:
-                self.restart()
+            if self.reads_stand_ins:
+                iter(self._fit_loop._data_fetcher)
             original()
 
-        self._replace(self._fit_loop, "run", run)
+        self.replace(self._fit_loop, "run", run)
 
     def wrap_epoch(self, wrapper: Callable[..., None]) -> None:
         """From after `on_train_epoch_start` to before `on_train_epoch_end`."""
@@ -119,99 +127,6 @@ class TrainerAccess:
             original()
 
         self.wrap(self._fit_loop, "on_advance_start", start)
-
-    # The loader
-
-    def watch_train_loader(self, watcher: Callable[[Any], None]) -> None:
-        """`watcher` sees the user's loader before Lightning gives it a DistributedSampler."""
-
-        original = self._fit_loop._data_source.dataloader
-
-        def load() -> Any:
-            watcher(loader := original())
-            return loader
-
-        self._replace(self._fit_loop._data_source, "dataloader", load)
-
-    def tap_iteration(
-        self, choose: Callable[[], Sequence[Any]], restores_states: Callable[[], bool]
-    ) -> None:
-        """Whenever Lightning begins a pass, it iterates what `choose` gives in place of `loaders`.
-
-        `trainer.train_dataloader` stays the user's.
-        """
-        access, load_states = self, self._fit_loop._load_combined_loader_states
-
-        def tap() -> None:
-            combined = self._fit_loop._combined_loader
-            base = getattr(combined, "untapped_class", type(combined))
-
-            def iterate(combined: Any) -> Any:
-                own = combined._flattened
-                if access._callback in access.trainer.callbacks:
-                    combined._flattened = list(choose())
-                pairs = zip(combined._flattened, own, strict=True)
-                access._reads_stand_ins = any(read is not loader for read, loader in pairs)
-                try:
-                    return base.__iter__(combined)
-                finally:
-                    combined._flattened = own
-
-            members = {"__iter__": iterate, "untapped_class": base}
-            combined.__class__ = type(base.__name__, (base,), members)
-            tapped[:] = [combined]
-            if restores_states():
-                self._fit_loop._combined_loader_states_to_load = []
-            load_states()
-
-        def untap() -> None:
-            for combined in tapped:
-                combined.__class__ = combined.untapped_class
-
-        tapped: list[Any] = []
-        self._undo.callback(untap)
-        self._replace(self._fit_loop, "_load_combined_loader_states", tap)
-
-    @property
-    def loaders(self) -> Sequence[Any]:
-        return self._fit_loop._combined_loader.flattened
-
-    @property
-    def is_ahead(self) -> bool:
-        """Lightning fetches one batch ahead from a loader with no length."""
-        return bool(self._fit_loop._data_fetcher.batches)
-
-    def restart(self) -> None:
-        iter(self._fit_loop._data_fetcher)
-
-    def read(self) -> tuple[Any, bool]:
-        fetcher = self._fit_loop._data_fetcher
-        return next(fetcher)[0], fetcher.done
-
-    def iterators(self) -> Sequence[Iterator[Any]]:
-        return self._fit_loop._combined_loader._iterator.iterators
-
-    def count_as_read(self, batches: int) -> None:
-        fetcher = self._fit_loop._data_fetcher
-        fetcher.fetched += batches
-        fetcher.done = fetcher.done or (
-            fetcher.length is not None and fetcher.fetched >= fetcher.length
-        )
-
-    def loader_epoch(self) -> int:
-        """The epoch in which the loader was last asked for."""
-        return int(max(0, self._fit_loop._last_train_dl_reload_epoch))
-
-    def reload_as_of(self, epoch: int) -> None:
-        """Ask for the loader that the run had, if it gets a new one now and then."""
-        if not self.trainer.reload_dataloaders_every_n_epochs:
-            return
-        epochs = self._fit_loop.epoch_progress.current
-        now = epochs.completed, epochs.processed
-        epochs.completed = epochs.processed = epoch
-        self._fit_loop._combined_loader = None
-        self._fit_loop.setup_data()
-        epochs.completed, epochs.processed = now
 
     # One pass
 
@@ -319,113 +234,6 @@ class TrainerAccess:
             is_short = position.is_over and position.steps < interval
             trainer.val_check_batch = 1 if is_short else interval
 
-    # Resuming
-
-    def logged_values(self) -> dict[str, float]:
-        metrics = self.trainer.callback_metrics
-        return {name: float(value) for name, value in metrics.items() if value.numel() == 1}
-
-    def resume_at(
-        self,
-        position: EpochPosition,
-        counts: Sequence[int],
-        logged_values: dict[str, float],
-        prepare: Callable[[], None],
-        is_between_passes: bool = False,
-    ) -> None:
-        """Set the loops' counters from `position`, in place of Lightning's own restart logic.
-
-        That logic assumes epochs of one length. It also counts an epoch that `max_steps` cut
-        short as finished, and skips whatever was due after the step of a checkpoint.
-
-        Args:
-            counts: `batches_in_all` and `logged_steps`.
-            prepare: called after `on_train_start`, before what was due is caught up.
-        """
-        epochs, batches = self._fit_loop.epoch_progress, self._epoch_loop.batch_progress
-        unfinished = _Unfinished(
-            validation=batches.total.completed < batches.total.processed and not is_between_passes,
-            monitors=epochs.total.processed <= position.epoch and not is_between_passes,
-            plateaus=epochs.total.completed <= position.epoch,
-        )
-        for loop in (self._fit_loop, self._epoch_loop, self._epoch_loop.val_loop):
-            loop.on_iteration_done()
-        epochs.reset()
-        epochs.increment_by(position.epoch + (position.is_over and not unfinished.plateaus))
-        batches.reset()
-        batches.total.increment_by(counts[0])
-        self._epoch_loop._batches_that_stepped = counts[1]
-
-        def start_and_catch_up(start: Callable[[], None]) -> None:
-            start()
-            prepare()
-            if unfinished.plateaus:
-                self._catch_up(position, unfinished, logged_values)
-
-        self.wrap(self._fit_loop, "on_run_start", start_and_catch_up)
-
-    def _catch_up(
-        self, position: EpochPosition, unfinished: "_Unfinished", logged_values: dict[str, float]
-    ) -> None:
-        trainer, loop = self.trainer, self._epoch_loop
-        trainer.callback_metrics.update({k: torch.tensor(v) for k, v in logged_values.items()})
-        epochs = self._fit_loop.epoch_progress
-        self.continue_epoch_at(position.steps)
-        loop.batch_progress.is_last_batch = position.is_over
-        has_stepped = not self.is_accumulating()
-        loop._batches_that_stepped -= has_stepped
-        if unfinished.validation and loop._should_check_val_fx(self._fit_loop._data_fetcher):
-            trainer.validating = True
-            loop.val_loop.run()
-            trainer.training = True
-        if unfinished.monitors:
-            self._step_plateau_schedulers("step")
-        if position.is_over:
-            epochs.increment_ready()
-            epochs.increment_started()
-            epochs.increment_processed()
-            if unfinished.monitors:
-                self._end_epoch()
-            self._step_plateau_schedulers("epoch")
-            epochs.increment_completed()
-        loop._batches_that_stepped += has_stepped
-        loop.batch_progress.reset_on_run()
-
-    def _end_epoch(self) -> None:
-        """The module's own hook would find none of what it gathered in the epoch.
-
-        Under manual optimization it is called all the same, as it is what steps the schedulers.
-        """
-        trainer = self.trainer
-        if not self.module.automatic_optimization and trainer.lr_scheduler_configs:
-            with _failure_as_warning("on_train_epoch_end, for the epoch of the checkpoint,"):
-                self.module._current_fx_name = "on_train_epoch_end"
-                self.module.on_train_epoch_end()
-            self.module._current_fx_name = None
-        for callback in trainer.early_stopping_callbacks + trainer.checkpoint_callbacks:
-            if getattr(callback, "monitor", None) in trainer.callback_metrics:
-                callback.on_train_epoch_end(trainer, self.module)
-
-    def _step_plateau_schedulers(self, interval: str) -> None:
-        plateaus = [c for c in self.trainer.lr_scheduler_configs if c.reduce_on_plateau]
-        if all(config.monitor in self.trainer.callback_metrics for config in plateaus):
-            self._epoch_loop.update_lr_schedulers(interval, update_plateau_schedulers=True)
-
-    def _replace(self, owner: Any, name: str, function: Callable[..., Any]) -> None:
-        if name in vars(owner):
-            self._undo.callback(setattr, owner, name, getattr(owner, name))
-        else:
-            self._undo.callback(delattr, owner, name)
-        setattr(owner, name, function)
-
-
-@contextmanager
-def _failure_as_warning(what: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(f"{what} failed on resuming with {error!r}.", stacklevel=3)
-
 
 def _update_total(progress: Any) -> None:
     """Both of Lightning's bars read the epoch's length only when it begins."""
@@ -433,14 +241,6 @@ def _update_total(progress: Any) -> None:
         bar.total = progress.total_train_batches
     elif (task := getattr(progress, "train_progress_bar_id", None)) is not None:
         progress.progress.update(task, total=progress.total_train_batches)
-
-
-class _Unfinished(NamedTuple):
-    """Which of the things that follow a step had not yet happened when a checkpoint was saved."""
-
-    validation: bool
-    monitors: bool
-    plateaus: bool
 
 
 class OneBatch:
@@ -453,16 +253,3 @@ class OneBatch:
     def __next__(self) -> tuple[Any, int, int]:
         batch, self.done = self._fetch()
         return batch, 0, 0
-
-
-class Unread:
-    """Stands in for a loader while Lightning begins a pass that is not to be read from it."""
-
-    def __init__(self, loader: Any) -> None:
-        self._loader = loader
-
-    def __len__(self) -> int:
-        return len(self._loader)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(())

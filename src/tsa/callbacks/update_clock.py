@@ -16,9 +16,10 @@ from tsa.batching.samples import Samples
 from tsa.batching.seeds import kept_random_state
 from tsa.callbacks import compatibility
 from tsa.callbacks.fit import Fit
+from tsa.callbacks.loader_access import Unread
 from tsa.callbacks.same_data import checked_fingerprint
 from tsa.callbacks.step_logs import StepLogs
-from tsa.callbacks.trainer_access import EpochPosition, OneBatch, Unread
+from tsa.callbacks.trainer_access import EpochPosition, OneBatch
 from tsa.errors import InputError
 from tsa.measure.footprint import fitting_micro_batch, free_memory
 from tsa.measure.subject import loss_in
@@ -42,8 +43,8 @@ class UpdateClock(Fit):
         self._is_first_batch = True
         self._is_stepping = False
         self._logs: StepLogs | None = None
-        access = self.access
-        access.tap_iteration(lambda: [Unread(loader) for loader in access.loaders], lambda: True)
+        loading = self.loading
+        loading.tap_iteration(lambda: [Unread(loader) for loader in loading.loaders], lambda: True)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -84,7 +85,7 @@ class UpdateClock(Fit):
                 self.samples, ranks, state.get("data"), state.get("set_size")
             )
             if state:
-                access.resume_at(
+                self.resuming.resume_at(
                     self.position,
                     (self.trainer.global_step, self.trainer.global_step),
                     state["logged_values"],

@@ -35,7 +35,8 @@ def simulate(recipe: SmallRecipe, schedule: Schedule, seed: int) -> tuple[float,
     epoch = len(inputs) // n
     passes = range(recipe.steps // epoch + 1)
     order = torch.cat([torch.randperm(len(inputs))[: epoch * n] for _ in passes])
-    schedule.start(Setting(learning_rate=recipe.rate, recipe=Recipe(n, recipe.steps, epoch)))
+    kept = Recipe(n, recipe.steps, epoch, acceleration.is_damped(optimizer, known_rule(optimizer)))
+    schedule.start(Setting(learning_rate=recipe.rate, recipe=kept))
     past = Past()
     while (done := past.recipe_steps) < recipe.steps:
         k = min(schedule.batch_size // n, recipe.steps - done, epoch - done % epoch)

@@ -73,6 +73,17 @@ class Transformer(nn.Module):
         return self.body(self.symbols(inputs) + self.places[: inputs.shape[1]])
 
 
+class Recurrent(nn.Module):
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.symbols = nn.Embedding(SYMBOLS, width)
+        self.cell = nn.GRU(width, width, batch_first=True)
+        self.head = nn.Linear(width, SYMBOLS)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.cell(self.symbols(inputs))[0])
+
+
 def mlp(*widths: int) -> nn.Sequential:
     layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(nn.Flatten(), *layers[:-1])
@@ -144,6 +155,7 @@ wiki, long_wiki = (partial(text, "wikitext2-test", context) for context in (8, 1
 gpt1, gpt2 = partial(Transformer, 1), partial(Transformer, 2)
 calm_gpt1, calm_gpt2 = (partial(Transformer, layers, small_weights=True) for layers in (1, 2))
 mlp1, mlp2 = partial(mlp, 196, 128, 10), partial(mlp, 196, 128, 128, 10)
+deep_mlp = partial(mlp, 196, 64, 64, 64, 64, 10)
 narrow_cnn, wide_cnn = partial(cnn, 8, 16), partial(cnn, 16, 32)
 R = SmallRecipe
 
@@ -156,6 +168,10 @@ FITTED = {
     "mlp_large_batch": R(fashion, mlp1, 512, 585, sgd(0.9, 1e-4), 0.2),
     "cnn_momentum": R(fashion, wide_cnn, 32, 1500, sgd(0.9, 5e-4), 0.05),
     "cnn_step": R(mnist, narrow_cnn, 64, 1400, sgd(0.9, 5e-4), 0.1, "step", 0, set_size=12_800),
+    "gpt_nadam": R(plays, gpt1, 16, 2000, torch.optim.NAdam, 0.016),
+    "cnn_rmsprop": R(mnist, narrow_cnn, 32, 1500, torch.optim.RMSprop, 0.016),
+    "mlp_no_momentum": R(mnist, mlp2, 32, 2500, sgd(0), 0.4, "linear"),
+    "mlp_low_momentum": R(fashion, mlp2, 32, 2500, sgd(0.5), 0.2),
 }
 UNSEEN = {
     "gpt_long": R(plays, gpt1, 16, 8000, adamw(), 0.008, warmup=0.02),
@@ -163,5 +179,11 @@ UNSEEN = {
     "gpt_momentum": R(wiki, gpt1, 16, 2000, sgd(), 0.25, clip=1),
     "mlp_constant": R(fashion, mlp1, 64, 1800, adamw(), 0.002, "constant", 0),
     "cnn_adamw": R(fashion, narrow_cnn, 32, 1000, adamw(), 0.01, "linear", 0.3),
+    "gpt_wide": R(long_plays, partial(gpt2, 48), 32, 2000, adamw(0.95), 0.008, "wsd"),
+    "gru_adam": R(wiki, Recurrent, 32, 1500, torch.optim.Adam, 0.016, clip=1),
+    "mlp_deep": R(mnist, deep_mlp, 32, 3000, sgd(0.9, 1e-4), 0.025),
+    "mlp_rmsprop": R(fashion, mlp1, 32, 2000, torch.optim.RMSprop, 0.004, "linear"),
+    "mlp_plain_sgd": R(fashion, mlp1, 16, 3000, sgd(0), 0.2),
+    "cnn_wsd": R(fashion, wide_cnn, 64, 1800, sgd(0.9, 5e-4), 0.025, "wsd"),
 }
 RECIPES = FITTED | UNSEEN

@@ -11,10 +11,12 @@ from tsa.schedules import GradientSplit, Recipe, RecipeTSA, Seesaw, Setting, Ste
 N = 8
 
 
-def steps_taken(schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0, epoch=None):
+def steps_taken(
+    schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0, epoch=None, **facts
+):
     """The k of each update, where noise and signal are equal at `balance` recipe steps."""
     random = np.random.default_rng(0)
-    schedule.start(Setting(learning_rate=1.0, recipe=Recipe(N, steps, epoch)))
+    schedule.start(Setting(learning_rate=1.0, recipe=Recipe(N, steps, epoch, **facts)))
     taken, done = [], 0
     while done < steps:
         k = schedule.batch_size // N
@@ -34,6 +36,11 @@ def steps_taken(schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0
 def test_k_settles_at_haste_times_the_size_where_noise_equals_signal(haste, balance):
     taken = steps_taken(RecipeTSA(haste), 20_000, lambda done: balance)
     assert np.mean(taken[-len(taken) // 4 :]) == pytest.approx(haste * balance, rel=0.1)
+
+
+def test_with_no_momentum_k_settles_lower():
+    taken = steps_taken(RecipeTSA(), 20_000, lambda done: 40, is_damped=False)
+    assert np.mean(taken[-len(taken) // 4 :]) == pytest.approx(0.3 * 40, rel=0.1)
 
 
 def test_under_pure_noise_k_gains_one_in_six_updates():

@@ -118,3 +118,22 @@ def test_in_lightning_the_batch_grows_to_where_noise_equals_signal(optimizer):
     # An update takes k rounded down, so k itself stays a little higher.
     assert 6 <= callback.schedule.k < 8
     assert callback.updates < 1200 / 4
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "is_damped"),
+    [
+        (torch.optim.Adam, True),
+        (partial(torch.optim.SGD, momentum=0.85), True),
+        (partial(torch.optim.SGD, momentum=0.9, dampening=0.5), False),
+        (partial(torch.optim.Adam, betas=(0.5, 0.999)), False),
+        (torch.optim.SGD, False),
+        (torch.optim.RMSprop, False),
+        (torch.optim.NAdam, False),
+    ],
+)
+def test_the_schedule_is_told_whether_nesterovs_momentum_damps_the_steps(optimizer, is_damped):
+    callback = TSABatchCallback(keep_recipe=True)
+    trainer = pl.Trainer(**QUIET, max_steps=1, callbacks=[callback])
+    trainer.fit(Noisy(optimizer), DataLoader(torch.ones(8, 300), batch_size=2))
+    assert callback.schedule.is_damped == is_damped

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -19,7 +19,8 @@ from tsa.callbacks.trainer_access import EpochPosition, OneBatch
 from tsa.measure.footprint import is_out_of_memory
 from tsa.schedules import Constant, Recipe, Schedule, Setting
 from tsa.stepping import saved_state
-from tsa.stepping.carry_over import known_rule
+from tsa.stepping.acceleration import is_damped
+from tsa.stepping.carry_over import Rule, known_rule
 from tsa.stepping.joined_passes import JoinedPasses
 from tsa.stepping.recipe_steps import RecipeSteps
 
@@ -110,7 +111,7 @@ class RecipeClock(Fit):
         ranks, state, loader = self.subject.ranks, self._state, self.loader
         stated = stated_batch_size(self.loading.loaders)
         size = stated or state.get("loader_size") or self._first_batch_size()
-        recipe = _recipe(self.trainer, size)
+        recipe = _recipe(self.trainer, size, self._rules)
         set_size = recipe.epoch_steps and recipe.epoch_steps * recipe.batch_size
         setting = Setting(set_size=set_size, loader_batch_size=recipe.batch_size, recipe=recipe)
         self._start_engine(self._schedule, Layout(size, ranks.rank, ranks.count), setting)
@@ -242,7 +243,7 @@ class RecipeClock(Fit):
         return self.steps.step(optimizer, closure, real_step, self._is_due(optimizer), is_joined)
 
 
-def _recipe(trainer: Any, loader_size: int) -> Recipe:
+def _recipe(trainer: Any, loader_size: int, rules: Sequence[Rule | None]) -> Recipe:
     each = trainer.accumulate_grad_batches
     batches, epochs = trainer.num_training_batches, trainer.max_epochs or 0
     epoch_steps = math.ceil(batches / each) if math.isfinite(batches) else None
@@ -250,4 +251,5 @@ def _recipe(trainer: Any, loader_size: int) -> Recipe:
     if trainer.max_steps > 0:
         # Lightning counts the steps of every optimizer.
         limits.append(math.ceil(trainer.max_steps / len(trainer.optimizers)))
-    return Recipe(loader_size * each * trainer.world_size, min(limits, default=None), epoch_steps)
+    size, steps = loader_size * each * trainer.world_size, min(limits, default=None)
+    return Recipe(size, steps, epoch_steps, all(map(is_damped, trainer.optimizers, rules)))

@@ -38,11 +38,13 @@ class Recipe:
         batch_size: n, the samples in a recipe step over all processes.
         steps: the recipe steps in the whole run, if that is known.
         epoch_steps: those in an epoch, if that is known. An epoch's end cuts an update short.
+        is_damped: whether an update of several steps can have a strong Nesterov momentum.
     """
 
     batch_size: int
     steps: int | None = None
     epoch_steps: int | None = None
+    is_damped: bool = True
 
 
 @dataclass(frozen=True)

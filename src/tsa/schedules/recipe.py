@@ -12,6 +12,8 @@ LONGEST_WAIT = 16
 """Updates between two looks at k = 1. A look takes k = 2, which a recipe at its limit feels."""
 HOLD = 1.4
 """Updates of 2 go on until k is under this, so that one low reading does not start a wait."""
+UNDAMPED = 0.3
+"""Of the haste, with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
 
 
 class RecipeTSA(WholeStepSchedule):
@@ -21,6 +23,8 @@ class RecipeTSA(WholeStepSchedule):
     up to 1. After each update, the recipe steps k that go into the next one move by
 
         k ← max(1, k + (haste · Q2 − Q1) / 6).
+
+    For an optimizer with little or no momentum, 0.3 of the haste counts.
 
     Args:
         haste: k settles at this multiple of the size at which noise and signal are equal. More
@@ -36,6 +40,7 @@ class RecipeTSA(WholeStepSchedule):
     ) -> None:
         super().__init__(max_batch, step_size)
         self.haste = number("schedule.haste", haste, least=0)
+        self.is_damped = True
         self.noise: float | None
         self.k: float
         self.waited: int
@@ -43,6 +48,7 @@ class RecipeTSA(WholeStepSchedule):
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
+        self.is_damped = setting.recipe is not None and setting.recipe.is_damped
         self._forget()
 
     def update(self, step: Step) -> None:
@@ -52,7 +58,8 @@ class RecipeTSA(WholeStepSchedule):
         if step.split is not None and step.split.whole_square > 0:
             self.noise, self.waited = noise_share(step.split), 0
         if self.noise is not None:
-            self.k += GROWTH * (self.haste * self.noise - (1 - self.noise))
+            haste = self.haste if self.is_damped else UNDAMPED * self.haste
+            self.k += GROWTH * (haste * self.noise - (1 - self.noise))
         most = min(self.largest_batch // self.n, self.epoch_steps or math.inf)
         self.k = max(1.0, min(self.k, most))
         pairs = self.waited >= LONGEST_WAIT or (step.recipe_steps > 1 and self.k >= HOLD)

@@ -22,11 +22,21 @@ SQUARES_FLOOR = 0.95
 """The same for Adam's β2, which should remember for longer than the momentum does."""
 EXTRA_RATE = 1 / 8
 """The rate is k to this power above the published rule's, as the damped steps can bear more."""
+STRONG_MOMENTUM = 0.8
+"""A recipe with less is not counted as damped."""
 SPIKE = 1.5
 """SGD's gradient is cut to this multiple of its usual length, the mean over some ten updates."""
 
 # Means of squared gradients, and sums of mean ones. Both are 1/k of what the recipe would hold.
 _SCALED = ("exp_avg_sq", "max_exp_avg_sq", "momentum_buffer")
+
+
+def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
+    """Whether `accelerated` gives every group a strong Nesterov momentum."""
+    return _can_accelerate(optimizer, rule) and all(
+        (group["betas"][0] if "betas" in group else _sgd_momentum(group)) >= STRONG_MOMENTUM
+        for group in optimizer.param_groups
+    )
 
 
 @contextmanager
@@ -38,11 +48,11 @@ def accelerated(
     Between updates the optimizer's state is on the recipe's scale, so any k can come next.
     It yields the factor by which a gradient's square, in the optimizer's norm, is larger inside.
     """
-    is_adam = isinstance(optimizer, optim.Adam | optim.AdamW)
-    if rule is not known_rule(optimizer) or not (is_adam or isinstance(optimizer, optim.SGD)):
+    if not _can_accelerate(optimizer, rule):
         with carried_over(optimizer, rule, k, rates):
             yield 1.0
         return
+    is_adam = not isinstance(optimizer, optim.SGD)
 
     def faster_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
         settings = {**rule(group, k)}
@@ -81,8 +91,18 @@ def cut_spike(gradients: Iterable[Tensor], square: float, k: int, past: Past) ->
     return past._replace(usual_length=usual + (min(length, SPIKE * usual) - usual) / 10)
 
 
+def _can_accelerate(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
+    is_known = isinstance(optimizer, optim.Adam | optim.AdamW | optim.SGD)
+    return is_known and rule is known_rule(optimizer)
+
+
+def _sgd_momentum(group: Mapping[str, Any]) -> float:
+    """0 for one that torch cannot give Nesterov's form."""
+    return group["momentum"] if group["momentum"] < 1 and not group["dampening"] else 0.0
+
+
 def _for_sgd(group: Mapping[str, Any], settings: Mapping[str, Any], k: int) -> dict[str, Any]:
-    if not 0 < group["momentum"] < 1 or group["dampening"]:
+    if not _sgd_momentum(group):
         return {}
     momentum = _floored(group["momentum"], k, MOMENTUM_FLOOR)
     rate = settings["lr"] * k**EXTRA_RATE * (1 - momentum) / (1 - group["momentum"])

@@ -37,5 +37,6 @@ def workspace(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield Workspace(tmp_path)
     for name, module in list(sys.modules.items()):
-        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+        # A folder with no __init__.py has a path and no file.
+        if str(tmp_path) in f"{vars(module).get('__file__')} {vars(module).get('__path__')}":
             del sys.modules[name]

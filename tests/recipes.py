@@ -121,6 +121,8 @@ class GAN(pl.LightningModule):
             optimizer.zero_grad()
             self.manual_backward(loss(batch["x"]))
             optimizer.step()
+            # Else Lightning 2.5 gives the generator's loss the critic's halved weights of before.
+            torch.clear_autocast_cache()
 
     def configure_optimizers(self):
         return [sgd(self.rate)(part.parameters()) for part in (self.critic, self.generator)]

@@ -28,15 +28,15 @@ class Record(pl.Callback):
     """In a file, as forked processes give nothing back."""
 
     def __init__(self, path):
-        self.path, self.sizes = path, []
+        self.path, self.sizes = path, {}
 
     def on_train_batch_start(self, trainer, *_):
-        self.sizes.append(trainer.callbacks[-1].schedule.batch_size)
+        self.sizes[trainer.global_step] = trainer.callbacks[-1].schedule.batch_size
 
     def on_train_end(self, trainer, module):
         if trainer.is_global_zero:
             probes = trainer.callbacks[-1].state_dict()["probe_samples"]
-            torch.save((self.sizes, probes, module.weights()), self.path)
+            torch.save((list(self.sizes.values()), probes, module.weights()), self.path)
 
 
 def run(name, folder, micro_batch=1000, dropout=0.0, train=None, **options):

@@ -236,6 +236,12 @@ def test_the_first_of_two_validation_sets_is_judged_and_odd_objects_leave_a_safe
     assert project.resume(run, "stop.epochs=3").column("step_size")[-1] == 0.1 * math.cos(2 / 9)
 
 
+def swa_saves_a_method():
+    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
+    return "anneal_func" in torch.optim.swa_utils.SWALR(optimizer, 0.1).state_dict()
+
+
+@pytest.mark.skipif(swa_saves_a_method(), reason="this torch cannot open SWA's state safely")
 def test_a_modules_own_loader_is_used_on_request_and_averaged_weights_are_the_result(project):
     swa = (
         "+callbacks.a={_target_:lightning.pytorch.callbacks.StochasticWeightAveraging,swa_lrs:0.1}"

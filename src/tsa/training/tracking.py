@@ -100,7 +100,7 @@ class Tracker:
         self._run = wandb.init(
             dir=job.folder,
             id=run_id,
-            resume="allow",
+            resume=None if mode == "offline" and not _resumes_offline() else "allow",
             mode=mode,  # type: ignore[arg-type]
             project=logger.project or os.environ.get("WANDB_PROJECT", "tsa"),
             entity=logger.entity,
@@ -136,12 +136,16 @@ def _run_id(job: Job, writer: RunWriter) -> str:
     return writer.wandb_id(given or secrets.token_hex(4))
 
 
-def _sync_command(job: Job) -> str:
+def _resumes_offline() -> bool:
+    """Older clients warn that they ignore `resume` there."""
     import wandb
 
-    # Each part of a resumed run would write over the last. Newer clients go by its `resume`.
-    is_old = tuple(map(int, wandb.__version__.split(".")[:2])) < (0, 30)
-    options = "--append " if is_old else ""
+    return tuple(map(int, wandb.__version__.split(".")[:2])) >= (0, 30)
+
+
+def _sync_command(job: Job) -> str:
+    # Each part of a resumed run would write over the last.
+    options = "" if _resumes_offline() else "--append "
     return f"wandb sync {options}{pasteable(job.folder / 'wandb')}/offline-run-*"
 
 

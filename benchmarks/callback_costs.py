@@ -35,8 +35,8 @@ WIDE, DEEP = 1024, 16
 class RecipeAtFour(RecipeTSA):
     """The rule with all that it measures, held at k = 4, which so short a run would not reach."""
 
-    def resize(self, batch_size: float) -> None:
-        super().resize(4 * BATCH)
+    def take(self, recipe_steps: float) -> None:
+        super().take(4)
 
 
 MEMORY_CASES: dict[str, Callable[[], TSABatchCallback | None]] = {
@@ -167,6 +167,7 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
     module = Recipe(nn.Sequential(*layers), getattr(torch.optim, optimizer))
     callback = MEMORY_CASES[case]()
     trainer(device, callback, Saver(), max_steps=12).fit(module, loader)
+    assert not case.startswith("tsa_recipe") or callback.updates == 3, "it did not take k = 4"
     if device == "cuda":
         return torch.cuda.max_memory_allocated()
     # Not getrusage, whose peak starts at the size of the parent process.

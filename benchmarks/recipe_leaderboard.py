@@ -10,10 +10,8 @@ import contextlib
 import io
 import math
 import sys
-import time
 from importlib.resources import files
 from pathlib import Path
-from unittest import mock
 
 import yaml
 
@@ -106,14 +104,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
     parser.add_argument("--against", nargs="*", choices=parts, default=parts)
-    parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
     options = parser.parse_args()
-    cases = [Case(name, options.folder) for name in options.cases]
-    clock = time.process_time if options.cpu_time else time.perf_counter
-    with mock.patch("time.perf_counter", clock):
-        for case in cases:
-            for part in ("recipe", *options.against):
-                getattr(case, f"run_{part}")()
+    for name in options.cases:
+        case = Case(name, options.folder)
+        for part in ("recipe", *options.against):
+            getattr(case, f"run_{part}")()
 
 
 if __name__ == "__main__":

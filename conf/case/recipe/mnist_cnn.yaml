@@ -7,7 +7,7 @@ defaults:
   - override /lr_schedule: cosine
 data: {val: 0.1}
 model: {filters: [8, 16], batch_norm: true}
-optimizer: {lr: 0.04, weight_decay: 0.0005}
+optimizer: {lr: 0.08, weight_decay: 0.0005}
 lr_schedule: {warmup: 0.05}
 batch_size: 32
 stop: {steps: 1200}

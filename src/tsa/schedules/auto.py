@@ -44,7 +44,7 @@ SMOOTHING = 0.45  # of the gradient, before its noise is read
 FLOOR_SHARE = 0.38  # 1/2 would make Q2 = αw / 4n
 
 N0_GIVEN_L = 4  # the first size, where 1/L is known to be safe
-GROWTH = 1.1  # the least change of size, since each one rebuilds the DataLoader
+GROWTH = 1.1  # the least change of size, so that a rounding error seldom decides one
 FREE_GROWTH = 1 / 9  # samples a step, while the loss is what limits α
 WHOLE_SET_RISE = 2.0  # of α, once the batch is the whole set
 STREAM_GROWTH = 5  # the most samples a step, on average, on an endless stream
@@ -187,7 +187,6 @@ class AutoTSA(SelfTuning):
                 self.alpha *= limit / self.wanted
             self.wanted = float(limit)
         least = max(self.wanted, self.free_size) * cool_down.batch_factor(self.heat, self.tuning)
-        # Sizes come from one fixed ladder, so that a rounding error seldom decides one.
         while self.batch_size < min(round(least), limit):
             self.resize(math.ceil(GROWTH * self.batch_size))
 

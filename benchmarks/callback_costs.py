@@ -13,9 +13,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,7 @@ from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
 
 BATCH, CONTEXT, SYMBOLS = 32, 16, 65
 WIDE, DEEP = 1024, 16
+STEPS = 600
 
 
 class RecipeAtFour(RecipeTSA):
@@ -93,46 +96,53 @@ def trainer(device: str, callback: pl.Callback | None, *others: pl.Callback, **o
     return pl.Trainer(callbacks=[*filter(None, [callback]), *others], **settings)
 
 
-class Stopwatch(pl.Callback):
-    def __init__(self) -> None:
-        self.times: list[float] = []
+class Turns(pl.Callback):
+    """Times each step of a run, and then lets the next run take one."""
+
+    def __init__(self, own: threading.Semaphore, following: threading.Semaphore) -> None:
+        self.own, self.following = own, following
+        self.seconds: list[float] = []
+        self.started = 0.0
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         if module.device.type == "cuda":
             torch.cuda.synchronize()
-        self.times.append(time.perf_counter())
+        self.seconds.append(time.perf_counter() - self.started)
+        self.following.release()
+        self.own.acquire()
+        self.started = time.perf_counter()
 
 
-def step_seconds(device: str, network: nn.Module, callback: pl.Callback | None) -> float:
-    """The median, which another process's bursts do not move."""
-    watch = Stopwatch()
-    trainer(device, callback, watch, max_epochs=1).fit(Recipe(network), text(150))
-    return statistics.median(
-        b - a for a, b in zip(watch.times[20:], watch.times[21:], strict=False)
-    )
+def compare(device: str, network: Callable[[], nn.Module], callbacks: dict[str, Any]) -> None:
+    """The runs take turns step by step, since a machine's speed drifts within seconds."""
+    batons = [threading.Semaphore(place == 0) for place in range(len(callbacks))]
+    turns = [Turns(*pair) for pair in zip(batons, [*batons[1:], batons[0]], strict=True)]
 
+    def run(callback: pl.Callback | None, turn: Turns) -> None:
+        turn.own.acquire()
+        torch.set_num_threads(1)
+        try:
+            trainer(device, callback, turn, max_epochs=1).fit(Recipe(network()), text(STEPS))
+        finally:
+            turn.following.release(STEPS + 1)
 
-def compare(title: str, contenders: dict[str, Callable[[], float]], rounds: int) -> None:
-    """All take turns, and each round's times are divided by the first contender's."""
-    times = [[contender() for contender in contenders.values()] for _ in range(rounds)]
-    print(title)
-    for place, name in enumerate(contenders):
-        seconds = statistics.median(each[place] for each in times)
-        ratio = statistics.median(each[place] / each[0] for each in times)
-        print(f"  {name}: {seconds * 1e3:.2f} ms a step, {ratio - 1:+.1%}")
+    with ThreadPoolExecutor(len(turns)) as pool:
+        list(pool.map(run, callbacks.values(), turns))
+    for name, turn in zip(callbacks, turns, strict=True):
+        own, plain = turn.seconds[20:], turns[0].seconds[20:]
+        ratio = statistics.median(a / b for a, b in zip(own, plain, strict=True))
+        print(f"  {name}: {statistics.median(own) * 1e3:.2f} ms a step, {ratio - 1:+.1%}")
 
 
 def time_at_one(device: str) -> None:
+    print("A small transformer's step")
     callbacks = {
-        "plain Lightning": lambda: None,
-        "keep_recipe at k = 1": lambda: TSABatchCallback(Constant(), keep_recipe=True),
-        "a constant batch, without keep_recipe": lambda: TSABatchCallback(Constant()),
+        "plain Lightning": None,
+        "plain Lightning again": None,
+        "keep_recipe at k = 1": TSABatchCallback(Constant(), keep_recipe=True),
+        "a constant batch, without keep_recipe": TSABatchCallback(Constant()),
     }
-    contenders = {
-        name: lambda make=make: step_seconds(device, Transformer(), make())
-        for name, make in callbacks.items()
-    }
-    compare("A small transformer's step", contenders, rounds=7)
+    compare(device, Transformer, callbacks)
 
 
 def time_with_frozen_weights(device: str) -> None:
@@ -141,13 +151,9 @@ def time_with_frozen_weights(device: str) -> None:
         small.symbols = nn.Embedding(625_000, 48).requires_grad_(False)
         return small
 
-    contenders = {
-        "plain Lightning": lambda: step_seconds(device, network(), None),
-        "tsa_auto": lambda: step_seconds(
-            device, network(), TSABatchCallback(AutoTSA(max_batch=BATCH))
-        ),
-    }
-    compare("The same with 30 million frozen weights", contenders, rounds=3)
+    print("The same with 30 million frozen weights")
+    callback = TSABatchCallback(AutoTSA(max_batch=BATCH))
+    compare(device, network, {"plain Lightning": None, "tsa_auto": callback})
 
 
 class Saver(pl.Callback):

@@ -1,7 +1,7 @@
 """TSABatchCallback(keep_recipe=True, micro_batch="auto") against plain Lightning, on one thread.
 
     .venv/bin/python benchmarks/check_recipe.py               # every column
-    .venv/bin/python benchmarks/check_recipe.py --time-only   # updates and time, in two minutes
+    .venv/bin/python benchmarks/check_recipe.py --time-only   # updates and time, in minutes
 
 Seconds are the process's CPU time in `fit`. The columns are explained in docs/recipe.md.
 """

@@ -8,8 +8,10 @@ It takes over torch's one spare backend for good, so it runs in a process of its
 import json
 import sys
 import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytorch_lightning as pl
 import torch
@@ -23,6 +25,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from toys import Net, Points
 
 from tsa import Constants, TSABatchCallback, schedules
+from tsa.stepping.joined_passes import JoinedPasses
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE = torch.device("pretend:0")
@@ -122,6 +125,22 @@ class Waits(pl.Callback):
             Transfers.waits = Transfers.largest = 0
 
 
+@contextmanager
+def trials_counted_apart():
+    """Joining is tried once in a run, at whichever update first has batches to join."""
+    trials, trial = [], JoinedPasses._try
+
+    def counted(*arguments):
+        before = Transfers.waits
+        most = trial(*arguments)
+        trials.append(most)
+        Transfers.waits = before
+        return most
+
+    with mock.patch.object(JoinedPasses, "_try", counted):
+        yield trials
+
+
 class Unlogged(Net):
     def __init__(self, optimizer, is_partly_frozen):
         super().__init__(optimizer=optimizer)
@@ -150,7 +169,7 @@ def run(schedule, folder=None, adam=False, frozen=False, ckpt_path=None, **argum
 
 
 def everything(folder):
-    results = {"resumes": {}, "transfers": {}}
+    results = {"resumes": {}, "transfers": {}, "trials": {}}
     for name in schedules.__all__:
         schedule = getattr(schedules, name)
         if isinstance(schedule, type) and issubclass(schedule, schedules.Schedule):
@@ -168,7 +187,9 @@ def everything(folder):
         "norm_test": (schedules.NormTest, {}),
     }
     for name, (schedule, arguments) in watched.items():
-        _, watcher = run(schedule, **arguments)
+        with trials_counted_apart() as trials:
+            _, watcher = run(schedule, **arguments)
+        results["trials"][name] = len(trials)
         results["transfers"][name] = [max(watcher.waits[4:]), max(watcher.largest[4:])]
     return results
 

@@ -34,6 +34,7 @@ def test_every_schedule_trains_and_resumes_to_the_same_bits(results):
 def test_tsa_auto_and_tsa_recipe_wait_once_an_update(results):
     waits = {name: waits for name, (waits, _) in results["transfers"].items() if "tsa" in name}
     assert waits == dict.fromkeys(waits, 1)
+    assert {name: n for name, n in results["trials"].items() if n} == {"tsa_recipe, joined": 1}
 
 
 def test_no_rule_copies_a_gradient_to_the_host(results):

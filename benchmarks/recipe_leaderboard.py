@@ -12,6 +12,7 @@ import math
 import sys
 from importlib.resources import files
 from pathlib import Path
+from statistics import mean
 
 import yaml
 
@@ -53,18 +54,18 @@ class Case:
         print(f"{self.name} {name}: {loss:.4f} in {summary['steps']} updates", flush=True)
         return loss
 
-    def run(self, label: str, words: list[str], rate: float) -> None:
-        for seed in SEEDS:
-            self.loss(label, words, rate, seed)
+    def run(self, label: str, words: list[str], rate: float) -> float:
+        return mean(self.loss(label, words, rate, seed) for seed in SEEDS)
 
     def tune(self, label: str, words: list[str], rate: float) -> float:
-        """Halve or double the rate until the first seed's loss is least; run the others there."""
+        """Halve or double the rate until the first seed's loss is least."""
         losses: dict[float, float] = {}
         while untried := [r for r in (rate, rate / 2, rate * 2) if r not in losses]:
             losses[untried[0]] = self.loss(label, words, untried[0], SEEDS[0])
-            rate = min(losses, key=lambda r: (losses[r], r))
-        self.run(label, words, rate)
-        return rate
+            ranked = sorted(losses, key=lambda r: (losses[r], r))
+            rate = ranked[0]
+        # One seed can be lucky at too high a rate, so all decide between the best two.
+        return min(ranked[:2], key=lambda r: self.run(label, words, r))
 
     def run_recipe(self) -> None:
         own = [f"schedule=fixed/{self.n}"]

@@ -11,7 +11,7 @@ data:
   val: 0.05
   val_tokens: 32768
 model: {width: 32, layers: 1, heads: 2}
-optimizer: {lr: 0.008, betas: [0.9, 0.95]}
+optimizer: {lr: 0.004, betas: [0.9, 0.95]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0}
 batch_size: 32

@@ -1,5 +1,7 @@
 """Ticks, shades and fonts."""
 
+from itertools import pairwise
+
 import pytest
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
@@ -24,6 +26,16 @@ def test_a_log_axis_has_a_tick_near_each_end_of_its_curve(low, high):
     first, *_, last = shown = [tick for tick in axes.get_yticks() if bottom <= tick <= top]
     assert low / 1.7 <= first <= low and high <= last <= high * 1.7
     assert 3 <= len(shown) <= 10
+
+
+def test_the_ticks_of_a_narrow_log_axis_do_not_touch(tmp_path):
+    with figure_at(tmp_path / "f.png", size=(2.2, 2)) as figure:
+        axes = figure.add_subplot()
+        axes.plot([75, 1200], [0.5, 0.4])
+        finish_axis(axes, "x", "updates", log=True)
+    first, *_, last = labels = axes.get_xticklabels()
+    assert (first.get_text(), last.get_text()) == ("70", "1.5k") and len(labels) > 2
+    assert all(a.get_window_extent().x1 < b.get_window_extent().x0 for a, b in pairwise(labels))
 
 
 def test_fixed_batches_get_darker_as_they_grow_whatever_their_labels(tmp_path):

@@ -91,3 +91,12 @@ def test_the_demo_runs_with_no_data_and_its_report_compares(workspace):
     assert outcome.status == 0, outcome
     (board,) = boards(workspace.path / "demo")
     assert board["the recipe"].updates == 40 > board["tsa_recipe"].updates
+
+
+@pytest.mark.parametrize("files", [("a.txt", "b.txt"), ("new/a.txt", "old/a.txt")])
+def test_a_recipe_is_named_without_the_folders_that_all_paths_share(tmp_path, files):
+    for file in files:
+        for k in (1, 2):
+            write(tmp_path, k, 2.0, data={"name": "text", "path": f"/my data/texts/{file}"})
+    names = sorted(board["the recipe"].recipe for board in boards(tmp_path))
+    assert tuple(name.partition("path=")[2].partition(",")[0] for name in names) == files

@@ -1,6 +1,8 @@
 """Sets each recipe against the other ways to spend its samples, by validation loss."""
 
 import math
+import posixpath
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -49,12 +51,11 @@ def recipe_boards(problems: Sequence[Problem]) -> list[list[Entry]]:
             recipe = _best(alike)
             if others := _opponents(recipe, rows):
                 found.append((problem.label, recipe, others, _unit(recipe, rows)))
-    names = numbered(
-        [
-            f"{label}, {kind(recipe.settings, 'lr_schedule')}, {_updates(recipe):,.0f} steps"
-            for label, recipe, _, _ in found
-        ]
-    )
+    names = [
+        f"{label}, {kind(recipe.settings, 'lr_schedule')}, {_updates(recipe):,.0f} steps"
+        for label, recipe, _, _ in found
+    ]
+    names = numbered(_with_short_paths(names))
     return [_entries(name, *each[1:]) for name, each in zip(names, found, strict=True)]
 
 
@@ -73,6 +74,13 @@ def updates_needed(points: Iterable[tuple[float, float]], loss: float) -> float:
         if low <= loss:
             return many * (few / many) ** ((loss - low) / (high - low))
     return ordered[-1][0]
+
+
+def _with_short_paths(names: list[str]) -> list[str]:
+    """A name is a panel's title, which has no room for the folders that all paths share."""
+    folders = [folder for name in names for folder in re.findall(r"=(/[^=]*)/", name)]
+    shared = posixpath.commonpath(folders or ["/"])
+    return [name.replace(f"={shared}/", "=") for name in names]
 
 
 def _entries(name: str, recipe: Row, others: list[Row], unit: float) -> list[Entry]:

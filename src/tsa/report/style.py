@@ -68,12 +68,26 @@ def figure_at(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
         # Left to savefig, the layout would cost each format a second drawing.
         engine.execute(figure)
         figure.set_layout_engine(None)
+        for axes in figure.axes:
+            _drop_crowded_ticks(axes)
         for path in paths:
             content = io.BytesIO()
             # With no date in it, the same runs give the same file.
             metadata = {"CreationDate": None} if path.suffix == ".pdf" else None
             figure.savefig(content, format=path.suffix[1:], metadata=metadata)
             write_whole(path, content.getvalue())
+
+
+def _drop_crowded_ticks(axes: Axes) -> None:
+    """A logarithmic x axis gets its ticks before its width is known. Those at the ends stay."""
+    if axes.get_xscale() != "log" or len(labels := axes.get_xticklabels()) < 3:
+        return
+    boxes = [label.get_window_extent().padded(3) for label in labels]
+    kept = [0]
+    for index, box in enumerate(boxes[1:-1], 1):
+        if not box.overlaps(boxes[kept[-1]]) and not box.overlaps(boxes[-1]):
+            kept.append(index)
+    axes.xaxis.set_major_locator(ticker.FixedLocator(list(axes.get_xticks()[[*kept, -1]])))
 
 
 def short_number(value: float, _position: object = None) -> str:

@@ -119,6 +119,20 @@ PLAIN = """
             sgd = super().configure_optimizers()
             return [sgd], [lr_scheduler.LambdaLR(sgd, lambda epoch: np.cos(epoch / 9))]
 
+    class Moves(Net):
+        def __init__(self):
+            super().__init__(inputs=2)
+
+        def transfer_batch_to_device(self, batch, device, index):
+            return [batch[0] * 2, batch[1]]
+
+        def configure_gradient_clipping(self, optimizer, **_):
+            self.clip_gradients(optimizer, 0.05, "norm")
+
+    class Shifted(Line):
+        def on_after_batch_transfer(self, batch, index):
+            return [batch[0] + 1, batch[1]]
+
     class Buckets(Line):
         def train_dataloader(self):
             return DataLoader(self.points, batch_sampler=[range(20), range(20, 25), range(25, 60)])
@@ -272,3 +286,12 @@ def test_manual_optimization_and_unusual_loaders_train_as_in_lightning(project, 
     assert torch.equal(run.weights, in_lightning(build, 2, getattr(plain, data)()))
     assert (run.summary["samples"], run.summary["objective"]) == (120, None)
     assert all(run.column("mine, too"))
+
+
+@pytest.mark.parametrize("data", ["Line", "Shifted"])
+def test_own_hooks_for_transfer_and_clipping_are_called(project, data):
+    words = f"model._target_=plain.Moves data._target_=plain.{data}".split()
+    run = project.train(*words, "schedule=tsa_recipe", "schedule.haste=0", "stop.epochs=2")
+    import plain
+
+    assert torch.equal(run.weights, in_lightning(plain.Moves, 2, getattr(plain, data)()))

@@ -44,10 +44,10 @@ class RowLogger(DummyLogger):
     def take_step(self) -> None:
         """Read what the last forward pass logged. Lightning passes on only every 50th step's."""
         trainer = self._trainer
-        if not trainer._results:
+        if not (results := trainer.fit_loop.epoch_loop._results):
             return
         steps, self._taken_step = trainer.global_step - self._taken_step, trainer.global_step
-        for name, value in trainer._results.metrics(on_step=True)["log"].items():
+        for name, value in results.metrics(on_step=True)["log"].items():
             self._skipped.add(name)
             self._gather(_column(name), value, max(1, steps))
 

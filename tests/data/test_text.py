@@ -1,9 +1,10 @@
 import gzip
+import json
+import re
 import tracemalloc
 
 import pytest
 import torch
-from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 from tsa import text_decoding
 from tsa.data.text import Text
@@ -98,16 +99,22 @@ def test_a_folder_is_its_text_files_in_order(tmp_path):
 
 
 def test_a_tokenizer_gives_the_tokens_of_the_whole_text_block_by_block(read, tmp_path, monkeypatch):
-    tokenizer = Tokenizer(models.BPE())
-    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    tokenizer.train_from_iterator([STORY], trainers.BpeTrainer(show_progress=False))
-    expected = tokenizer.encode(STORY).ids
-    tokenizer.enable_truncation(5)
-    tokenizer.save(str(tmp_path / "tokenizer.json"))
+    words = re.findall(r"\w+|[^\w\s]+", STORY)
+    ids = {word: place for place, word in enumerate(dict.fromkeys(["?", *words]))}
+    padding = {"strategy": {"Fixed": 500}, "pad_id": 0, "pad_type_id": 0, "pad_token": "?"}
+    saved = {
+        "version": "1.0",
+        "truncation": {"max_length": 5, "strategy": "LongestFirst", "stride": 0},
+        "padding": {**padding, "direction": "Right"},
+        "added_tokens": [],
+        "pre_tokenizer": {"type": "Whitespace"},
+        "model": {"type": "WordLevel", "vocab": ids, "unk_token": "?"},
+    }
+    (tmp_path / "tokenizer.json").write_text(json.dumps(saved))
     monkeypatch.setattr(text_decoding, "_BLOCK", 100)
     source = read(STORY, tokenizer=str(tmp_path))
-    assert source.train_set.tokens.tolist() == expected
-    assert source.num_classes == tokenizer.get_vocab_size()
+    assert source.train_set.tokens.tolist() == [ids[word] for word in words]
+    assert source.num_classes == len(ids)
     with pytest.raises(InputError, match=r"data\.tokenizer=.*cannot be loaded"):
         read(STORY, tokenizer=str(tmp_path / "a.txt"))
 

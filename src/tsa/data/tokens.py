@@ -37,23 +37,32 @@ def vocabulary_named(name: str | None) -> Vocabulary:
     path = Path(str(name)).expanduser()
     file = path / "tokenizer.json" if path.is_dir() else path
     try:
-        tokenizer = (
+        tokenizer: Any = (
             Tokenizer.from_file(str(file)) if path.exists() else Tokenizer.from_pretrained(name)
         )
+        tokenizer = _for_whole_texts(tokenizer)
     # The library raises the bare class.
     except Exception as error:
         raise InputError(
             f"data.tokenizer={name} cannot be loaded ({str(error).splitlines()[0]}). Give a "
             "Hugging Face model's name, as in openai-community/gpt2, or a tokenizer.json."
         ) from None
-    # Many are saved with the settings for a batch of sentences, which would drop most of the text.
-    tokenizer.no_truncation()
-    tokenizer.no_padding()
     return Vocabulary(
         f"in {name}",
         max(tokenizer.get_vocab().values()) + 1,
         lambda text: tokenizer.encode(text, add_special_tokens=False).ids,
     )
+
+
+def _for_whole_texts(tokenizer: Any) -> Any:
+    """Many are saved with settings for a batch of sentences, which would drop most of a text."""
+    # Since tokenizers 1.0, only a compiled one encodes.
+    if hasattr(tokenizer, "compile"):
+        tokenizer.truncation = tokenizer.padding = None
+        return tokenizer.compile()
+    tokenizer.no_truncation()
+    tokenizer.no_padding()
+    return tokenizer
 
 
 def read_tokens(

@@ -99,7 +99,9 @@ def test_a_folder_is_its_text_files_in_order(tmp_path):
 
 
 def test_a_tokenizer_gives_the_tokens_of_the_whole_text_block_by_block(read, tmp_path, monkeypatch):
-    words = re.findall(r"\w+|[^\w\s]+", STORY)
+    # As in GPT-2, a space belongs to the word after it, so a cut on its other side would show.
+    split = {"type": "Split", "pattern": {"Regex": r" ?\S+|\s"}, "behavior": "Isolated"}
+    words = re.findall(split["pattern"]["Regex"], STORY)
     ids = {word: place for place, word in enumerate(dict.fromkeys(["?", *words]))}
     padding = {"strategy": {"Fixed": 500}, "pad_id": 0, "pad_type_id": 0, "pad_token": "?"}
     saved = {
@@ -107,7 +109,7 @@ def test_a_tokenizer_gives_the_tokens_of_the_whole_text_block_by_block(read, tmp
         "truncation": {"max_length": 5, "strategy": "LongestFirst", "stride": 0},
         "padding": {**padding, "direction": "Right"},
         "added_tokens": [],
-        "pre_tokenizer": {"type": "Whitespace"},
+        "pre_tokenizer": {**split, "invert": False},
         "model": {"type": "WordLevel", "vocab": ids, "unk_token": "?"},
     }
     (tmp_path / "tokenizer.json").write_text(json.dumps(saved))

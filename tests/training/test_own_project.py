@@ -120,9 +120,6 @@ PLAIN = """
             return [sgd], [lr_scheduler.LambdaLR(sgd, lambda epoch: np.cos(epoch / 9))]
 
     class Moves(Net):
-        def __init__(self):
-            super().__init__(inputs=2)
-
         def transfer_batch_to_device(self, batch, device, index):
             return [batch[0] * 2, batch[1]]
 
@@ -288,10 +285,13 @@ def test_manual_optimization_and_unusual_loaders_train_as_in_lightning(project, 
     assert all(run.column("mine, too"))
 
 
-@pytest.mark.parametrize("data", ["Line", "Shifted"])
-def test_own_hooks_for_transfer_and_clipping_are_called(project, data):
-    words = f"model._target_=plain.Moves data._target_=plain.{data}".split()
+@pytest.mark.parametrize(
+    ("model", "data"), [("Moves", "Line"), ("Moves", "Shifted"), ("Net", "Shifted")]
+)
+def test_own_hooks_for_transfer_and_clipping_are_called(project, model, data):
+    words = f"model._target_=plain.{model} +model.inputs=2 data._target_=plain.{data}".split()
     run = project.train(*words, "schedule=tsa_recipe", "schedule.haste=0", "stop.epochs=2")
     import plain
 
-    assert torch.equal(run.weights, in_lightning(plain.Moves, 2, getattr(plain, data)()))
+    expected = in_lightning(lambda: getattr(plain, model)(inputs=2), 2, getattr(plain, data)())
+    assert torch.equal(run.weights, expected)

@@ -37,10 +37,9 @@ def vocabulary_named(name: str | None) -> Vocabulary:
     path = Path(str(name)).expanduser()
     file = path / "tokenizer.json" if path.is_dir() else path
     try:
-        tokenizer: Any = (
+        tokenizer = _for_whole_texts(
             Tokenizer.from_file(str(file)) if path.exists() else Tokenizer.from_pretrained(name)
         )
-        tokenizer = _for_whole_texts(tokenizer)
     # The library raises the bare class.
     except Exception as error:
         raise InputError(

@@ -144,3 +144,37 @@ def test_a_transformer_learns_a_text_and_no_other_model_is_let_try(workspace):
     run = workspace.train(*words, *fit, "schedule=constant", "stop.steps=50", "eval.every=0")
     # The letters' frequencies alone give 2.9.
     assert run.summary["objective"] < 1.5
+
+
+def texts(samples):
+    inputs, targets = next(iter(torch.utils.data.DataLoader(samples, 99)))
+    assert torch.equal(inputs == 0, targets == -100)
+    assert torch.equal(inputs[:, 1:][inputs[:, 1:] > 0], targets[:, :-1][inputs[:, 1:] > 0])
+    return [bytes(row.tolist()).decode() for row in inputs]
+
+
+@pytest.mark.parametrize(
+    ("sample", "rows"),
+    [("line", ["ab\0\0", "c\0\0\0", "defg"]), ("paragraph", ["ab\nc", "defg"])],
+)
+def test_lines_and_paragraphs_are_padded_to_the_longest_in_their_batch(read, sample, rows):
+    assert texts(read("\nab\nc\n \n\n\ndefg", context=50, sample=sample).train_set) == rows
+
+
+def test_a_line_longer_than_the_context_is_cut_off_and_counted(read):
+    source = read("abcdefg\nhi\n", context=3, sample="line")
+    assert texts(source.train_set) == ["abc", "hi\0"]
+    assert "1 of the 2 lines in a.txt are cut off at 3 tokens" in " ".join(source.describe())
+
+
+def test_a_paragraph_ends_with_its_file(tmp_path):
+    for name in "ab":
+        (tmp_path / name).write_text(name * 2)
+    source = Text(tmp_path, sample="paragraph")
+    source.setup()
+    assert texts(source.train_set) == ["aa", "bb"]
+
+
+def test_a_blank_text_has_no_line(read):
+    with pytest.raises(InputError, match="has no line"):
+        read(" \n\n", sample="line")

@@ -2,8 +2,11 @@ import math
 
 import pytest
 import torch
+from pytorch_lightning import Trainer
 from torch import nn
+from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 from tsa.errors import InputError
 from tsa.models.gpt import GPT
@@ -46,3 +49,22 @@ def test_a_users_network_is_scored_token_by_token():
 def test_heads_must_divide_the_width():
     with pytest.raises(InputError, match=r"width=64.*heads=5"):
         GPT((7,), 50, heads=5)
+
+
+def test_validation_on_padded_batches_is_the_mean_over_the_real_tokens():
+    torch.manual_seed(0)
+    model, rows = GPT((6,), 50, width=8, heads=2), [TOKENS[0], TOKENS[1, :3], TOKENS[2, [0, 0]]]
+    logits = torch.cat([model(row[None, :-1])[0] for row in rows])
+    targets = torch.cat([row[1:] for row in rows])
+    batches = [
+        (
+            pad_sequence([row[:-1] for row in some], True),
+            pad_sequence([row[1:] for row in some], True, -100),
+        )
+        for some in (rows[:2], rows[2:])
+    ]
+    trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+    (scores,) = trainer.validate(model, DataLoader(batches, batch_size=None), verbose=False)
+    loss, right = nn.functional.cross_entropy(logits, targets), logits.argmax(1) == targets
+    assert right.any()
+    assert scores == pytest.approx({"val_loss": loss.item(), "val_accuracy": int(right.sum()) / 9})

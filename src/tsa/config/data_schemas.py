@@ -58,6 +58,7 @@ class TextFiles(Source):
     tokenizer: Text | None = None
     encoding: Text | None = None
     val_tokens: Count = 2**20
+    sample: Literal["window", "line", "paragraph"] = "window"
 
 
 class Quadratic(Source):

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from array import array
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from tsa.unpacking import NotText
 # Tokenizers split before the space between two words, so a cut there changes no token.
 _LAST_GAP = re.compile(r".*\S(?= \S)", re.DOTALL)
 _GAP_SEARCH = 4096
+_BREAKS = {"line": re.compile(r"\n"), "paragraph": re.compile(r"\n[^\S\n]*\n")}
 
 
 class Vocabulary(NamedTuple):
@@ -65,19 +68,27 @@ def _for_whole_texts(tokenizer: Any) -> Any:
 
 
 def read_tokens(
-    path: Path, vocabulary: Vocabulary, encoding: str | None, notes: list[str]
-) -> np.ndarray:
-    """The tokens of a file, or of a folder's text files in the order of their names."""
+    path: Path, vocabulary: Vocabulary, encoding: str | None, notes: list[str], unit: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tokens of a file, or of a folder's text files in the order of their names.
+
+    With them come the bounds between its lines or paragraphs, if `unit` names one of those.
+    """
     kind = np.min_scalar_type(vocabulary.size - 1)
     # It grows in place, where joining arrays would hold the text twice.
-    stored = bytearray()
-    blocks = _folder(path, encoding, notes) if path.is_dir() else _file(path, encoding)
-    for text in _cut_between_words(blocks):
-        stored += np.asarray(vocabulary.encode(unicodedata.normalize("NFC", text)), kind).tobytes()
+    stored, bounds = bytearray(), array("q", [0])
+    # A paragraph does not run on into the next file.
+    gap = "\n" if unit == "paragraph" else ""
+    blocks = _folder(path, encoding, notes, gap) if path.is_dir() else _file(path, encoding)
+    for pieces in _cut_at(_BREAKS[unit], blocks) if unit in _BREAKS else _cut_between_words(blocks):
+        for text in pieces:
+            ids = vocabulary.encode(unicodedata.normalize("NFC", text))
+            stored += np.asarray(ids, kind).tobytes()
+            bounds.append(len(stored) // kind.itemsize)
         check_fits(len(stored), f"The tokens of {path}", "Use a part of the text")
     tokens = np.frombuffer(stored, kind)
     notes.append(f"{path.name} has {len(tokens):,} tokens.")
-    return tokens
+    return tokens, np.asarray(bounds)
 
 
 def _file(path: Path, encoding: str | None) -> Iterator[str]:
@@ -91,7 +102,7 @@ def _file(path: Path, encoding: str | None) -> Iterator[str]:
     yield "" if is_empty else "\n"
 
 
-def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]:
+def _folder(path: Path, encoding: str | None, notes: list[str], gap: str) -> Iterator[str]:
     skipped = []
     try:
         files = [Path(file) for file in files_under(path)]
@@ -100,6 +111,7 @@ def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]
     for file in files:
         try:
             yield from _file(file, encoding)
+            yield gap
         except NotText:
             skipped.append(file.name)
     notes.append(f"Read {len(files) - len(skipped):,} files in {path.name}.")
@@ -107,12 +119,20 @@ def _folder(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]
         notes.append(f"Skipped, as they are not text: {listed(skipped, 5)}.")
 
 
-def _cut_between_words(blocks: Iterable[str]) -> Iterator[str]:
+def _cut_at(breaks: re.Pattern[str], blocks: Iterable[str]) -> Iterator[list[str]]:
+    """The pieces between the breaks that are not blank, each with one line end."""
     rest = ""
-    for block in blocks:
+    for block in chain(blocks, ["\n\n"]):
+        *pieces, rest = breaks.split(rest + block)
+        yield [piece.strip("\n") + "\n" for piece in pieces if piece.strip()]
+
+
+def _cut_between_words(blocks: Iterable[str]) -> Iterator[list[str]]:
+    rest = ""
+    for block in filter(None, blocks):
         text = rest + block
         gap = _LAST_GAP.match(text, max(0, len(text) - _GAP_SEARCH))
         cut = gap.end() if gap else len(text)
-        yield text[:cut]
+        yield [text[:cut]]
         rest = text[cut:]
-    yield rest
+    yield [rest]

@@ -12,6 +12,9 @@ from tsa.errors import InputError
 from tsa.models.sgd import PlainSGD
 from tsa.models.validated import Validated
 
+# The target of padding, which torch's cross-entropy leaves out.
+IGNORED = -100
+
 
 class Classifier(Validated):
     """Minimises the mean loss plus l2/2 · ‖all parameters‖². A subclass overrides `forward`.
@@ -54,7 +57,10 @@ class Classifier(Validated):
             loss, scores = self._loss(outputs, labels), self._scores(outputs)
         else:
             loss, scores = self.mean_loss(inputs, labels), self.scores(inputs)
-        return {"loss": loss, "accuracy": (scores.argmax(-1) == labels).float().mean()}
+        return {"loss": loss, "accuracy": (scores.argmax(-1) == labels).sum() / self.terms(batch)}
+
+    def terms(self, batch: Sequence[Tensor]) -> int:
+        return len(batch[1]) if self.regresses else int((batch[1] != IGNORED).sum())
 
     def _scores(self, outputs: Tensor) -> Tensor:
         return binary_scores(outputs.reshape(-1)) if self.binary else outputs

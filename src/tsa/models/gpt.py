@@ -15,7 +15,7 @@ INITIAL_SPREAD = 0.02
 class GPT(Classifier):
     """GPT-2's layout without the biases: learned positions, and one table for input and output.
 
-    A sample is a window of tokens, and its loss is the mean over them.
+    A batch's loss is the mean over its tokens. Padding is on the right, where no token sees it.
     """
 
     def __init__(

@@ -13,6 +13,10 @@ class Validated(LightningModule):
         """A batch's mean "loss", with no l2 term, and its "accuracy" where there are classes."""
         raise NotImplementedError
 
+    def terms(self, batch: Sequence[Tensor]) -> int:
+        """How many samples or tokens the batch's `metrics` are means over."""
+        return len(batch[1])
+
     def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
         self._log_metrics("val", batch)
 
@@ -21,4 +25,4 @@ class Validated(LightningModule):
 
     def _log_metrics(self, split: str, batch: Sequence[Tensor]) -> None:
         named = {f"{split}_{name}": value for name, value in self.metrics(batch).items()}
-        self.log_dict(named, batch_size=len(batch[1]), sync_dist=True)
+        self.log_dict(named, batch_size=self.terms(batch), sync_dist=True)

@@ -6,7 +6,14 @@ import shutil
 import subprocess
 import sys
 
+import yaml
 from commands import REPO
+
+import tsa
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((REPO / "CITATION.cff").read_text())["version"] == tsa.__version__
 
 
 def test_the_wheel_trains_outside_the_checkout(workspace):
@@ -18,7 +25,7 @@ def test_the_wheel_trains_outside_the_checkout(workspace):
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     offline = ["--no-deps", "--no-index"]
     subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", source], check=True)
-    (wheel,) = workspace.path.glob("tsa-*.whl")
+    (wheel,) = workspace.path.glob(f"tsa-{tsa.__version__}-*.whl")
     subprocess.run([*pip, "install", *offline, "--target", site, wheel], check=True)
     shutil.rmtree(source)
 

@@ -10,6 +10,7 @@ from tsa.schedules import Constants
 if TYPE_CHECKING:
     from tsa.callbacks.batch import TSABatchCallback
 
+__version__ = "0.2.0"
 __all__ = ["Constants", "InputError", "TSABatchCallback"]
 
 sys.meta_path.append(MovedModules())

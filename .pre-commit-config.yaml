@@ -1,0 +1,16 @@
+# The checks that need no environment of the project's. scripts/test has the rest.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: ruff check --fix --force-exclude
+        language: python
+        additional_dependencies: &ruff ["ruff>=0.17,<0.18"]  # as in pyproject.toml
+        types: [python]
+      - id: ruff-format
+        name: ruff format
+        entry: ruff format --force-exclude
+        language: python
+        additional_dependencies: *ruff
+        types: [python]

@@ -8,6 +8,8 @@ import sys
 import pytest
 from commands import REPO
 
+import tsa.schedules
+
 PAGES = [
     "../README",
     "how-to/model",
@@ -48,6 +50,16 @@ def test_the_examples_run(workspace, page):
 
 def test_a_resnet_trains_on_fashion_mnist_with_the_callback_as_the_only_change(workspace, data_dir):
     assert float(follow("how-to/callback", workspace).split()[-1]) > 0.5
+
+
+def test_the_site_builds_with_no_broken_link_or_anchor(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=REPO, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    page = (tmp_path / "api/index.html").read_text(encoding="utf-8")
+    for module in (tsa, tsa.schedules):
+        for name in module.__all__:
+            assert re.search(rf'id="{module.__name__}.{name}\b', page), name
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

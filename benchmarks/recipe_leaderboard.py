@@ -14,7 +14,7 @@ from importlib.resources import files
 from pathlib import Path
 from statistics import mean
 
-import yaml
+from omegaconf import OmegaConf
 
 from tsa.cli import train
 from tsa.runs.reader import read_summary
@@ -30,7 +30,7 @@ def is_finished(run: Path) -> bool:
 class Case:
     def __init__(self, name: str, folder: Path) -> None:
         self.name, self.folder = name, folder / name
-        config = yaml.safe_load((CASES / f"{name}.yaml").read_text())
+        config = OmegaConf.create((CASES / f"{name}.yaml").read_text())
         self.n, self.steps = config["batch_size"], config["stop"]["steps"]
         self.rate = config["optimizer"]["lr"]
 

@@ -21,7 +21,7 @@ constants:  # null: measure it, if the schedule needs it
   D: null
 
 stop:  # the first that holds ends the run; null turns one off
-  steps: 2000  # updates; recipe steps where a recipe is kept
+  steps: ${tsa_default_length:2000}  # updates, or a recipe's steps; null if you give another length
   samples: null
   loss: null
   epochs: null

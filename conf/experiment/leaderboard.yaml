@@ -5,7 +5,7 @@ constants:
   D: 0.6931471806
 stop:
   steps: null
-  samples: 300000
+  samples: ${tsa_default_length:300000}
 eval:
   every: 0
   at_samples: [3000, 30000, 300000]

@@ -2,7 +2,7 @@
 # Every schedule at its defaults, on the networks, for one pass over the data, with no constant given.
 stop:
   steps: null
-  samples: 60000
+  samples: ${tsa_default_length:60000}
 eval:
   every: 0
   at_samples: [60000]

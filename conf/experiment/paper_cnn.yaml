@@ -6,6 +6,6 @@ defaults:
   - override /schedule: tsa_nonconvex
 
 stop:
-  steps: 10000
-  samples: 1000000
+  steps: ${tsa_default_length:10000}
+  samples: ${tsa_default_length:1000000}
   loss: 0.06

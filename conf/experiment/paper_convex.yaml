@@ -10,5 +10,5 @@ data:
 model:
   l2: 0.01
 stop:
-  steps: 1500
+  steps: ${tsa_default_length:1500}
   loss: 0.063

@@ -10,4 +10,5 @@ model: {hidden: [64]}
 optimizer: {lr: 0.004}
 lr_schedule: {warmup: 0.05}
 batch_size: 32
-stop: {steps: 12000}
+stop:
+  steps: ${tsa_default_length:12000}

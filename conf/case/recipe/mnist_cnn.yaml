@@ -10,4 +10,5 @@ model: {filters: [8, 16], batch_norm: true}
 optimizer: {lr: 0.08, weight_decay: 0.0005}
 lr_schedule: {warmup: 0.05}
 batch_size: 32
-stop: {steps: 1200}
+stop:
+  steps: ${tsa_default_length:1200}

@@ -15,4 +15,5 @@ optimizer: {lr: 0.004, betas: [0.9, 0.95]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0}
 batch_size: 32
-stop: {steps: 1500}
+stop:
+  steps: ${tsa_default_length:1500}

@@ -7,9 +7,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from tsa.cli.hydra_command import run_hydra_command
-from tsa.config.checking import checked
+from tsa.config.checking import checked, stop_rule
 from tsa.config.composed import overridden_keys, plain_values, written_overrides
 from tsa.config.targets import build_schedule
+from tsa.errors import InputError
 from tsa.schedules import Constants
 from tsa.theory.plan_text import format_plan
 from tsa.theory.planning import plan
@@ -28,16 +29,17 @@ def show_plan(composed: DictConfig) -> None:
 
         constants, size = measure_constants(config, (*needed, "L", "w", "D"))
         set_size = set_size or size
+    stop = stop_rule(config)
     # The default stop.steps is not to cut a plan short of its target.
-    has_target = config.plan.epsilon is not None
-    steps = (
-        config.stop.steps if "stop.steps" in overridden_keys(overrides) or not has_target else None
-    )
+    is_given = {"stop.steps", "trainer.max_steps"} & set(overridden_keys(overrides))
+    limits = (stop.samples, stop.epochs and set_size and stop.epochs * set_size)
+    if stop.epochs and not (set_size or stop.steps or stop.samples or config.plan.epsilon):
+        raise InputError("A plan by stop.epochs needs the training set's size. Set plan.set_size.")
     course = plan(
         schedule,
         constants,
-        steps=steps,
-        samples=config.stop.samples,
+        steps=stop.steps if is_given or config.plan.epsilon is None else None,
+        samples=min(filter(None, limits), default=None),
         epsilon=config.plan.epsilon,
         set_size=set_size,
     )

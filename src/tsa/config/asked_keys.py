@@ -7,6 +7,15 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from tsa.config.defaults import with_defaults
+from tsa.config.run_length import DEFAULT_STEPS
+
+PRESETS = ("experiment", "case", "debug", "hparams_search")
+"""Groups that leave no key of their own in the config."""
+
+
+@cache
+def top_level_keys() -> set[str]:
+    return {*_packaged("train"), *_groups(), *PRESETS} - {"defaults", "hydra"}
 
 
 def leaves(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -30,7 +39,7 @@ def asked_keys(override: str, given: dict[str, Any]) -> list[str]:
         is_named = isinstance(given[key], dict) and given[key].get("name") == option
         return _of_group(key, given) if is_named else [key]
     # A preset, such as experiment=, leaves no key of its own.
-    usual = leaves(with_defaults(_packaged("train")))
+    usual = leaves(with_defaults(_packaged("train"))) | {"stop.steps": DEFAULT_STEPS}
     asked = []
     for name, value in given.items():
         if name in _groups() and isinstance(value, dict):

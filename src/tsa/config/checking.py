@@ -58,6 +58,9 @@ def checked(values: dict[str, Any]) -> Config:
 
 def check_stop_rule(config: Config) -> None:
     stop = stop_rule(config)
+    is_endless = config.data["_target_"].startswith("tsa.data.quadratic.")
+    if is_endless and stop.epochs and not (stop.steps or stop.samples or stop.loss):
+        raise InputError("data=quadratic is endless, so no epoch would end. Set stop.steps.")
     if stop.steps is None and stop.samples is None and stop.epochs is None:
         if not config.lr_schedule.is_flat:
             raise InputError(

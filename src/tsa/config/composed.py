@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tsa.config.asked_keys import asked_keys, leaves
 from tsa.config.defaults import with_defaults
+from tsa.config.run_length import DEFAULT_STEPS, LENGTHS, default_length
 from tsa.config.secrets import without_secrets
 from tsa.config.user_yaml import load_yaml
 from tsa.errors import InputError
@@ -27,6 +28,8 @@ _FREE_ON_RESUME = (
     *_BESIDE_THE_RESULT,
     *PATH_KEYS,
 )
+
+OmegaConf.register_new_resolver("tsa_default_length", default_length, replace=True)
 
 
 def written_overrides(hydra: Any) -> list[str]:
@@ -91,6 +94,10 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
                         "label, checkpoint.*, eval.*, a constant schedule's n and the data's "
                         "location can. Start a new run for others."
                     )
+    now = leaves(values)
+    has_new_length = any(now.get(key) not in (None, had.get(key)) for key in LENGTHS)
+    if has_new_length and now.get("stop.steps") == DEFAULT_STEPS and "stop.steps" not in wanted:
+        values["stop"]["steps"] = None
     before, size = had.get("schedule.n"), _at(values, ["schedule", "n"])
     if before not in (None, size) and size and (folder / layout.CHECKPOINT).exists():
         # A report must not pool it with runs that had the new size throughout.

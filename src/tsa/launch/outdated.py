@@ -5,9 +5,11 @@ import sys
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from tsa.config.checking import checked
 from tsa.config.composed import PATH_KEYS, differing_keys, stored_values
+from tsa.config.run_length import DEFAULT_STEPS
 from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.launch.file_digests import own_file_digests
@@ -18,6 +20,20 @@ from tsa.training.job import shown
 
 fingerprints: dict[str, str] = {}
 """Those found in this launch, as reading the data for each job would be slow."""
+
+
+def keep_old_default(folder: Path, values: dict[str, Any]) -> None:
+    """Earlier releases kept the default `stop.steps` beside another length.
+
+    A run that it has not cut short still answers its command.
+    """
+    stop, steps = values.get("stop"), 0
+    with suppress(InputError):
+        summary = read_summary(folder)
+        steps = summary.get("recipe_steps") or summary["steps"]
+    if isinstance(stop, dict) and stop.get("steps") is None and steps < DEFAULT_STEPS:
+        had = stored_values(folder).get("stop", {}).get("steps")
+        stop["steps"] = had if had == DEFAULT_STEPS else None
 
 
 def changed_settings(folder: Path, config: Config) -> list[str]:

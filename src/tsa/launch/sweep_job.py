@@ -4,6 +4,7 @@ import sys
 import time
 import traceback
 from contextlib import ExitStack, suppress
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,9 @@ def _finish(
 
 
 def _set_aside_if_outdated(values: dict[str, Any], overrides: list[str], folder: Path) -> None:
-    config = checked(values)
+    as_released = deepcopy(values)
+    outdated.keep_old_default(folder, as_released)
+    config = checked(as_released)
     if not job_folders.is_named_for(folder, overrides) and outdated.changed_settings(
         folder, config
     ):
@@ -97,6 +100,8 @@ def _set_aside_if_outdated(values: dict[str, Any], overrides: list[str], folder:
         place = shown(outdated.set_aside(folder))
         name = job_folders.job_name(overrides)
         print(f"{name} starts anew, as {change} changed. The old run is in {place}.", flush=True)
+    else:
+        values.update(as_released)
 
 
 def _locked_in_turn(folder: Path) -> ExitStack:

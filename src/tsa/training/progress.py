@@ -7,12 +7,13 @@ from typing import Any
 
 from tqdm import tqdm
 
+from tsa.config.schema import Stop
 from tsa.runs import layout
 from tsa.schedules import Step
 from tsa.training.job import Job, pasteable
 
 _ENDINGS = {
-    "reached": "Reached the target",
+    "reached": "Reached the target of stop.loss",
     "budget": "Finished",
     "diverged": "Diverged",
     "interrupted": "Interrupted",
@@ -98,12 +99,32 @@ def closing_lines(job: Job, summary: dict[str, Any], wandb_hint: str | None) -> 
     if best := summary.get("best"):
         lines.append(f"Best {best['monitor']}: {best['value']:.6g}, at step {best['step']:,}.")
         files.append(layout.BEST_CHECKPOINT)
-    if summary.get("stopped_by") == "stop.steps" and (epochs := job.config.stop.epochs):
-        lines.append(f"That was before stop.epochs={epochs}. To go by epochs, add stop.steps=null.")
+    lines += [
+        f"{title} error in the target's units: RMSE {summary[f'{split}_rmse']:.6g}, "
+        f"MAE {summary[f'{split}_mae']:.6g}."
+        for split, title in (("train", "Training"), ("val", "Validation"), ("test", "Test"))
+        if f"{split}_rmse" in summary
+    ]
+    lines.append(_unmet_rule(job.config.stop, summary))
     lines += [f"Files: {pasteable(job.folder)} ({', '.join(files)})", wandb_hint or ""]
     if summary["status"] == "interrupted":
         lines.append(f"To go on: tsa-train resume={pasteable(job.folder)}")
     return "\n".join(line for line in lines if line)
+
+
+def _unmet_rule(stop: Stop, summary: dict[str, Any]) -> str:
+    """For a run that one length has ended before another rule that was asked for."""
+    ended_by = summary.get("stopped_by")
+    unmet = [
+        f"stop.{key}={limit}"
+        for key in ("steps", "samples", "epochs")
+        if (limit := getattr(stop, key))
+        and limit > ((key == "steps" and summary.get("recipe_steps")) or summary[key])
+    ]
+    unmet += [] if stop.loss is None else [f"stop.loss={stop.loss:g}"]
+    if not unmet or ended_by not in ("stop.steps", "stop.samples", "stop.epochs"):
+        return ""
+    return f"That was before {' and '.join(unmet)}. To go further, add {ended_by}=null."
 
 
 def _results(summary: dict[str, Any]) -> list[str]:

@@ -58,3 +58,14 @@ class Signalling(Schedule):
         name, _, at = os.environ.get("SIGNAL", "").partition("@")
         if at == str(step.number):
             os.kill(os.getpid(), getattr(signal, name))
+
+
+class Signal(lightning.pytorch.Callback):
+    """Sends its process a signal at a step."""
+
+    def __init__(self, number, step):
+        self.number, self.step = number, step
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step + 1 == self.step:
+            os.kill(os.getpid(), self.number)

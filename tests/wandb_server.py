@@ -12,6 +12,8 @@ class WandbServer(ThreadingHTTPServer):
     Attributes:
         status: of every answer to the client's queries.
         runs: what it was told of each run, by id. A line of history replaces that at its offset.
+        sweep: the text of a sweep's file.
+        queue: the commands that an agent is yet to be given.
     """
 
     def __init__(self):
@@ -19,6 +21,7 @@ class WandbServer(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.status = 200
         self.runs = {}
+        self.sweep, self.queue = "", []
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def steps(self, run_id):
@@ -33,6 +36,15 @@ class WandbServer(ThreadingHTTPServer):
             run.update({key: value for key, value in variables.items() if value})
             bucket = {"id": run_id, "name": run_id, "project": project}
             return {"upsertBucket": {"bucket": bucket, "inserted": True}}
+        if "sweep(sweepName" in query:
+            sweep = {"id": "s", "name": "s", "config": self.sweep, "runs": {"edges": []}}
+            return {"project": {"sweep": sweep}, "model": {"sweep": sweep}}
+        if "createAgent" in query:
+            return {"createAgent": {"agent": {"id": "a"}}}
+        if "agentHeartbeat" in query:
+            is_due = self.queue and not json.loads(variables["runState"])
+            commands = json.dumps([self.queue.pop(0)] if is_due else [])
+            return {"agentHeartbeat": {"agent": {"id": "a"}, "commands": commands}}
         if "createRunFiles" in query:
             files = [{"name": name, "uploadUrl": f"{self.url}/file"} for name in variables["files"]]
             return {"createRunFiles": {"runID": "r", "uploadHeaders": [], "files": files}}
@@ -48,6 +60,8 @@ class WandbServer(ThreadingHTTPServer):
         part = stream.pop("files", {}).get("wandb-history.jsonl", {"offset": 0, "content": []})
         run["history"].update(enumerate(map(json.loads, part["content"]), part["offset"]))
         run.update(stream)
+        if "exitcode" in stream:
+            run.setdefault("endings", []).append((run.pop("preempting", False), run["exitcode"]))
 
     def _resume_status(self, run_id):
         if run_id not in self.runs:

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from commands import RunFolder, finish
+from commands import NO_PICTURE, RunFolder, finish
 from hydra.core.utils import JobReturn
 
 SWEEP = ["-m", "model=cnn", "schedule=constant", "schedule.n=8,64", "seed=1,2,3", "stop.steps=15"]
@@ -90,3 +90,39 @@ def test_submitit_runs_a_sweep_over_devices_with_a_users_own_yaml(workspace):
     one, two = runs["device=cpu"], runs["device=multi_cpu"]
     assert two.column("batch_size") == one.column("batch_size")
     assert two.summary["objective"] == pytest.approx(one.summary["objective"], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "key", "value"),
+    [
+        ("-m optimizer=adamw,momentum optimizer.lr=0.003", "optimizer.lr", 0.003),
+        ("-m lr_schedule=cosine,wsd lr_schedule.floor=0.5", "lr_schedule.floor", 0.5),
+        (
+            "experiment=sizes schedule.estimate=single_samples",
+            "schedule.estimate",
+            "single_samples",
+        ),
+        ("-m experiment=one,other model.hidden=[3]", "model.hidden", [3]),
+        ("-m optimizer=adamw,momentum ~optimizer.lr", "optimizer.lr", None),
+    ],
+)
+def test_each_job_is_checked_against_its_own_config(workspace, words, key, value):
+    head = "# @package _global_\n"
+    sweeper = "hydra: {mode: MULTIRUN, sweeper: {params: {schedule: 'constant,diminishing'}}}"
+    workspace.write("mine/experiment/sizes.yaml", head + sweeper)
+    for name in ("one", "other"):
+        text = f"{head}defaults: [override /model: mlp]\nlabel: {name}"
+        workspace.write(f"mine/experiment/{name}.yaml", text)
+    quick = ["stop.steps=2", "logger=none", "hydra.sweep.dir=sweep", "--config-dir", "mine"]
+    with NO_PICTURE:
+        outcome = workspace.command("train", *words.split(), *quick)
+    assert outcome.status == 0, outcome
+    group, name = key.split(".")
+    runs = runs_in(workspace.path / "sweep").values()
+    assert [run.summary["config"][group].get(name) for run in runs] == [value] * 2
+
+
+def test_a_key_that_one_job_lacks_is_refused_with_that_option_before_any_job_runs(workspace):
+    words = ["-m", "optimizer=momentum,adamw", "optimizer.momentum=0.5", "hydra.sweep.dir=sweep"]
+    assert "no key optimizer.momentum with optimizer=adamw" in workspace.refusal(*words)
+    assert not runs_in(workspace.path / "sweep")

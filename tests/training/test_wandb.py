@@ -2,11 +2,14 @@
 
 import os
 import subprocess
+from unittest import mock
 
 import pytest
 import wandb
-from commands import BIN
+import yaml
+from commands import BIN, REPO
 from reference import stages_of
+from wandb.wandb_agent import run_agent
 from wandb_server import WandbServer
 
 from tsa.training.wandb_access import wanted_mode
@@ -124,7 +127,7 @@ def test_the_printed_command_uploads_every_part_of_a_resumed_run(workspace, serv
     assert [server.steps(run_id) for run_id in server.runs] == [[*range(1, 8)]]
 
 
-def test_an_agents_run_keeps_its_id_and_tags_and_is_not_failed_by_a_signal(
+def test_an_agents_run_keeps_its_id_and_tags_and_is_preempted_by_a_signal(
     workspace, server, monkeypatch
 ):
     words = ["schedule._target_=own_things.Signalling", "stop.steps=8", "logger.tags=[mine]"]
@@ -135,6 +138,27 @@ def test_an_agents_run_keeps_its_id_and_tags_and_is_not_failed_by_a_signal(
         patch.setenv("SIGNAL", "SIGTERM@5")
         assert workspace.command("train", *words, "hydra.run.dir=run").status == 143
     run = server.runs["agents1"]
-    assert (run["tags"], run["exitcode"], run["preempting"]) == (["mine", "theirs"], 0, True)
+    assert (run["tags"], run["endings"]) == (["mine", "theirs"], [(True, 143)])
     assert workspace.command("train", "resume=run").status == 0
     assert (list(server.runs), server.steps("agents1")) == (["agents1"], [*range(1, 9)])
+
+
+def test_the_real_agent_runs_the_example_sweep_and_resumes_a_preempted_run(
+    workspace, server, monkeypatch
+):
+    server.sweep = (REPO / "examples/wandb_sweep.yaml").read_text()
+    parameters = yaml.safe_load(server.sweep)["parameters"]
+    values = {key: kind.get("values", [1e-05])[0] for key, kind in parameters.items()}
+    signal = {"_target_": "own_things.Signal", "number": 15, "step": 4}
+    values |= {"callbacks": {"signal": signal}, "batch_size": 512}
+    args = {key: {"value": value} for key, value in values.items()}
+    server.queue = [{"type": "run", "run_id": "run1", "program": "", "args": args}] * 2
+    monkeypatch.setattr("wandb.wandb_agent.Agent.POLL_INTERVAL", 0.1)
+    with mock.patch.dict(os.environ, PATH=f"{BIN}:{os.environ['PATH']}"):
+        run_agent("team/tsa/sweep1", count=2)
+    summary = workspace.folder("outputs/sweep1/run1").summary
+    assert server.runs["run1"]["endings"] == [(True, 143), (False, 0)]
+    assert server.steps("run1") == [*range(1, summary["steps"] + 1)]
+    config = summary["config"]
+    assert (config["optimizer"]["lr"], config["schedule"]["max_batch"]) == (1e-05, None)
+    assert server.runs["run1"]["history"][summary["steps"] - 1]["val_loss"] == summary["val_loss"]

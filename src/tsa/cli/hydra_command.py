@@ -7,22 +7,21 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from hydra import compose, initialize_config_module
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from tsa.cli.agent_words import OVERRIDE, as_overrides
 from tsa.cli.plain_errors import plain_errors
 from tsa.cli.typed_words import as_typed
-from tsa.config import user_yaml
+from tsa.config import loader, user_yaml
+from tsa.config.asked_keys import top_level_keys
 from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys
 from tsa.config.secrets import is_secret
 from tsa.errors import InputError, ProcessFailed
 from tsa.launch import signals, sweep
 
-# Groups that leave no key of their own in the config.
-_PRESETS = ("experiment", "case", "debug", "hparams_search")
+_OPEN_GROUPS = ("data", "model", "schedule", "optimizer", "lr_schedule", "logger")
 
 
 def run_hydra_command(application: Callable[[], Any]) -> None:
@@ -30,22 +29,19 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("-c")
     config_dir = parser.parse_known_args()[0].config_dir
-    # Hydra takes overrides only in one unbroken row, and people put -m between them.
-    overrides = [word for word in sys.argv[1:] if re.match(r"~|[^-][^=]*=", word)]
     with plain_errors():
         signals.handle_with(signals.stop_at_once)
-        for key, override in zip(overridden_keys(overrides), overrides, strict=True):
-            is_secret(key, override.partition("=")[2] or None)
         user_yaml.install(config_dir)
+        loader.install()
         sweep.register_resolver()
         # Or Hydra would print errors itself, with a traceback.
         os.environ["HYDRA_FULL_ERROR"] = "1"
         try:
             if "-sc" not in sys.argv and "--shell-completion" not in sys.argv:
-                _rewrite_command(overrides)
+                _rewrite_command()
             application()
         except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(_explain(error, overrides)) from error
+            raise InputError(_explain(error)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
         except RuntimeError as error:
@@ -56,52 +52,45 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             ) from error
 
 
-def _rewrite_command(overrides: list[str]) -> None:
-    flags = [word for word in sys.argv[1:] if word not in overrides]
+def _rewrite_command() -> None:
+    words = as_overrides(sys.argv[1:])
+    # Hydra takes overrides only in one unbroken row, and people put -m between them.
+    overrides = [word for word in words if OVERRIDE.match(word)]
+    flags = [word for word in words if word not in overrides]
+    for key, override in zip(overridden_keys(overrides), overrides, strict=True):
+        is_secret(key, override.partition("=")[2] or None)
     is_sweep = bool({"-m", "--multirun"} & set(flags))
-    sys.argv[1:] = [as_typed(o, is_sweep) for o in _with_forgiving_plus(overrides)] + flags
+    is_resumed = any(re.match(r"\+*resume=(?!null$)", word) for word in overrides)
+    is_packaged = not any(flag.startswith(("-cn", "--config-name")) for flag in flags)
+    overrides = [_with_right_plus(word, is_resumed, is_packaged) for word in overrides]
+    sys.argv[1:] = [as_typed(word, is_sweep) for word in overrides] + flags
 
 
-def _with_forgiving_plus(overrides: list[str]) -> list[str]:
-    """A + adds a key to a group's option whether or not that has it by now.
+def _with_right_plus(override: str, is_resumed: bool, is_packaged: bool) -> str:
+    """A + adds a key whether or not the config has it by now, and a group's option needs none.
 
-    A resumed run needs no +, as it has keys, such as data.path, that the default config lacks.
+    Nor does a resumed run, as it has keys, such as data.path, that the default config lacks.
     """
-    is_resumed = any(o.startswith("resume=") and o != "resume=null" for o in overrides)
-    plus = r"^\+*" if is_resumed else r"^\++"
-    groups = "data|model|schedule|optimizer|lr_schedule|logger"
-    return [re.sub(rf"{plus}(?=({groups})\.)", "++", o) for o in overrides]
+    bare = override.lstrip("+")
+    section, mark = re.match(r"(\w*)(.?)", bare).groups()  # type: ignore[union-attr]
+    if section not in top_level_keys() or mark not in (".", "="):
+        return override
+    if mark == "=":
+        # Another primary config may lack the key or the group.
+        return bare if is_packaged and not bare.startswith(f"{section}={{") else override
+    if section in ("trainer", "callbacks"):
+        return override if override != bare else f"++{bare}"
+    is_open = is_resumed and section in _OPEN_GROUPS
+    return f"++{bare}" if is_open or override != bare else override
 
 
-def _explain(error: Exception, overrides: list[str]) -> str:
+def _explain(error: Exception) -> str:
     message = str(error)
     if getattr(error, "missing_cfg_file", None) == "hydra/sweeper/optuna":
         return "A search needs Optuna's sweeper: pip install 'hydra-optuna-sweeper>=1.3'"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return f"There is no {group} named {name}. {offer(name, error.options, 'names')}"
-    if unknown := re.match(r"Could not override '([\w.]+)'", message):
-        return _explain_unknown_key(unknown[1], overrides) or message
     if isinstance(error, MissingConfigException):
         return message.partition("\n\nConfig search path")[0].strip()
     return f"{message}\n{error.__cause__}" if error.__cause__ else message
-
-
-def _explain_unknown_key(key: str, overrides: list[str]) -> str | None:
-    with initialize_config_module("tsa.conf", version_base="1.3"):
-        groups = {*compose("train"), *_PRESETS}
-        chosen = [o for o in overrides if o.partition("=")[0] in groups and "," not in o]
-        try:
-            node: Any = OmegaConf.to_container(compose("train", chosen))
-        except HydraException:
-            return None
-    node.update(dict.fromkeys(_PRESETS))
-    path = key.split(".")
-    for depth, name in enumerate(path):
-        if not isinstance(node, dict) or name not in node:
-            prefix = "".join(f"{section}." for section in path[:depth])
-            valid = [f"{prefix}{known}" for known in node] if isinstance(node, dict) else []
-            owner = f" with {path[0]}={node['name']}" if valid and "name" in node else ""
-            return f"There is no key {key}{owner}. {offer(key, valid)}" if valid else None
-        node = node[name]
-    return None

@@ -1,5 +1,6 @@
 """Quotes what Hydra would refuse or misread in an override, so that it counts as typed."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,8 @@ def _is_understood(key: str, value: str, is_sweep: bool) -> bool:
         is_own_quoting = value.startswith(("'", '"')) or "${" in value
         return is_own_quoting or value == "null"
     if key not in _TEXTS:
-        return True
+        # W&B's agent starts single runs, and quotes no text.
+        return is_sweep or not (parsed.is_sweep_override() and "WANDB_SWEEP_ID" in os.environ)
     if parsed.is_sweep_override():
         return is_sweep and all(map(_is_text, getattr(parsed.value(), "list", [])))
     return _is_text(parsed.value())

@@ -64,7 +64,6 @@ class Tracker:
         """Without this, the next job of a sweep would log into the same run."""
         if self._run is None:
             return
-        # W&B calls a run with any exit code but 0 failed.
         is_interrupted = bool(StopRequest.number) and summary.get("status") in (None, "interrupted")
         with self._guard("could not take the summary"):
             self._run.summary.update(
@@ -73,7 +72,8 @@ class Tracker:
             if is_interrupted:
                 self._run.mark_preempting()
         with self._guard("could not finish"):
-            self._run.finish(exit_code=0 if is_interrupted else exit_code)
+            # W&B queues a marked run again only if its exit code is not 0.
+            self._run.finish(exit_code=128 + StopRequest.number if is_interrupted else exit_code)
         self._run = None
         with suppress(Exception):
             _end_session()

@@ -1,5 +1,7 @@
 """The errors that users are meant to read."""
 
+import errno
+
 
 class InputError(ValueError):
     """A setting or a file that cannot be used. The message names the cause and the way out.
@@ -16,10 +18,21 @@ class ProcessFailed(RuntimeError):
     """One process of a run ended early, for the cause in the message."""
 
 
+def is_out_of_host_memory(error: BaseException) -> bool:
+    """Python, the system and torch each say so in their own way."""
+    return (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError) and "can't allocate memory" in str(error))
+    )
+
+
 def plain_message(error: BaseException) -> str | None:
     """What to tell a user, or None for a bug, which deserves its traceback."""
     if isinstance(error, InputError | Diverged | ProcessFailed):
         return str(error)
+    if is_out_of_host_memory(error):
+        return "The memory ran out. Use less data, a smaller model or micro_batch, or more memory."
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename} cannot be used: {error.strerror}."
     return None

@@ -235,3 +235,39 @@ def test_a_linear_target_is_regressed_on_by_the_default_model(workspace):
     TABLE.assign(price=3 * TABLE.staff + 5000.5).to_csv(workspace.path / "a.csv", index=False)
     words = ("data=csv", "data.path=a.csv", "data.target=Price", "model.l2=0", "stop.steps=100")
     assert workspace.train(*words).summary["objective"] < 0.01
+
+
+SURNAMES = [f"Name{number % 150}" for number in range(600)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "finding"),
+    [
+        (SURNAMES, "150 different values in 600 rows"),
+        (RANDOM.permutation(600) + 1000, "row numbers"),
+        (np.arange(600) * 7, "row numbers"),
+        ([f"State{number % 40}" for number in range(600)], None),
+        (RANDOM.permutation(60_000)[:600], None),
+        (pd.date_range("2020-01-01", periods=600), None),
+    ],
+)
+def test_names_and_row_numbers_that_become_inputs_are_warned_of(read, recwarn, cells, finding):
+    text = pd.DataFrame({"who": cells, "x": RANDOM.random(600), "label": ["a", "b"] * 300})
+    read(text.to_csv(index=False))
+    said = [str(each.message) for each in recwarn.list]
+    assert [finding in one and "who" in one and "data.drop" in one for one in said] == (
+        [True] if finding else []
+    )
+    recwarn.clear()
+    read(text.to_csv(index=False), categorical=["who"])
+    assert not recwarn.list
+
+
+def test_a_workbook_that_memory_cannot_hold_is_refused_before_it_is_read(read, monkeypatch):
+    stored = workbook()
+    monkeypatch.setattr(pd, "read_excel", lambda *_, **__: np.empty(2**60, np.uint8))
+    with pytest.raises(InputError, match=r"a\.csv is too large for the memory"):
+        read(stored)
+    monkeypatch.setattr(memory, "memory_bytes", lambda: 10**4)
+    with pytest.raises(InputError, match="cells of"):
+        read(stored)

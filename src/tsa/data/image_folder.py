@@ -19,6 +19,7 @@ from tsa.data.classes import Label, choose, in_order, listed
 from tsa.data.folders import absolute
 from tsa.data.image_splits import Classes, ImageSplits
 from tsa.data.images import Levels, fitting_levels, read_image
+from tsa.data.memory import check_fits
 from tsa.data.sets import SampleSet, TensorSet
 from tsa.data.source import ImageSource
 from tsa.errors import InputError
@@ -180,7 +181,8 @@ class ImageFolder(ImageSource):
         ]
         labels = np.array([label for _, label in kept], np.int64)
         images = ImageFiles([file for file, _ in kept], labels, self.size, self.channels, levels)
-        if 0 < len(images) * self.channels * self.size**2 <= MAX_HELD_NUMBERS:
+        if 0 < (held := len(images) * self.channels * self.size**2) <= MAX_HELD_NUMBERS:
+            check_fits(5 * held, f"The images of {self.path}", "Use a lower data.size")
             return TensorSet.of_pixels(np.stack(list(images.pixels())), labels)
         images.check()
         return images

@@ -1,11 +1,13 @@
 """Refuses data that memory cannot hold, before the system kills the run for it."""
 
 import os
-from contextlib import suppress
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from tsa.errors import InputError
+from tsa.errors import InputError, is_out_of_host_memory
 
 # The rest is for the model, the libraries and the system.
 USABLE_SHARE = 0.75
@@ -18,6 +20,21 @@ def check_fits(size: float, what: str, advice: str) -> None:
             f"{what} need {size / 1e9:.3g} GB of memory or more, and this job has "
             f"{memory_bytes() / 1e9:.3g} GB in all. {advice}, or more memory."
         )
+
+
+@contextmanager
+def refused_if_too_large(what: object) -> Iterator[None]:
+    """For a limit that `check_fits` cannot see, such as `ulimit -v` or strict overcommit."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_host_memory(error):
+            raise
+        # Their variables hold what was read, and the message needs memory too.
+        traceback.clear_frames(error.__traceback__)
+        raise InputError(
+            f"{what} is too large for the memory at hand. Use a part of it, or more memory."
+        ) from error
 
 
 @cache

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from tsa.data.augmentation import Augment, augmented
 from tsa.data.classes import DROPPED, Label, choose, listed, renumber
 from tsa.data.holding_out import held_out
+from tsa.data.memory import refused_if_too_large
 from tsa.data.sets import SampleSet, TensorSet, already_batched
 from tsa.errors import InputError
 
@@ -33,6 +34,8 @@ class Source(LightningDataModule):
         input_shape, target_shape: of one sample.
         num_classes: None where the targets are not classes.
         class_names: what the data calls the classes 0, 1, …
+        target_scale: what the targets were divided by.
+        preprocessing: plain values that say how new samples become inputs, for checkpoints.
         sparse: whether a batch of inputs is a sparse tensor.
         offered: the attributes that a model is given, if its constructor names them.
         may_be_vast: whether a run may well end long before one pass does.
@@ -48,6 +51,8 @@ class Source(LightningDataModule):
     target_shape: tuple[int, ...] = ()
     num_classes: int | None = None
     class_names: Sequence[Label] = ()
+    target_scale = 1.0
+    preprocessing: dict[str, Any] | None = None
     sparse: bool = False
     offered = ("input_shape", "num_classes", "sparse", "target_shape")
     may_be_vast = False
@@ -72,9 +77,10 @@ class Source(LightningDataModule):
     def setup(self, stage: str | None = None) -> None:
         if self._loaded:
             return
-        self.load()
-        if self.val and self.val_set is None:
-            self.train_set, self.val_set = self.hold_out(self.train_set)
+        with refused_if_too_large(getattr(self, "path", None) or "The data"):
+            self.load()
+            if self.val and self.val_set is None:
+                self.train_set, self.val_set = self.hold_out(self.train_set)
         self._loaded = True
 
     def hold_out(self, samples: SampleSet) -> tuple[SampleSet, SampleSet]:

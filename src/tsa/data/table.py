@@ -44,8 +44,9 @@ class CSV(Source):
         if path is None:
             raise InputError("data=csv needs a file: set data.path.")
         check_task(task, classes)
+        self.path = absolute(path)
         self.reader = TableReader(
-            path=absolute(path),
+            path=self.path,
             target=target,
             test_path=None if test_path is None else absolute(test_path),
             task=task,
@@ -63,6 +64,8 @@ class CSV(Source):
         table = self.reader.read(self.val)
         self.input_shape = table.inputs.shape[1:]
         self.class_names, self.num_classes = table.class_names, len(table.class_names) or None
+        self.preprocessing = table.preprocessing
+        self.target_scale = table.preprocessing["target_scale"][1]
 
         def samples(split: int) -> TensorSet:
             rows = table.splits == split

@@ -74,26 +74,39 @@ def read_numbers(cells: Sequence[str]) -> Readings:
     return Readings(*np.array([_number(cell) for cell in cells]).T)
 
 
-def read_times(cells: Sequence[str]) -> np.ndarray | None:
+def read_times(cells: Sequence[str], usually_day_first: bool | None = None) -> np.ndarray | None:
     """Seconds, if all of `cells` are dates or all are times of day."""
     if all(re.fullmatch(_CLOCK, cell) for cell in cells):
         parts = ([*map(float, cell.split(":")), 0][:3] for cell in cells)
         return np.array(list(parts)) @ [3600, 60, 1]
     if not all(map(_DATE.fullmatch, cells)):
         return None
-    dates = (_DATE.fullmatch(cell) for cell in cells)
-    short = [(int(date[1]), date[2], int(date[3])) for date in dates if date and date[1]]
-    # Nobody puts the month first between dots.
-    day_first = any(first > 12 or mark == "." for first, mark, _ in short)
-    if not day_first and all(b <= 12 for *_, b in short) and any(a != b for a, _, b in short):
-        raise AmbiguousDates
+    day_first = is_day_first(cells)
+    if day_first is None and any(first != second for first, _, second in _short_dates(cells)):
+        if usually_day_first is None:
+            raise AmbiguousDates
+        day_first = usually_day_first
     times = pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce")
     if times.isna().any():
         times = pd.to_datetime(
-            pd.Series(cells), format="mixed", dayfirst=day_first, utc=True, errors="coerce"
+            pd.Series(cells), format="mixed", dayfirst=bool(day_first), utc=True, errors="coerce"
         )
     seconds = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
     return None if np.isnan(seconds).any() else seconds
+
+
+def is_day_first(cells: Sequence[str]) -> bool | None:
+    """None if no date tells."""
+    short = _short_dates(cells)
+    # Nobody puts the month first between dots.
+    if any(first > 12 or mark == "." for first, mark, _ in short):
+        return True
+    return False if any(second > 12 for *_, second in short) else None
+
+
+def _short_dates(cells: Sequence[str]) -> list[tuple[int, str, int]]:
+    dates = (_DATE.fullmatch(cell) for cell in cells)
+    return [(int(date[1]), date[2], int(date[3])) for date in dates if date and date[1]]
 
 
 def _number(cell: str) -> tuple[float, float]:

@@ -82,8 +82,8 @@ class Column:
             )
         return self._of_rows(values)
 
-    def times(self) -> np.ndarray | None:
-        seconds = read_times(self.filled)
+    def times(self, usually_day_first: bool | None = None) -> np.ndarray | None:
+        seconds = read_times(self.filled, usually_day_first)
         return None if seconds is None else self._of_rows(seconds)
 
     def words(self) -> np.ndarray:

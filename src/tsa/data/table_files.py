@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from tsa.data.memory import check_fits
 from tsa.errors import InputError
 from tsa.text_decoding import read_blocks
 from tsa.unpacking import ZIP
@@ -23,6 +24,9 @@ Row: TypeAlias = tuple[int, list[str]]
 HEAD_LINES = 200
 # Of two that fit equally, the first is the less likely to be part of a cell.
 SEPARATORS = ("\t", ";", "|", ",", " ")
+# A cell as a Python string in its row, and the arrays that are made of it.
+BYTES_PER_CELL = 120
+_XML_BYTES_PER_CELL = 50
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -56,6 +60,10 @@ def read_rows(
     return Rows(_split(path, chain(head, lines), separator), separator)
 
 
+def check_cells_fit(path: Path, cells: int) -> None:
+    check_fits(cells * BYTES_PER_CELL, f"The cells of {path}", "Use fewer rows or columns")
+
+
 def usual_width(rows: Iterable[Row]) -> int:
     """The commonest number of cells, other than 1, which is that of a title or a remark."""
     widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
@@ -82,6 +90,7 @@ def _lines(path: Path, encoding: str | None) -> Iterator[str]:
     rest = ""
     for block in read_blocks(path, encoding):
         whole, end, rest = (rest + block).rpartition("\n")
+        check_fits(8 * len(rest), f"The cells on one line of {path}", "Use fewer columns")
         yield from io.StringIO(whole + end)
     yield rest
 
@@ -122,6 +131,8 @@ def _stored_tables(path: Path) -> dict[str, pd.DataFrame] | None:
             with zipfile.ZipFile(path) as archive:
                 if {"xl/workbook.xml", "content.xml"}.isdisjoint(archive.namelist()):
                     return None
+                size = sum(member.file_size for member in archive.infolist())
+                check_cells_fit(path, size // _XML_BYTES_PER_CELL)
         elif start not in (_OLD_EXCEL, b"PAR1"):
             return None
     except (OSError, zipfile.BadZipFile):
@@ -129,7 +140,9 @@ def _stored_tables(path: Path) -> dict[str, pd.DataFrame] | None:
         return None
     try:
         if start == b"PAR1":
-            frame = pd.read_parquet(path).astype(object)
+            frame = pd.read_parquet(path)
+            check_cells_fit(path, frame.size)
+            frame = frame.astype(object)
             return {"": pd.concat([frame.columns.to_frame().T, frame])}
         return pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
     except ImportError as error:
@@ -137,6 +150,8 @@ def _stored_tables(path: Path) -> dict[str, pd.DataFrame] | None:
         raise InputError(
             f"{path} needs a package to be read: pip install {package}. Or save it as CSV."
         ) from error
+    except (MemoryError, InputError):
+        raise
     # Each of the readers has errors of its own.
     except Exception as error:
         raise InputError(f"{path} is damaged, or is no table ({error}). Save it as CSV.") from None

@@ -49,7 +49,7 @@ def read_sheet(
         wanted = str(target)
     has_header = not _is_sample(header, head[at + 1 :]) or _names(header, wanted)
     # pandas and R write the numbers of the rows under no heading.
-    names = _distinct_names(
+    names = distinct_names(
         [header[0] or "unnamed", *header[1:]] if has_header else [""] * len(header)
     )
     column = _target_column(path, names, header if has_header else None, target)
@@ -108,7 +108,7 @@ def _is_sample(first: list[str], others: list[Row]) -> bool:
     return all(looks_numeric(cell) or is_missing(cell) for cell in numeric)
 
 
-def _distinct_names(header: list[str]) -> list[str]:
+def distinct_names(header: list[str]) -> list[str]:
     names: dict[str, None] = {}
     for place, cell in enumerate(header, 1):
         name = " ".join(cell.split()) or f"column {place}"

@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from tsa.data.classes import listed
-from tsa.data.memory import check_fits
 from tsa.data.table_cells import is_missing, looks_numeric, read_numbers
-from tsa.data.table_files import Row
+from tsa.data.table_files import Row, check_cells_fit
 from tsa.errors import InputError
 
-# A cell as a Python string in its row, and the arrays that are made of it.
-BYTES_PER_CELL = 120
+_CHECKED_EVERY_CELLS = 10_000
 _SUM = re.compile(
     r"(grand |sub)?total[se]?\b.*|(sum|summe|gesamt|mean|average|avg|count|итого|合計|合计)\W*",
     re.IGNORECASE,
@@ -38,9 +36,8 @@ def sample_rows(
             skipped.append(line)
         else:
             body.append((line, cells))
-        if not line % 4096:
-            size = len(body) * width * BYTES_PER_CELL
-            check_fits(size, f"The cells of {path}", "Use fewer rows or columns")
+        if not len(body) % (1 + _CHECKED_EVERY_CELLS // width):
+            check_cells_fit(path, len(body) * width)
     while len(body) > 1 and _is_heading(body[0][1], body[1:51], width):
         skipped.append(body.pop(0)[0])
     while len(body) > 1 and _is_footer(body[-1][1], body[-1000:-1], width):

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from tsa.data.classes import DROPPED, Label, canonical, choose, in_order, listed
 from tsa.data.holding_out import held_out
 from tsa.data.table_cells import TRUTH
 from tsa.data.table_columns import Column, Unused, as_word, decimal_mark, values_of
-from tsa.data.table_inputs import inputs_of, scale_of
+from tsa.data.table_inputs import Feature, feature_of, inputs_of, scale_of, warn_of_identifier
 from tsa.data.table_layout import Sheet, column_named, offer_columns, read_sheet
 from tsa.data.task import Task, doubt_about_classes, is_regression
 from tsa.errors import InputError
@@ -23,12 +24,16 @@ _MARKS = {"point": ".", "comma": ",", None: None}
 
 @dataclass
 class TableSamples:
-    """`splits` is TRAIN, VAL or TEST for each row. `class_names` is empty in a regression."""
+    """`splits` is TRAIN, VAL or TEST for each row. `class_names` is empty in a regression.
+
+    `preprocessing` holds the arguments of a `TablePreprocessing`.
+    """
 
     inputs: np.ndarray
     targets: np.ndarray
     splits: np.ndarray
     class_names: list[Label]
+    preprocessing: dict[str, Any]
 
 
 @dataclass
@@ -64,18 +69,37 @@ class TableReader:
         if val:
             own = np.flatnonzero(splits == TRAIN)
             splits[own[held_out(len(own), val, targets[own] if class_names else None)]] = VAL
+        is_training, scale = splits == TRAIN, (0.0, 1.0)
         if not class_names:
-            targets = self._scaled(targets, splits == TRAIN, sheet.target)
-        values: dict[str, np.ndarray | Unused] = {}
+            scale = self._scale(targets[is_training], sheet.target)
+            targets = ((targets - scale[0]) / scale[1]).astype(np.float32)
+        used: dict[str, tuple[Feature, np.ndarray] | Unused] = {}
         for name in (name for name in names if name != sheet.target):
             if name in dropped:
-                values[name] = Unused("data.drop")
+                used[name] = Unused("data.drop")
                 continue
             column = columns.pop(name)
             column = column if kept.all() else Column(cells[name][kept], missing)
-            values[name] = values_of(column, mark, name in categorical)
-        inputs = inputs_of(values, splits == TRAIN, self.notes)
-        return TableSamples(inputs, targets, splits, class_names)
+            values = values_of(column, mark, name in categorical)
+            if isinstance(values, Unused) or len(pd.unique(values[is_training])) < 2:
+                used[name] = values if isinstance(values, Unused) else Unused("one value")
+                continue
+            feature = feature_of(column, values[is_training], mark)
+            used[name] = feature, values
+            if name not in categorical:
+                warn_of_identifier(feature, values[splits != TEST])
+        preprocessing = {
+            "features": [asdict(each[0]) for each in used.values() if isinstance(each, tuple)],
+            "columns": names,
+            "target": sheet.target,
+            "class_names": class_names,
+            "target_scale": scale,
+            "missing": sorted(missing),
+            "separator": sheet.separator,
+            "encoding": self.encoding,
+        }
+        inputs = inputs_of(used, self.notes)
+        return TableSamples(inputs, targets, splits, class_names, preprocessing)
 
     def _sheet(self, path: Path) -> Sheet:
         return read_sheet(path, self.target, self.encoding, self.separator, self.notes)
@@ -160,12 +184,12 @@ class TableReader:
         found, first_rows = np.unique(numbers, return_index=True)
         return numbers, column.spellings[column.codes[first_rows[found != DROPPED]]].tolist()
 
-    def _scaled(self, targets: np.ndarray, is_training: np.ndarray, name: str) -> np.ndarray:
-        mean, deviation = scale_of(targets[is_training])
-        if np.ptp(targets[is_training]) == 0:
+    def _scale(self, targets: np.ndarray, name: str) -> tuple[float, float]:
+        mean, deviation = scale_of(targets)
+        if np.ptp(targets) == 0:
             raise InputError(f"The target {name} is {mean:g} in every training row.")
         self.notes.append(
             f"Target: {name}, by regression, with mean {mean:.6g} and deviation {deviation:.6g}. "
             "The loss is the squared error over the variance, so guessing the mean gives 1."
         )
-        return ((targets - mean) / deviation).astype(np.float32)
+        return mean, deviation

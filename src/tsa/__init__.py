@@ -1,6 +1,7 @@
 """SGD whose batch size grows by itself, when gradient noise starts to hold training back."""
 
 import sys
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tsa.errors import InputError
@@ -9,9 +10,10 @@ from tsa.schedules import Constants
 
 if TYPE_CHECKING:
     from tsa.callbacks.batch import TSABatchCallback
+    from tsa.training.trained_model import load_model, load_preprocessing
 
 __version__ = "0.2.0"
-__all__ = ["Constants", "InputError", "TSABatchCallback"]
+__all__ = ["Constants", "InputError", "TSABatchCallback", "load_model", "load_preprocessing"]
 
 sys.meta_path.append(MovedModules())
 
@@ -22,4 +24,6 @@ def __getattr__(name: str) -> Any:
         from tsa.callbacks.batch import TSABatchCallback
 
         return TSABatchCallback
+    if name in ("load_model", "load_preprocessing"):
+        return getattr(import_module("tsa.training.trained_model"), name)
     raise AttributeError(f"module 'tsa' has no attribute {name!r}")

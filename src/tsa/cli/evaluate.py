@@ -12,6 +12,12 @@ from tsa.config.composed import stored_values
 from tsa.runs.writer import with_null_for_nan
 
 _CHECKPOINTS = ("last", "best")
+_SCORES = {
+    "loss": "loss {:.6g}",
+    "accuracy": "accuracy {:.2%}",
+    "rmse": "RMSE {:.6g}",
+    "mae": "MAE {:.6g} in the target's units",
+}
 _SPLITS = {
     "test": "Test split",
     "val": "Validation split (there is no test split)",
@@ -48,9 +54,7 @@ def main() -> None:
 
 def _in_words(result: dict[str, Any]) -> str:
     scores = [
-        text.format(result[name])
-        for name, text in (("loss", "loss {:.6g}"), ("accuracy", "accuracy {:.2%}"))
-        if result[name] is not None
+        text.format(result[name]) for name, text in _SCORES.items() if result.get(name) is not None
     ]
     head = f"{_SPLITS[result['split']]}, at step {result['step']:,}"
     lines = [f"{head}: {', '.join(scores) or 'the module gives no loss'}."]

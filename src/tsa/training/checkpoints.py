@@ -95,12 +95,30 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def check_same_problem(checkpoint: dict[str, Any], module: nn.Module, fingerprint: str) -> None:
+def run_checkpoint(folder: Path, best: bool = False) -> dict[str, Any]:
+    path = folder / (layout.BEST_CHECKPOINT if best else layout.CHECKPOINT)
+    if best and not path.exists():
+        raise InputError(
+            f"{folder} has no {layout.BEST_CHECKPOINT}, which only a run with a validation set "
+            "keeps. Train with data.val=0.1, or use the last checkpoint."
+        )
+    return load_checkpoint(path)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `weights_only=True` opens it."""
+    return all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
+
+
+def check_same_data(checkpoint: dict[str, Any], fingerprint: str) -> None:
     if checkpoint[RUN_STATE]["data_fingerprint"] != fingerprint:
         raise InputError(
             "The data has changed since the run's checkpoint. Put the old data back, or start a "
             "new run."
         )
+
+
+def check_same_model(checkpoint: dict[str, Any], module: nn.Module) -> None:
     state = module.state_dict()
     lazy = {name for name, value in state.items() if nn.parameter.is_lazy(value)}
     saved, present = (_shapes(s, lazy) for s in (checkpoint["state_dict"], state))
@@ -120,9 +138,7 @@ def _make_safe(checkpoint: dict[str, Any]) -> None:
         checkpoint[key] = tree_map_only(np.generic, np.generic.item, checkpoint[key])
     for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
         checkpoint[key] = {
-            name: value
-            for name, value in checkpoint[key].items()
-            if all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
+            name: value for name, value in checkpoint[key].items() if is_plain(value)
         }
 
 

@@ -80,6 +80,7 @@ class RunMonitor(Callback):
             "standing": asdict(self.standing),
             "evaluation": list(self.found),
             "data_fingerprint": self.problem.source.fingerprint(),
+            **self.problem.for_prediction(),
             **self._objective.state(),
             "logged": self.logger.latest,
             "training_weights": self._weights.training_weights,

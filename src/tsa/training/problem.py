@@ -20,6 +20,7 @@ from tsa.batching.seeds import seed_globals
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
+from tsa.training.checkpoints import is_plain
 from tsa.training.job import launched_rank
 from tsa.training.lightning_packages import defines, is_a, package_of
 from tsa.training.own_datamodule import OwnDataModule
@@ -38,11 +39,19 @@ class Problem:
     Attributes:
         source: a `tsa.data.source.Source`, or an `OwnDataModule`.
         module: a LightningModule of either package.
+        data_facts: what the model's constructor was told of the data.
     """
 
     source: Any
     module: Any
     seed: int
+    data_facts: dict[str, Any] | None = None
+
+    def for_prediction(self) -> dict[str, Any]:
+        """What a checkpoint needs, to be of use where the training data is not."""
+        table = getattr(self.source, "preprocessing", None)
+        stored = {"data_facts": self.data_facts, "preprocessing": table}
+        return {key: value for key, value in stored.items() if is_plain(value)}
 
     @property
     def has_own_datamodule(self) -> bool:
@@ -87,10 +96,10 @@ class Problem:
 
 def build_problem(config: Config) -> Problem:
     source = build_source(config)
+    is_one = config.data["_target_"] == _OF_THE_MODULE
     # As seed_everything would, so that users can build the same first weights themselves.
     seed_globals(config.seed % 2**32)
-    is_one = config.data["_target_"] == _OF_THE_MODULE
-    module = source.datamodule if is_one else _build_module(config.model, source)
+    module, facts = (source.datamodule, {}) if is_one else build_module(config, source)
     if not is_one and defines(module, "train_dataloader"):
         warnings.warn(
             f"The train_dataloader of {type(module).__name__} is not used, as the key data names "
@@ -103,7 +112,7 @@ def build_problem(config: Config) -> Problem:
             return build("optimizer", config.optimizer, {"params": list(module.parameters())})
 
         module.configure_optimizers = MethodType(configure_optimizers, module)
-    return Problem(source, module, config.seed)
+    return Problem(source, module, config.seed, facts)
 
 
 def build_source(config: Config) -> Any:
@@ -161,9 +170,11 @@ def _set_up(datamodule: Any, config: Config) -> OwnDataModule:
     return OwnDataModule(datamodule)
 
 
-def _build_module(config: dict[str, Any], source: Any) -> Any:
-    node, wrapper = _split("model", config, _OWN_NETWORK, ("l2",))
-    built = build("model", node, _offered_to(node, source))
+def build_module(config: Config, source: Any) -> tuple[Any, dict[str, Any]]:
+    """The module, and what it was told of the data."""
+    node, wrapper = _split("model", config.model, _OWN_NETWORK, ("l2",))
+    facts = _offered_to(node, source)
+    built = build("model", node, facts)
     if not isinstance(built, nn.Module):
         raise InputError(
             f"model._target_ must give an nn.Module or a LightningModule, and "
@@ -171,8 +182,9 @@ def _build_module(config: dict[str, Any], source: Any) -> Any:
         )
     if hasattr(built, "training_step") and hasattr(built, "automatic_optimization"):
         _refuse_unused("model", wrapper)
-        return built
-    return build("model", wrapper, {**_offered_to(wrapper, source), "network": built})
+        return built, facts
+    more = _offered_to(wrapper, source)
+    return build("model", wrapper, {**more, "network": built}), facts | more
 
 
 def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:

@@ -12,11 +12,17 @@ import torch
 from tsa.errors import InputError
 from tsa.runs.writer import RunWriter
 from tsa.training.assembly import Assembly, assemble
-from tsa.training.checkpoints import RunCheckpointIO, check_same_problem, load_checkpoint
+from tsa.training.checkpoints import (
+    RunCheckpointIO,
+    check_same_data,
+    check_same_model,
+    load_checkpoint,
+)
 from tsa.training.job import Job, launched_rank
 from tsa.training.monitor import CutShort
 from tsa.training.new_fixed_size import take_asked_size
 from tsa.training.problem import Problem, build_problem
+from tsa.training.regression_errors import regression_errors
 from tsa.training.stop_request import StopRequest, keep_lightning_from_signals
 
 
@@ -45,7 +51,10 @@ def run(job: Job) -> None:
             if monitor.status in ("reached", "budget") and problem.has_test:
                 _test(parts)
             if monitor.recorder:
-                monitor.recorder.finish(parts.results(), _exit_code(monitor.status))
+                results = parts.results()
+                if monitor.status in ("reached", "budget"):
+                    results |= _regression_errors(problem, trainer.strategy.root_device)
+                monitor.recorder.finish(results, _exit_code(monitor.status))
         except BaseException:
             if monitor.recorder:
                 monitor.recorder.abandon()
@@ -58,7 +67,8 @@ def checkpoint_io(
     writer: RunWriter, loaded: dict[str, Any] | None, problem: Problem
 ) -> RunCheckpointIO:
     def check(checkpoint: dict[str, Any]) -> None:
-        check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
+        check_same_data(checkpoint, problem.source.fingerprint())
+        check_same_model(checkpoint, problem.module)
 
     return RunCheckpointIO(writer, loaded, check)
 
@@ -102,6 +112,16 @@ def _test(parts: Assembly) -> None:
         parts.trainer.test(parts.monitor.problem.module, datamodule=parts.data, verbose=False)
     except Exception as error:
         warnings.warn(f"The test failed with {type(error).__name__}: {error}", stacklevel=1)
+
+
+def _regression_errors(problem: Problem, device: torch.device) -> dict[str, float]:
+    """On the held-out splits, or else on the training set."""
+    splits = ["val"] * problem.has_validation + ["test"] * problem.has_test or ["train"]
+    return {
+        f"{split}_{name}": error
+        for split in splits
+        for name, error in regression_errors(problem, split, device).items()
+    }
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

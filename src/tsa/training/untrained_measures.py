@@ -15,7 +15,6 @@ from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
 from tsa.config.targets import build_schedule
-from tsa.errors import InputError
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.objective import accuracy, objective
@@ -24,11 +23,12 @@ from tsa.measure.subject import Subject
 from tsa.runs import layout
 from tsa.runs.writer import RunWriter
 from tsa.schedules import Constants
-from tsa.training.checkpoints import RUN_STATE, check_same_problem, load_checkpoint
+from tsa.training.checkpoints import RUN_STATE, check_same_data, check_same_model, run_checkpoint
 from tsa.training.held_out_scores import HeldOutScores
 from tsa.training.lightning_packages import defines, package_of
 from tsa.training.own_datamodule import set_size
 from tsa.training.problem import Problem, build_problem
+from tsa.training.regression_errors import regression_errors
 from tsa.training.run import checkpoint_io, lightnings_refusals_explained, quiet_frameworks
 from tsa.training.run_datamodule import run_datamodule
 from tsa.training.trainer_setup import build_trainer
@@ -40,13 +40,7 @@ def evaluate_run(folder: Path, which: str = "last") -> dict[str, Any]:
     `metrics` is what a user's own `test_step` or `validation_step` logs.
     """
     config = checked(stored_values(folder))
-    path = folder / (layout.BEST_CHECKPOINT if which == "best" else layout.CHECKPOINT)
-    if which == "best" and not path.exists():
-        raise InputError(
-            f"{folder} has no {layout.BEST_CHECKPOINT}, which only a run with a validation set "
-            "keeps. Train with data.val=0.1, or evaluate the last checkpoint."
-        )
-    checkpoint = load_checkpoint(path)
+    checkpoint = run_checkpoint(folder, which == "best")
     with quiet_frameworks():
         problem = build_problem(config)
         split = "test" if problem.has_test else "val" if problem.has_validation else "train"
@@ -63,14 +57,15 @@ def evaluate_run(folder: Path, which: str = "last") -> dict[str, Any]:
             result |= _lightnings_scores(problem, config, folder, checkpoint, split)
         if is_plain:
             result |= _plain_scores(problem, config, checkpoint, split)
-        return result
+        return result | regression_errors(problem, split, problem.module.device)
 
 
 def _plain_scores(
     problem: Problem, config: Config, checkpoint: dict[str, Any], split: str
 ) -> dict[str, Any]:
     """By `training_step`, so with any l2 term."""
-    check_same_problem(checkpoint, problem.module, problem.source.fingerprint())
+    check_same_data(checkpoint, problem.source.fingerprint())
+    check_same_model(checkpoint, problem.module)
     probe = _probe(problem, config)
     problem.module.load_state_dict(checkpoint["state_dict"])
     samples: Draws = probe.samples

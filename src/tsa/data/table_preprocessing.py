@@ -19,12 +19,9 @@ from tsa.errors import InputError
 
 
 class TablePreprocessing:
-    """Made from plain values, which a checkpoint can hold.
+    """How a run's table became inputs and targets. `tsa.load_preprocessing` gives it.
 
-    Args:
-        columns, target: of the training file.
-        target_scale: the mean and the deviation that a regression's target was scaled by.
-        missing, separator, encoding: as the training file was read.
+    The arguments are plain values from the checkpoint. `target_scale` is a mean and a deviation.
 
     Attributes:
         class_names: in the order of a model's outputs. Empty in a regression.

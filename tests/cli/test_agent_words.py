@@ -54,3 +54,8 @@ def test_a_run_takes_none_and_a_dict_and_so_does_resuming(workspace):
     run = workspace.train("stop.loss=None", "stop={'steps': 5}")
     assert (run.summary["steps"], run.summary["config"]["stop"]["loss"]) == (5, None)
     assert workspace.resume(run, "stop={'steps': 7}").summary["steps"] == 7
+
+
+def test_none_for_a_group_is_no_logger_or_is_refused(workspace):
+    assert composed(workspace, "logger=None")["logger"]["name"] == "none"
+    assert "name of an option" in workspace.refusal("optimizer=None")

@@ -46,6 +46,7 @@ def test_hydras_own_syntax_keeps_its_meaning():
         assert as_typed(word, is_sweep=True) == word
     assert read("data.classes=[café, l'eau,3]") == ["café", "l'eau", 3]
     assert read("label=café,Adam (a, b),'x,y'", is_sweep=True) == ["café", "Adam (a, b)", "x,y"]
+    assert read("stop.loss=None,0.5", is_sweep=True) == [None, 0.5]
     assert read("data.path=Al's,Jo's", is_sweep=True) == ["Al's", "Jo's"]
 
 

@@ -66,6 +66,8 @@ def _with_python_values(word: str) -> list[str]:
 def _overrides(key: str, value: Any) -> list[str]:
     if value is None and key.lstrip("+") in PRESETS:
         return []
+    if value is None and key.lstrip("+") == "logger":
+        return ["logger=none"]
     if isinstance(value, dict) and key.lstrip("+") in top_level_keys():
         # Key by key, as checking and resuming go by the keys that a command names.
         return [f"{key}.{name}={_written(inner)}" for name, inner in value.items()]

@@ -23,6 +23,8 @@ def as_typed(override: str, is_sweep: bool) -> str:
     """
     written_key, _, value = override.partition("=")
     key = written_key.lstrip("+")
+    if is_sweep and key not in _PATHS + _TEXTS and "None" in _split(value):
+        return f"{written_key}={','.join('null' if x == 'None' else x for x in _split(value))}"
     if value in ("", "null") or _is_understood(key, value, is_sweep):
         return override
     is_one = key.startswith("hydra.") or (key in _PATHS and _exists(value))

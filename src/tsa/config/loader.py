@@ -34,6 +34,10 @@ class JobConfigLoader(ConfigLoaderImpl):
     ) -> DictConfig:
         try:
             return super().load_configuration(config_name, overrides, run_mode, *args, **kwargs)
+        except ValueError as error:
+            if not str(error).startswith("Config group override must be"):
+                raise
+            raise InputError("A group takes the name of an option, as in model=mlp.") from error
         except ConfigCompositionException as error:
             keys, found = overridden_keys(overrides), _NO_SUCH_KEY.match(str(error))
             if not found or found[1] not in keys or _is_hydras(found[1]):

@@ -115,11 +115,6 @@ def differing_keys(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     return [k for k in {**one, **other} if changes_result(k) and one.get(k) != other.get(k)]
 
 
-def same_run(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    """Whether two configs ask for the same result."""
-    return set(differing_keys(first, second)) <= {"data.root"}
-
-
 def _can_be_resized(had: dict[str, Any], wanted: dict[str, Any]) -> bool:
     is_fixed = had.get("schedule._target_") == "tsa.schedules.Constant" and "schedule.n" in had
     return is_fixed and "schedule.n" in wanted and not had.get("keep_recipe")

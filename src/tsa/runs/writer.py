@@ -37,10 +37,6 @@ class RunWriter:
         content = with_null_for_nan({"format": layout.FORMAT, **summary})
         write_whole(self.folder / layout.SUMMARY, json.dumps(content, indent=2).encode() + b"\n")
 
-    def write_checkpoint(self, content: memoryview) -> None:
-        self.checkpoint.parent.mkdir(exist_ok=True)
-        write_whole(self.checkpoint, content)
-
     def write_error(self, text: str) -> None:
         # The error may be that the folder cannot be written.
         with suppress(OSError):

@@ -19,10 +19,10 @@ import torch
 from small_recipes import FITTED, RECIPES, SmallRecipe, loss_of, validation_loss
 
 from tsa.measure.gradient_split import squared_length
+from tsa.optim import acceleration
+from tsa.optim.scaling import Past, known_rule, scaled
 from tsa.schedules import GradientSplit, Recipe, RecipeTSA, Schedule, Setting, Step
 from tsa.schedules import recipe as rule
-from tsa.stepping import acceleration
-from tsa.stepping.carry_over import Past, carried_over, known_rule
 
 
 def simulate(recipe: SmallRecipe, schedule: Schedule, seed: int) -> tuple[float, int]:
@@ -57,7 +57,7 @@ def simulate(recipe: SmallRecipe, schedule: Schedule, seed: int) -> tuple[float,
         if schedule.accelerates and k > 1:
             settings = acceleration.accelerated(*carry, past)
         else:
-            settings = carried_over(*carry) if k > 1 else nullcontext()
+            settings = scaled(*carry) if k > 1 else nullcontext()
         with settings:
             optimizer.step()
         past, done = past.after(k), done + k

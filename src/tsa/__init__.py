@@ -9,21 +9,35 @@ from tsa.moved_modules import MovedModules
 from tsa.schedules import Constants
 
 if TYPE_CHECKING:
-    from tsa.callbacks.batch import TSABatchCallback
+    from tsa.integrations.lightning.callback import TSABatchCallback
+    from tsa.optim.optimizer import TSAOptimizer
+    from tsa.optim.summary import Summary
     from tsa.training.trained_model import load_model, load_preprocessing
 
 __version__ = "0.2.0"
-__all__ = ["Constants", "InputError", "TSABatchCallback", "load_model", "load_preprocessing"]
+__all__ = [
+    "Constants",
+    "InputError",
+    "Summary",
+    "TSABatchCallback",
+    "TSAOptimizer",
+    "load_model",
+    "load_preprocessing",
+]
+
+# torch and Lightning take seconds to import, and --help, tsa-plan and tsa-report need neither.
+_IMPORTED_ON_USE = {
+    "Summary": "tsa.optim.summary",
+    "TSABatchCallback": "tsa.integrations.lightning.callback",
+    "TSAOptimizer": "tsa.optim.optimizer",
+    "load_model": "tsa.training.trained_model",
+    "load_preprocessing": "tsa.training.trained_model",
+}
 
 sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:
-    # Lightning takes seconds to import, and --help, tsa-plan and tsa-report do not need it.
-    if name == "TSABatchCallback":
-        from tsa.callbacks.batch import TSABatchCallback
-
-        return TSABatchCallback
-    if name in ("load_model", "load_preprocessing"):
-        return getattr(import_module("tsa.training.trained_model"), name)
-    raise AttributeError(f"module 'tsa' has no attribute {name!r}")
+    if name not in _IMPORTED_ON_USE:
+        raise AttributeError(f"module 'tsa' has no attribute {name!r}")
+    return getattr(import_module(_IMPORTED_ON_USE[name]), name)

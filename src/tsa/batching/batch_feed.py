@@ -1,19 +1,19 @@
 """The batches of the user's own loader, in its own order, from where a checkpoint left off."""
 
 import copy
-from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
+from tsa.batching.lookahead import Item, Lookahead, gives_fresh_batches
 from tsa.batching.seeds import random_state, set_random_state
 from tsa.errors import InputError
 
 
 class Reader(Protocol):
-    """One pass after another over the loaders, as the training loop would read them."""
+    """One epoch after another over the loaders, as the training loop would read them."""
 
     @property
     def loaders(self) -> Sequence[Any]: ...
@@ -32,56 +32,35 @@ class Reader(Protocol):
     def count_as_read(self, batches: int) -> None: ...
 
 
-class Item(NamedTuple):
-    batch: Any
-    is_last: bool
-    loader_states: list[Any] | None
-
-
 class BatchFeed:
-    """Notes the random state from which each pass starts, so that it can be read again.
+    """Notes the random state from which each epoch starts, so that it can be read again.
 
     Attributes:
-        taken: the batches of this pass that training has had.
+        upcoming: the batches of this epoch that have not yet had their step.
+        taken: those that have.
     """
 
     def __init__(self, reader: Reader, device: torch.device) -> None:
         self.reader = reader
         self.device = device
+        self.upcoming = Lookahead(self._read)
         self.taken = 0
-        self._waiting: deque[Item] = deque()
         self._beginning: list[dict[str, Any]] = []
         self._loader_states: list[Any] | None = None
         self._is_stateful = self._had_workers = False
 
-    def pass_begins(self, iterated: Sequence[Any]) -> None:
-        """Called just before the loaders, or rebuilt ones, are `iterated`."""
+    def epoch_begins(self) -> None:
+        """Called just before the loaders are iterated."""
         loaders = self.reader.loaders
+        self.upcoming = Lookahead(self._read, all(map(gives_fresh_batches, loaders)))
         self.taken = 0
-        self._waiting.clear()
         self._beginning = [self._randomness()]
-        self._had_workers = any(getattr(each, "_iterator", None) is not None for each in iterated)
+        self._had_workers = any(getattr(each, "_iterator", None) is not None for each in loaders)
         self._is_stateful = _are_stateful(loaders)
 
-    def peek(self, count: int) -> list[Item]:
-        """Up to `count` of the next batches; none at the end of the pass."""
-        waiting, reader = self._waiting, self.reader
-        while len(waiting) < count and not (waiting and waiting[-1].is_last):
-            if len(self._beginning) == 1:
-                # With no workers, a sampler draws its seed only when the first batch is asked for.
-                self._beginning.append(self._randomness())
-            states = self._states() if reader.is_ahead else None
-            try:
-                batch, is_last = reader.read()
-            except StopIteration:
-                break
-            waiting.append(Item(batch, is_last, states or self._states()))
-        return [waiting[i] for i in range(min(count, len(waiting)))]
-
-    def take(self, count: int) -> None:
-        for _ in range(count):
-            self._loader_states = self._waiting.popleft().loader_states
-        self.taken += count
+    def note_taken(self, item: Item) -> None:
+        self._loader_states = item.loader_states
+        self.taken += 1
 
     def state(self) -> dict[str, Any]:
         return {
@@ -95,20 +74,20 @@ class BatchFeed:
     def restore_randomness(self, state: dict[str, Any]) -> None:
         self._set_randomness(state["randomness"])
 
-    def reopen(self, state: dict[str, Any], pass_is_over: bool) -> None:
+    def reopen(self, state: dict[str, Any], epoch_is_over: bool) -> None:
         """Bring the loaders to where `state` was noted. The random state stays as it is."""
         now, reader = self._randomness(), self.reader
         is_persistent = any(getattr(x, "persistent_workers", False) for x in reader.loaders)
         if state["loader_states"] is not None and _are_stateful(reader.loaders):
             for loader, saved in zip(reader.loaders, state["loader_states"], strict=True):
                 loader.load_state_dict(saved)
-            # Also at a pass's end: such a loader starts anew only when it is iterated again.
+            # Also at an epoch's end: such a loader starts anew only when it is iterated again.
             reader.restart()
             reader.count_as_read(state["taken"])
             self._loader_states = state["loader_states"]
-        elif not pass_is_over:
+        elif not epoch_is_over:
             if state["had_workers"]:
-                # Workers that stay alive draw a seed in the first pass alone.
+                # Workers that stay alive draw a seed in the first epoch alone.
                 reader.restart()
             self._read_again(state["beginning"], state["taken"])
         elif is_persistent:
@@ -116,6 +95,14 @@ class BatchFeed:
         self.taken, self._beginning = state["taken"], list(state["beginning"])
         self._had_workers = state["had_workers"]
         self._set_randomness(now)
+
+    def _read(self) -> Item:
+        if len(self._beginning) == 1:
+            # With no workers, a sampler draws its seed only when the first batch is asked for.
+            self._beginning.append(self._randomness())
+        states = self._states() if self.reader.is_ahead else None
+        batch, is_last = self.reader.read()
+        return Item(batch, is_last, states or self._states())
 
     def _read_again(self, beginning: list[dict[str, Any]], batches: int) -> None:
         self._set_randomness(beginning[0])

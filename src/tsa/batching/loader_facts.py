@@ -1,16 +1,7 @@
 """What can be known of any kind of loader without reading from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from torch.utils.data import BatchSampler, DataLoader, IterableDataset
-
-from tsa.batching.adopt import own_seed, plain_loader, samples_of
-from tsa.batching.batch_feed import BatchFeed
-from tsa.batching.ranks import Ranks
-from tsa.batching.samples import Draws
-from tsa.batching.upcoming import UpcomingBatches
-from tsa.errors import InputError
 
 
 def stated_batch_size(loaders: Sequence[Any]) -> int | None:
@@ -22,30 +13,8 @@ def stated_batch_size(loaders: Sequence[Any]) -> int | None:
     return None
 
 
-def ends_ragged(loaders: Sequence[Any]) -> bool:
-    """Whether an epoch's last batch is known to be smaller than the others."""
-    for loader in loaders:
-        batches = getattr(loader, "batch_sampler", None)
-        if type(batches) is BatchSampler and not batches.drop_last:
-            sampler: Any = batches.sampler
-            if hasattr(sampler, "__len__") and len(sampler) % batches.batch_size:
-                return True
-    return False
-
-
-def draws_of(
-    loader: Any, seed: int | None, ranks: Ranks, feed: BatchFeed, collated: Callable[[Any], Any]
-) -> Draws:
-    """Random samples where the data set has indices, and else the batches that come next."""
-    if isinstance(loader, DataLoader):
-        dataset = loader.dataset
-        if not isinstance(dataset, IterableDataset) or getattr(dataset, "endless", False):
-            try:
-                samples = samples_of(
-                    plain_loader(loader), own_seed(loader) if seed is None else seed
-                )
-            except InputError:
-                pass
-            else:
-                return samples_of(loader, ranks.gather(samples.seed)[0])
-    return UpcomingBatches(loader, seed or 0, feed, collated)
+def stated_length(loader: Any) -> int | None:
+    try:
+        return len(loader)
+    except (TypeError, NotImplementedError):
+        return None

@@ -35,7 +35,8 @@ class Ranks:
 
     def mean_numbers(self, values: Sequence[torch.Tensor | float]) -> list[float]:
         """The processes' mean of each value, for one wait on the device."""
-        if self.count == 1 and (self.device.type == "cpu" or len(values) < 2):
+        waits = sum(isinstance(value, torch.Tensor) for value in values)
+        if not values or (self.count == 1 and (self.device.type == "cpu" or waits < 2)):
             return [float(value) for value in values]
         dtype = torch.float32 if self.count == 1 else torch.float64
         if any(getattr(value, "dtype", None) == torch.float64 for value in values):
@@ -54,6 +55,16 @@ class Ranks:
         tensor = torch.full((), number, dtype=torch.int64, device=self.device)
         dist.all_reduce(tensor, dist.ReduceOp.MIN)
         return int(tensor)
+
+    def most(self, numbers: Sequence[int]) -> list[int]:
+        """The largest of each."""
+        tensor = torch.tensor(numbers, dtype=torch.int64, device=self.device)
+        if self.count > 1:
+            dist.all_reduce(tensor, dist.ReduceOp.MAX)
+        return tensor.tolist()
+
+    def all(self, is_true: bool) -> bool:
+        return bool(self.least(int(is_true)))
 
     def average(self, tensors: Sequence[torch.Tensor]) -> None:
         """Replace each tensor by the processes' mean, in buckets as DDP does."""

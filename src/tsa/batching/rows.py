@@ -1,7 +1,8 @@
-"""Counts, cuts and joins the samples of batches that have been collated."""
+"""Counts and cuts the samples of a collated batch, and takes it apart into columns."""
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,37 +42,46 @@ def cut_rows(batch: Any, start: int, stop: int) -> Any:
     return tree_unflatten(cut, structure)
 
 
-def shape_of(batch: Any) -> Hashable:
-    """Equal for batches that `concatenate` can join."""
-    if isinstance(batch, Tensor | np.ndarray):
-        is_plain = batch.ndim and getattr(batch, "layout", None) != torch.sparse_csr
-        return (tuple(batch.shape), batch.dtype) if is_plain else object()
-    if _is_text(batch):
-        return len(batch)
+def columns(batch: Any) -> list[Any]:
+    """What the batch's dicts, tuples and dataclasses hold: tensors, lists of strings and so on."""
+    parts = _parts(batch)
+    return [batch] if parts is None else [column for part in parts for column in columns(part)]
+
+
+def with_columns(batch: Any, new: Sequence[Any]) -> Any:
+    """A batch of the same containers as `batch`, with other columns."""
+    return _rebuilt(batch, iter(new))
+
+
+def _parts(batch: Any) -> list[Any] | None:
     if isinstance(batch, Mapping):
-        return tuple((key, shape_of(value)) for key, value in batch.items())
+        return list(batch.values())
     if isinstance(batch, list | tuple):
-        return tuple(map(shape_of, batch))
-    return None if batch is None else object()
+        is_column = batch and all(isinstance(item, str | bytes | int | float) for item in batch)
+        return None if is_column else list(batch)
+    if dataclasses.is_dataclass(batch):
+        return [getattr(batch, field.name) for field in dataclasses.fields(batch)]
+    return None
 
 
-def concatenate(batches: Sequence[Any]) -> Any:
-    """What torch's default collate function would have made of all their samples."""
-    first = batches[0]
-    if isinstance(first, Tensor):
-        return torch.cat(list(batches))
-    if isinstance(first, np.ndarray):
-        return np.concatenate(batches)
-    if _is_text(first):
-        return type(first)(text for batch in batches for text in batch)
-    if isinstance(first, Mapping):
-        joined: Any = copy.copy(first) if hasattr(first, "update") else {}
-        joined.update({key: concatenate([batch[key] for batch in batches]) for key in first})
-        return joined
-    if first is None:
-        return None
-    columns = [concatenate(column) for column in zip(*batches, strict=True)]
-    return type(first)(*columns) if hasattr(first, "_fields") else type(first)(columns)
+def _rebuilt(batch: Any, new: Iterator[Any]) -> Any:
+    if (old := _parts(batch)) is None:
+        return next(new)
+    parts = [_rebuilt(part, new) for part in old]
+    if isinstance(batch, list | tuple):
+        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+    if isinstance(batch, Mapping):
+        rebuilt: Any = copy.copy(batch) if hasattr(batch, "update") else {}
+        for key, part in zip(list(batch), parts, strict=True):
+            rebuilt[key] = part
+        if getattr(rebuilt, "_encodings", None):
+            # A BatchEncoding's record of the texts would be that of other rows.
+            rebuilt._encodings = None
+        return rebuilt
+    rebuilt = copy.copy(batch)
+    for field, part in zip(dataclasses.fields(batch), parts, strict=True):
+        object.__setattr__(rebuilt, field.name, part)
+    return rebuilt
 
 
 def _is_text(value: Any) -> bool:

@@ -1,33 +1,53 @@
-"""Samples to measure with, where a loader can only be read in its own order."""
+"""Samples to measure with, beside a loader whose own batches are trained on."""
 
 import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from tsa.batching.batch_feed import BatchFeed
+from torch.utils.data import DataLoader, IterableDataset
+
+from tsa.batching.adopt import own_seed, plain_loader, samples_of
 from tsa.batching.layout import Chunk, Layout
+from tsa.batching.lookahead import Lookahead
+from tsa.batching.ranks import Ranks
 from tsa.batching.rows import row_count
 from tsa.batching.samples import STREAM_SAMPLE, Draws
+from tsa.errors import InputError
+
+
+def draws_of(
+    loader: Any, seed: int | None, ranks: Ranks, upcoming: Callable[[], Lookahead]
+) -> Draws:
+    """Random samples where the data set has indices, and else the batches that come next."""
+    if isinstance(loader, DataLoader):
+        dataset = loader.dataset
+        if not isinstance(dataset, IterableDataset) or getattr(dataset, "endless", False):
+            try:
+                samples = samples_of(
+                    plain_loader(loader), own_seed(loader) if seed is None else seed
+                )
+            except InputError:
+                pass
+            else:
+                return samples_of(loader, ranks.gather(samples.seed)[0])
+    return UpcomingBatches(loader, seed or 0, upcoming)
 
 
 class UpcomingBatches(Draws):
     """The batches that training is about to take. Looking at them uses none of them up."""
 
-    def __init__(
-        self, loader: Any, seed: int, feed: BatchFeed, collated: Callable[[Any], Any]
-    ) -> None:
+    def __init__(self, loader: Any, seed: int, upcoming: Callable[[], Lookahead]) -> None:
         super().__init__(loader, seed)
         self.size = None
-        self._feed = feed
-        self._collated = collated
+        self._upcoming = upcoming
         self._latest: list[Any] = []
 
     def draw(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
-        if first := self._feed.peek(1):
-            rows = row_count(self._collated(first[0].batch)) or 1
+        upcoming = self._upcoming()
+        if first := upcoming.peek(1):
+            rows = row_count(first[0].batch) or 1
             wanted = -(-(count or STREAM_SAMPLE) // (rows * layout.processes))
-            self._latest = [item.batch for item in self._feed.peek(wanted)]
+            self._latest = [item.batch for item in upcoming.peek(wanted)]
         # After an epoch's last batch there are none to come, and the last ones serve again.
-        for item in self._latest:
-            batch = self._collated(copy.deepcopy(item))
-            yield Chunk(batch, row_count(batch) or 1)
+        for batch in self._latest:
+            yield Chunk(copy.deepcopy(batch), row_count(batch) or 1)

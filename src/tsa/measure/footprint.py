@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from tsa.batching.layout import Layout
 from tsa.batching.samples import Draws
@@ -55,17 +56,39 @@ def _saved_bytes(subject: Subject, samples: Draws, count: int) -> tuple[int, int
 
 
 def saved_bytes(subject: Subject, batch: Any) -> int:
-    """The size of what a forward pass keeps for the backward one. Call it `undisturbed`."""
+    """The memory of a forward pass, beside the weights. Call it `undisturbed`.
+
+    It is what is kept for the backward pass. Frozen layers keep nothing, and need room for their
+    largest input and output all the same.
+    """
     sizes: dict[int, int] = {}
+    weights = {p.data_ptr() for p in subject.module.parameters()}
 
     def note(tensor: Tensor) -> Tensor:
         values = tensor if tensor.layout == torch.strided else tensor.to_sparse()._values()
-        sizes[values.data_ptr()] = values.numel() * values.element_size()
+        if values.data_ptr() not in weights:
+            sizes[values.data_ptr()] = values.numel() * values.element_size()
         return tensor.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), _Unsaved(weights) as unsaved:
         subject.loss(subject.to_device(batch))
-    return sum(sizes.values())
+    return max(sum(sizes.values()), 2 * unsaved.largest)
+
+
+class _Unsaved(TorchFunctionMode):
+    """Notes the largest tensor that is computed with no gradient."""
+
+    def __init__(self, weights: set[int]) -> None:
+        super().__init__()
+        self.largest, self._weights = 0, weights
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_plain = type(result) is Tensor and result.layout == torch.strided
+        is_new = is_plain and not (result.requires_grad or result._is_view())
+        if is_new and result.data_ptr() not in self._weights:
+            self.largest = max(self.largest, result.nbytes)
+        return result
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
 
 from tsa.measure.packs import local
+from tsa.measure.subject import is_metric
 
 _ENTRIES_OF_EACH_TENSOR = 64
 
@@ -23,6 +23,10 @@ class MovingState:
         self._trained = {id(p) for p in trained if p.requires_grad}
         self._shapes = {p.shape for p in trained if _is_array(p)}
         self._before = self._look()
+
+    def __bool__(self) -> bool:
+        """Whether there is anything to watch."""
+        return bool(self._before)
 
     def moved(self) -> str | None:
         """The name of a tensor that has changed since the last look."""
@@ -50,7 +54,11 @@ class MovingState:
     def _tensors(
         self, name: str, value: Any, seen: set[int], depth: int
     ) -> Iterator[tuple[str, Tensor]]:
-        if id(value) in seen or isinstance(value, Metric | nn.modules.batchnorm._BatchNorm):
+        if (
+            id(value) in seen
+            or is_metric(value)
+            or isinstance(value, nn.modules.batchnorm._BatchNorm)
+        ):
             return
         seen.add(id(value))
         if isinstance(value, Tensor):
@@ -59,7 +67,11 @@ class MovingState:
             return
         if isinstance(value, nn.Module):
             for key, tensor in (*value._parameters.items(), *value._buffers.items()):
-                if tensor is not None and id(tensor) not in seen and _is_array(tensor):
+                if (
+                    tensor is not None
+                    and id(tensor) not in seen
+                    and not nn.parameter.is_lazy(tensor)
+                ):
                     seen.add(id(tensor))
                     yield f"{name}.{key}", tensor
             for key, child in value.named_children():

@@ -10,14 +10,14 @@ from torch import Tensor
 PACK_SIZE = 2**19
 
 
-def packs(rows: Iterable[Sequence[Tensor]]) -> Iterator[list[Tensor]]:
+def packs(rows: Iterable[Sequence[Tensor]], most: int | None = None) -> Iterator[list[Tensor]]:
     """Each row holds tensors of one shape. A pack holds the same entries of each column."""
     waiting: list[Sequence[Tensor]] = []
-    size = 0
+    size, most = 0, most or PACK_SIZE
     for row in rows:
-        for piece in pieces(row):
+        for piece in pieces(row, most):
             if waiting and (
-                size + piece[0].numel() > PACK_SIZE or piece[0].device != waiting[0][0].device
+                size + piece[0].numel() > most or piece[0].device != waiting[0][0].device
             ):
                 yield _packed(waiting)
                 waiting, size = [], 0
@@ -27,12 +27,12 @@ def packs(rows: Iterable[Sequence[Tensor]]) -> Iterator[list[Tensor]]:
         yield _packed(waiting)
 
 
-def pieces(row: Sequence[Tensor]) -> Iterable[Sequence[Tensor]]:
+def pieces(row: Sequence[Tensor], most: int | None = None) -> Iterable[Sequence[Tensor]]:
     """Views of tensors of one shape, cut alike so that each fits a pack if its rows do."""
-    first = row[0]
-    if first.numel() <= PACK_SIZE:
+    first, most = row[0], most or PACK_SIZE
+    if first.numel() <= most:
         return (row,)
-    count = max(1, PACK_SIZE * len(first) // first.numel())
+    count = max(1, most * len(first) // first.numel())
     return zip(*(tensor.split(count) for tensor in row), strict=True)
 
 
@@ -72,3 +72,14 @@ def _packed(rows: list[Sequence[Tensor]]) -> list[Tensor]:
         columns.append(torch.view_as_real(pack).reshape(-1) if pack.is_complex() else pack)
     is_double = any(pack.dtype == torch.float64 for pack in columns)
     return [pack.to(torch.float64 if is_double else torch.float32) for pack in columns]
+
+
+def flatten(tensors: Sequence[Tensor | None], parameters: Sequence[Tensor]) -> Tensor:
+    """One vector of a tensor for each parameter, with zeros for None."""
+    flat = torch.cat(
+        [
+            p.new_zeros(p.numel()) if t is None else t.to_dense().reshape(-1)
+            for t, p in zip(tensors, parameters, strict=True)
+        ]
+    )
+    return flat if flat.dtype in (torch.float32, torch.float64) else flat.float()

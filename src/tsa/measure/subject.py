@@ -9,22 +9,28 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
 
 from tsa.batching.chunk_reader import as_is
 from tsa.batching.ranks import Ranks
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
+from tsa.measure.packs import flatten
 
 
 class Subject:
     """The model that is measured.
 
     Args:
-        module: a LightningModule, whose `training_step` gives the mean loss of a batch.
+        module: holds the weights.
         to_device: takes a loaded batch to the form that `training_step` gets.
         precision: makes the context that `training_step` runs in.
         skips_frozen: whether flat vectors leave out the weights that are frozen now.
+        step: gives the mean loss of a batch. None is the module's `training_step`.
+        owners: other objects in whose attributes `step` may count or gather things.
+
+    Attributes:
+        batch_index: what `training_step` is given as such.
+        gives_more: whether the last call gave more than a loss.
     """
 
     def __init__(
@@ -34,6 +40,8 @@ class Subject:
         to_device: Callable[[Any], Any] = as_is,
         precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
         skips_frozen: bool = False,
+        step: Callable[[Any], Any] | None = None,
+        owners: Sequence[Any] = (),
     ) -> None:
         self.module = module
         self.ranks = ranks or Ranks()
@@ -43,14 +51,19 @@ class Subject:
         self.parameters: list[nn.Parameter] = [
             p for p in module.parameters() if p.requires_grad or not skips_frozen
         ]
-        self._batch_index = (
-            (0,) if len(inspect.signature(module.training_step).parameters) > 1 else ()
-        )
+        self.owners = owners
+        self.batch_index = 0
+        self.gives_more = False
+        self._step = step
+        self._takes_index = not step and len(inspect.signature(module.training_step).parameters) > 1
 
     def loss(self, batch: Any) -> Tensor:
         """The mean loss of a batch that is on the device."""
+        index = [self.batch_index] if self._takes_index else []
         with self.precision():
-            loss = loss_in(self.module.training_step(batch, *self._batch_index))
+            output = (self._step or self.module.training_step)(batch, *index)
+        self.gives_more = isinstance(output, Mapping) and len(output) > 1
+        loss = loss_in(output)
         if loss is None or loss.numel() != 1:
             raise InputError(
                 "training_step must return the mean loss of its batch, as a single number, for "
@@ -74,18 +87,8 @@ class Subject:
         )
         return [next(found) if p.requires_grad else None for p in self.parameters]
 
-    def batch_gradient(self) -> Tensor:
-        """A flat copy of the gradient that the optimizer is about to use."""
-        return self.flatten([p.grad for p in self.parameters])
-
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        flat = torch.cat(
-            [
-                p.new_zeros(p.numel()) if t is None else t.to_dense().reshape(-1)
-                for t, p in zip(tensors, self.parameters, strict=True)
-            ]
-        )
-        return flat if flat.dtype in (torch.float32, torch.float64) else flat.float()
+        return flatten(tensors, self.parameters)
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         parts = vector.split([p.numel() for p in self.parameters])
@@ -95,6 +98,14 @@ class Subject:
         """Whether a sample's loss depends on the others in its forward pass."""
         batch_norm = nn.modules.batchnorm._BatchNorm
         return any(isinstance(m, batch_norm) and m.training for m in self.module.modules())
+
+    def has_class_weights(self) -> str | None:
+        """The name of a loss module that takes a mean weighted by class."""
+        for name, part in self.module.named_modules():
+            is_weighted = isinstance(part, nn.CrossEntropyLoss | nn.NLLLoss)
+            if is_weighted and part.weight is not None and part.reduction == "mean":
+                return name
+        return None
 
     def is_compiled(self) -> bool:
         return getattr(self.module, "_compiler_ctx", None) is not None or any(
@@ -120,7 +131,11 @@ class Subject:
             undo.enter_context(_uncompiled())
             for module in self.module.modules():
                 undo.callback(vars(module).update, training=module.training)
-                if isinstance(module, Metric):
+                if isinstance(module, nn.parallel.DistributedDataParallel):
+                    for name in ("require_backward_grad_sync", "require_forward_param_sync"):
+                        undo.callback(setattr, module, name, getattr(module, name))
+                        setattr(module, name, False)
+                if is_metric(module):
                     undo.callback(vars(module).update, _metric_state(module))
                 for name, buffer in module.named_buffers(recurse=False):
                     undo.callback(_restore_buffer, module, name, buffer, buffer.clone())
@@ -128,6 +143,11 @@ class Subject:
                 self.module.eval()
             with torch.set_grad_enabled(not evaluating), single_samples_explained():
                 yield
+
+
+def is_metric(value: Any) -> bool:
+    """By name, as importing torchmetrics takes seconds."""
+    return any(cls.__module__ == "torchmetrics.metric" for cls in type(value).__mro__)
 
 
 def loss_in(output: Any) -> Tensor | None:
@@ -188,7 +208,7 @@ def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, value: Tensor)
     setattr(module, name, buffer)
 
 
-def _metric_state(metric: Metric) -> dict[str, Any]:
+def _metric_state(metric: Any) -> dict[str, Any]:
     names = (*metric.metric_state, "_update_count", "_computed", "_forward_cache")
     state = {name: getattr(metric, name) for name in names}
     return {

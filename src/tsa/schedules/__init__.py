@@ -7,7 +7,15 @@ from tsa.schedules.constants import Constants
 from tsa.schedules.dry_run import batch_sizes, dry_run
 from tsa.schedules.loss_coupled import CABS, AdaDamp
 from tsa.schedules.milestones import Milestones
-from tsa.schedules.observations import GradientNoise, GradientSplit, Probe, Recipe, Setting, Step
+from tsa.schedules.observations import (
+    GradientNoise,
+    GradientSplit,
+    Probe,
+    Recipe,
+    Savings,
+    Setting,
+    Step,
+)
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
 from tsa.schedules.recipe import RecipeTSA
 from tsa.schedules.seesaw import Seesaw
@@ -31,6 +39,7 @@ __all__ = [
     "Probe",
     "Recipe",
     "RecipeTSA",
+    "Savings",
     "Schedule",
     "Seesaw",
     "Setting",

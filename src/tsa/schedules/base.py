@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from tsa.limits import MAX_BATCH
 from tsa.schedules.checks import count, number
-from tsa.schedules.observations import Setting, Step, Vector
+from tsa.schedules.observations import Recipe, Setting, Step, Vector
 
 
 class Schedule:
@@ -80,6 +80,11 @@ class Schedule:
             self.alpha = self.step_size
         else:
             self.alpha = self.default_step_size(setting)
+
+    def follow(self, recipe: Recipe) -> None:
+        """Under `keep_recipe`: the user's run as it is now. Its loader or optimizer may change."""
+        epoch = recipe.batch_size * (recipe.epoch_steps or MAX_BATCH)
+        self.largest_batch = min(self.max_batch or MAX_BATCH, epoch)
 
     def default_step_size(self, setting: Setting) -> float:
         """The first step size, where the schedule owns it and was given none."""

@@ -2,7 +2,7 @@
 
 from tsa.schedules.base import Schedule
 from tsa.schedules.checks import count, estimate_of, number
-from tsa.schedules.observations import Setting, Step
+from tsa.schedules.observations import Recipe, Setting, Step
 
 
 class Constant(Schedule):
@@ -20,6 +20,10 @@ class Constant(Schedule):
     ) -> None:
         super().__init__(None if n is None else count("schedule.n", n), max_batch, step_size)
         self.estimate = estimate_of(estimate, step_size, for_single_samples=n == 1)
+
+    def follow(self, recipe: Recipe) -> None:
+        super().follow(recipe)
+        self.resize(self.n0 or recipe.batch_size)
 
 
 class Diminishing(Constant):

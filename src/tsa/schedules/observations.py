@@ -100,6 +100,20 @@ class GradientSplit:
     whole_square: float
 
 
+@dataclass(frozen=True)
+class Savings:
+    """The shares of a step's time that a larger k would save. They are estimated, and not timed.
+
+    Attributes:
+        per_update: what is paid once an update, and so shrinks as 1/k: the optimizer's step, the
+            all-reduce and, where batches are merged, the fixed cost of a forward pass.
+        padding: what regrouping removes: about 0.7 of it at k = 2, and 0.9 at k = 4.
+    """
+
+    per_update: float
+    padding: float = 0.0
+
+
 @dataclass(slots=True)
 class Step:
     """One optimizer step. The loss and the gradient are those at the weights before it.
@@ -110,8 +124,8 @@ class Step:
         step_size: the learning rate of this step.
         samples: the running total, this batch included.
         loss: the mean over the batch.
-        gradient: of the batch, before any clipping; only for a schedule that `reads_gradient`.
-            It is the schedule's to keep.
+        gradient: of the batch; only for a schedule that `reads_gradient`, which may keep it. Under
+            `keep_recipe` each step's part has been clipped, and else none has.
         noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
         probe: as in `Setting`.
         recipe_steps: under `keep_recipe`, the k recipe steps that the update took in.
@@ -119,6 +133,7 @@ class Step:
         recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
         split: only for a schedule that `reads_split`, and an update of several forward passes.
         products: the values of the schedule's `inner_products`, where the engine has taken them.
+        savings: for a schedule that `keeps_recipe`, from the second step on.
     """
 
     number: int
@@ -134,3 +149,4 @@ class Step:
     recipe_rate: float = float("nan")
     split: GradientSplit | None = None
     products: dict[str, float] | None = None
+    savings: Savings | None = None

@@ -3,7 +3,7 @@
 import math
 
 from tsa.schedules.checks import number
-from tsa.schedules.observations import GradientSplit, Setting, Step
+from tsa.schedules.observations import GradientSplit, Recipe, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
 
 GROWTH = 1 / 6
@@ -50,6 +50,11 @@ class RecipeTSA(WholeStepSchedule):
         super().start(setting)
         self.is_damped = setting.recipe is not None and setting.recipe.is_damped
         self._forget()
+
+    def follow(self, recipe: Recipe) -> None:
+        self.k *= self.n / recipe.batch_size
+        self.is_damped = recipe.is_damped
+        super().follow(recipe)
 
     def update(self, step: Step) -> None:
         if not self.haste:

@@ -2,7 +2,7 @@
 
 from tsa.errors import InputError
 from tsa.schedules.base import Schedule
-from tsa.schedules.observations import Setting
+from tsa.schedules.observations import Recipe, Setting
 
 
 class WholeStepSchedule(Schedule):
@@ -31,6 +31,11 @@ class WholeStepSchedule(Schedule):
         super().start(setting)
         self.n, self.steps, self.epoch_steps = recipe.batch_size, recipe.steps, recipe.epoch_steps
         self.take(1)
+
+    def follow(self, recipe: Recipe) -> None:
+        size, self.n, self.epoch_steps = self.batch_size, recipe.batch_size, recipe.epoch_steps
+        super().follow(recipe)
+        self.take(size / self.n)
 
     def take(self, recipe_steps: float) -> None:
         """Put so many recipe steps into the next update, rounded down and at least one."""

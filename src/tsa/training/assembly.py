@@ -5,12 +5,12 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from tsa.callbacks.base import Callback
-from tsa.callbacks.batch import TSABatchCallback
 from tsa.config.checking import stop_rule
 from tsa.config.schema import DEFAULT_BATCH_SIZE, Config
 from tsa.config.targets import build_schedule
 from tsa.errors import InputError
+from tsa.integrations.lightning.base import Callback
+from tsa.integrations.lightning.callback import TSABatchCallback
 from tsa.schedules import Constants, Schedule
 from tsa.training.job import Job, launched_rank
 from tsa.training.learning_rates import GrowingRates, RecipeRates

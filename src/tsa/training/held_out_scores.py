@@ -8,11 +8,13 @@ from typing import Any
 import torch
 
 from tsa.batching.ranks import Ranks
-from tsa.callbacks.base import Callback
+from tsa.integrations.lightning.base import Callback
+from tsa.integrations.lightning.hooks import defines
+from tsa.integrations.lightning.internals import logged_results
 from tsa.measure.objective import share_right
-from tsa.measure.split_trial import rehearsal
+from tsa.measure.rehearsal import rehearsal
 from tsa.measure.subject import Subject
-from tsa.training.lightning_packages import defines, package_of
+from tsa.training.lightning_packages import package_of
 
 _STEPS = {"val": "validation_step", "test": "test_step"}
 _FILLERS = {"val", "valid", "validation", "dev", "eval", "test", "epoch", "avg", "mean", "top1"}
@@ -80,7 +82,7 @@ class HeldOutScores(Callback):
             module, _ranks(trainer), precision=trainer.precision_plugin.forward_context
         )
         try:
-            if name_of("loss", (value.meta.name for value in trainer._results.values())):
+            if name_of("loss", (value.meta.name for value in logged_results(trainer).values())):
                 self._needs_loss[stage] = False
                 return
             count = package_of(module).utilities.data.extract_batch_size(batch)
@@ -100,7 +102,7 @@ class HeldOutScores(Callback):
         self._sums = [0.0] * 4
         if trainer.sanity_checking:
             return
-        self.logged = _logged_in_loop(trainer._results)
+        self.logged = _logged_in_loop(logged_results(trainer))
         found = {"loss": count and loss / count, "accuracy": scored and right / scored}
         for score, is_measured in (("loss", count), ("accuracy", scored)):
             key, name = f"{stage}_{score}", name_of(score, self.logged)

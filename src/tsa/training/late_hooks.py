@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from tsa.batching.seeds import kept_random_state
+from tsa.integrations.lightning.callback import TSABatchCallback
 
 
 def after_all_hooks(trainer: Any, hook: str, action: Callable[[], None]) -> None:
@@ -18,21 +19,17 @@ def after_all_hooks(trainer: Any, hook: str, action: Callable[[], None]) -> None
 
 
 def when_ready_to_measure(
-    trainer: Any, fit: Any, is_resumed: bool, action: Callable[[], None]
+    trainer: Any, batch: TSABatchCallback, is_resumed: bool, action: Callable[[], None]
 ) -> None:
     """Measuring runs `training_step`, which may rely on any hook that comes before it."""
 
-    def in_place_of_start() -> None:
-        del fit.start
-        action()
-
     def before_any_epoch() -> None:
         # A resumed run may validate, or be found over, before an epoch starts.
-        with fit.subject.muted(), kept_random_state(trainer.strategy.root_device):
+        with batch.subject.muted(), kept_random_state(trainer.strategy.root_device):
             trainer.lightning_module.on_train_epoch_start()
         action()
 
     if is_resumed:
         after_all_hooks(trainer, "on_train_start", before_any_epoch)
     else:
-        fit.start = in_place_of_start
+        batch.before_start(action)

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import torch
 
-from tsa.callbacks.base import Callback
 from tsa.config.schema import LRSchedule
 from tsa.errors import InputError
+from tsa.integrations.lightning.base import Callback
 from tsa.schedules import Schedule, Step
 from tsa.training.lightning_packages import package_of
 from tsa.training.monitor import RunMonitor

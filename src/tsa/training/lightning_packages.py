@@ -7,7 +7,7 @@ import importlib
 from types import ModuleType
 from typing import Any
 
-_PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")
+from tsa.integrations.lightning.hooks import PACKAGES
 
 
 def package_of(instance: object) -> ModuleType:
@@ -18,15 +18,9 @@ def package_of(instance: object) -> ModuleType:
 def is_a(instance: object, class_name: str) -> bool:
     """Whether it is an instance of either package's class of that name."""
     return any(
-        cls.__name__ == class_name and cls.__module__.startswith(_PACKAGES)
+        cls.__name__ == class_name and cls.__module__.startswith(PACKAGES)
         for cls in type(instance).__mro__
     )
-
-
-def defines(instance: object, hook: str) -> bool:
-    """Whether a module or a DataModule has a `hook` other than Lightning's default."""
-    method = getattr(instance, hook, None)
-    return method is not None and not getattr(method, "__module__", "").startswith(_PACKAGES)
 
 
 def in_package(node: Any, package: ModuleType) -> Any:
@@ -36,7 +30,7 @@ def in_package(node: Any, package: ModuleType) -> Any:
     if not isinstance(node, dict):
         return node
     node = {key: in_package(value, package) for key, value in node.items()}
-    for prefix in _PACKAGES:
+    for prefix in PACKAGES:
         if str(node.get("_target_")).startswith(prefix):
             return {**node, "_target_": f"{package.__name__}.{node['_target_'][len(prefix) :]}"}
     return node

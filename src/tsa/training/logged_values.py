@@ -6,6 +6,7 @@ from typing import Any
 
 from pytorch_lightning.loggers.logger import DummyLogger
 
+from tsa.integrations.lightning.internals import training_results
 from tsa.runs import layout
 
 # TSABatchCallback logs these, which the rows have already.
@@ -44,7 +45,7 @@ class RowLogger(DummyLogger):
     def take_step(self) -> None:
         """Read what the last forward pass logged. Lightning passes on only every 50th step's."""
         trainer = self._trainer
-        if not (results := trainer.fit_loop.epoch_loop._results):
+        if not (results := training_results(trainer)):
             return
         steps, self._taken_step = trainer.global_step - self._taken_step, trainer.global_step
         for name, value in results.metrics(on_step=True)["log"].items():

@@ -8,10 +8,11 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from tsa.callbacks.base import Callback
-from tsa.callbacks.batch import TSABatchCallback
 from tsa.config.checking import stop_rule
 from tsa.errors import InputError
+from tsa.integrations.lightning.base import Callback
+from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.integrations.lightning.internals import skip_idle_work, skips_backward
 from tsa.runs import layout
 from tsa.schedules import Step
 from tsa.training.averaged_weights import AveragedWeights
@@ -20,7 +21,6 @@ from tsa.training.evaluation import Evaluation, status_after
 from tsa.training.job import Job
 from tsa.training.late_hooks import when_ready_to_measure
 from tsa.training.logged_values import RowLogger
-from tsa.training.overhead import skip_idle_work
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
 from tsa.training.run_objective import RunObjective
@@ -94,21 +94,21 @@ class RunMonitor(Callback):
             trainer.fit_loop.epoch_loop.max_steps = trainer.fit_loop.max_epochs = -1
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if (fit := self.batch.fit) is None:
+        if not self.batch.is_active:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
-        when_ready_to_measure(trainer, fit, bool(self._saved), partial(self._begin, trainer, fit))
+        when_ready_to_measure(trainer, self.batch, bool(self._saved), partial(self._begin, trainer))
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        step = self._stepping.last
+        step = self.batch.last_update
         is_update = step is not None and step is not self._last
         # Without a recipe, the callback has made the last pass's values cover the whole update.
         if is_update or self.standing.recipe_steps is not None:
             self.logger.take_step()
         if step is None or not is_update:
             return
-        self._take(trainer, step, is_skipped=not outputs or trainer.fit_loop._skip_backward)
+        self._take(trainer, step, is_skipped=not outputs or skips_backward(trainer))
         # StochasticWeightAveraging adds an epoch, for BatchNorm's statistics.
         if (
             trainer.max_epochs <= (self.stop.epochs or 0)
@@ -138,7 +138,7 @@ class RunMonitor(Callback):
         if not self.has_begun:
             return
         if self.status is None:
-            if (step := self._stepping.last) is not None and step is not self._last:
+            if (step := self.batch.last_update) is not None and step is not self._last:
                 self._take(trainer, step, is_skipped=False)
             self.close_at_present_weights(trainer, lightnings_reason(trainer))
         elif self._saves_after_epoch:
@@ -174,7 +174,7 @@ class RunMonitor(Callback):
             "seed": config.seed,
             "accuracy": self.found.accuracy,
             "batch_size": standing.batch_size,
-            "micro_batch": self._stepping.probe.layout.micro_batch,
+            "micro_batch": self._probe.layout.micro_batch,
             "seconds": standing.seconds,
             "optimum": optimum if isinstance(optimum, float) else config.eval.optimum,
             "data_fingerprint": self.problem.source.fingerprint(),
@@ -183,29 +183,31 @@ class RunMonitor(Callback):
             "stopped_by": self.stopped_by,
         }
 
-    def _begin(self, trainer: Any, fit: Any) -> None:
+    def _begin(self, trainer: Any) -> None:
         config, saved = self.job.config, self._saved
         keeps_recipe = self.standing.recipe_steps is not None
-        self._objective = RunObjective(config, self.problem, fit, keeps_recipe)
+        self._objective = RunObjective(
+            config, self.problem, self.batch, trainer.precision, keeps_recipe
+        )
         started = time.perf_counter()
-        fit.start()
+        self.batch.start()
         self.standing.seconds += 0 if saved else time.perf_counter() - started
-        self._stepping = fit.stepping
+        self._probe = self.batch.probe
         self._objective.start(saved, self.aside)
         self._weights = AveragedWeights(trainer.optimizers)
         self._weights.train(saved.pop("training_weights", None))
         trainer.save_checkpoint = partial(self._save_aside, trainer.save_checkpoint)
-        columns = list(self._stepping.schedule.metrics())
+        columns = list(self.batch.schedule.metrics())
         self.logger.follow(trainer, skipped=columns)
         if trainer.is_global_zero:
-            if fit.constants.known() and self.job.sweep is None:
-                print(f"Constants: {fit.constants}", flush=True)
+            if self.batch.constants.known() and self.job.sweep is None:
+                print(f"Constants: {self.batch.constants}", flush=True)
             columns += ["recipe_steps"] if keeps_recipe else []
             self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
             self.logger.on_values = self.recorder.amend
         skip_idle_work(trainer)
         StopRequest.waits_for_step = True
-        self._save_times = SaveTimes(config.checkpoint, fit.subject.ranks)
+        self._save_times = SaveTimes(config.checkpoint, self.batch.subject.ranks)
         self._clock_start = time.perf_counter() - self.standing.seconds
         self.has_begun = True
         for listener in self.on_begin:
@@ -217,12 +219,12 @@ class RunMonitor(Callback):
         """Evaluate and record an update."""
         self._last, standing = step, self.standing
         standing.seconds = time.perf_counter() - self._clock_start
-        probes_before, standing.probe_samples = standing.probe_samples, self._stepping.probe.spent
+        probes_before, standing.probe_samples = standing.probe_samples, self._probe.spent
         standing.steps, standing.samples = step.number, step.samples
         standing.batch_size = step.batch_size
         standing.loss = None if is_skipped and math.isnan(step.loss) else step.loss
         standing.epochs = trainer.current_epoch + trainer.is_last_batch
-        own = self._stepping.schedule.metrics()
+        own = self.batch.schedule.metrics()
         if standing.recipe_steps is not None:
             standing.recipe_steps = trainer.global_step
             own = {**own, "recipe_steps": trainer.global_step}

@@ -15,7 +15,7 @@ from tsa.batching.layout import Layout
 from tsa.batching.samples import Samples
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
-from tsa.training.lightning_packages import defines
+from tsa.integrations.lightning.hooks import defines
 
 # The samples that go into the fingerprint, spread over the training set.
 _SPOT_CHECKS = 1024

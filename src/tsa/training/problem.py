@@ -20,9 +20,10 @@ from tsa.batching.seeds import seed_globals
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
+from tsa.integrations.lightning.hooks import defines
 from tsa.training.checkpoints import is_plain
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import defines, is_a, package_of
+from tsa.training.lightning_packages import is_a, package_of
 from tsa.training.own_datamodule import OwnDataModule
 from tsa.training.stop_request import leave_process_group
 from tsa.training.trainer_setup import placement

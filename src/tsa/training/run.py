@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from tsa.errors import InputError
+from tsa.integrations.lightning.internals import keep_lightning_from_signals
 from tsa.runs.writer import RunWriter
 from tsa.training.assembly import Assembly, assemble
 from tsa.training.checkpoints import (
@@ -23,7 +24,7 @@ from tsa.training.monitor import CutShort
 from tsa.training.new_fixed_size import take_asked_size
 from tsa.training.problem import Problem, build_problem
 from tsa.training.regression_errors import regression_errors
-from tsa.training.stop_request import StopRequest, keep_lightning_from_signals
+from tsa.training.stop_request import StopRequest
 
 
 def run(job: Job) -> None:

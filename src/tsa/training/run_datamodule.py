@@ -9,8 +9,9 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Su
 from tsa.batching.adopt import plain_loader
 from tsa.batching.seeds import seeded_generator
 from tsa.errors import InputError
+from tsa.integrations.lightning.hooks import defines
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import defines, package_of
+from tsa.training.lightning_packages import package_of
 from tsa.training.problem import Problem, guarded
 
 _PASSED_ON = (

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from tsa.batching.layout import Layout
 from tsa.config.checking import stop_rule
 from tsa.config.schema import Config
 from tsa.errors import InputError
-from tsa.measure.footprint import pass_is_light
-from tsa.measure.split_trial import rehearsal
+from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.measure.footprint import bytes_per_sample, pass_is_light
+from tsa.measure.rehearsal import rehearsal
 from tsa.schedules import Step
 from tsa.training.evaluation import Evaluation, Evaluator, witness_loss
 from tsa.training.problem import Problem
@@ -28,13 +30,21 @@ class RunObjective:
     It is made before the schedule starts, as it chooses the threads, which decide roundings.
     """
 
-    def __init__(self, config: Config, problem: Problem, fit: Any, keeps_recipe: bool) -> None:
-        self._config, self._problem, self._fit = config, problem, fit
+    def __init__(
+        self,
+        config: Config,
+        problem: Problem,
+        batch: TSABatchCallback,
+        precision: str,
+        keeps_recipe: bool,
+    ) -> None:
+        self._config, self._problem, self._batch = config, problem, batch
+        self._subject, self._samples, self._precision = batch.subject, batch.samples, precision
         self._evaluator: Evaluator | None = None
         self._may_be_vast = getattr(problem.source, "may_be_vast", False)
         with self._traceless():
             self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
-            self._is_light = not obstacle and pass_is_light(fit.sample_bytes, fit.samples.size)
+            self._is_light = not obstacle and pass_is_light(self._sample_bytes, self._samples.size)
         if threads := config.device.threads or (1 if self._is_light else None):
             torch.set_num_threads(threads)
         if self._obstacle and config.stop.loss is not None:
@@ -50,7 +60,8 @@ class RunObjective:
         """`saved` is a checkpoint's `state`, if the run goes on from one."""
         if self._obstacle:
             return
-        config, probe = self._config, self._fit.stepping.probe
+        config, probe = self._config, self._batch.probe
+        self._probe = probe
         test = self._problem.test_samples()
 
         @contextmanager
@@ -63,7 +74,7 @@ class RunObjective:
         )
         self._evaluator.recent = saved.get("recent_objectives", [])
         before = saved.get("witness_loss")
-        if before is None or saved["precision"] != self._fit.trainer.precision:
+        if before is None or saved["precision"] != self._precision:
             return
         now = self._witness_loss()
         if now is not None and not math.isclose(
@@ -88,28 +99,31 @@ class RunObjective:
         return {
             "recent_objectives": evaluator.recent if evaluator else [],
             "witness_loss": self._witness_loss() if evaluator else None,
-            "precision": self._fit.trainer.precision,
+            "precision": self._precision,
         }
+
+    @cached_property
+    def _sample_bytes(self) -> int:
+        return bytes_per_sample(self._subject, self._samples)
 
     def _witness_loss(self) -> float | None:
         with self._traceless():
-            return witness_loss(self._fit.stepping.probe)
+            return witness_loss(self._probe)
 
     def _traceless(self) -> AbstractContextManager[Any]:
         """A user's `training_step` may count its calls, or gather its outputs in a list."""
-        return rehearsal(self._fit.subject) if self._problem.has_own_module else nullcontext()
+        return rehearsal(self._subject) if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
-        fit = self._fit
         if not self._problem.module.automatic_optimization:
             return "manual optimization"
         if not self._problem.can_be_read_apart:
             return "a train loader that cannot be read apart from training"
         try:
-            with fit.subject.undisturbed(evaluating=True):
-                for chunk in fit.samples.draw(2, "trial", Layout(micro_batch=2)):
-                    fit.subject.loss(fit.subject.to_device(chunk.batch))
-            _ = fit.sample_bytes
+            with self._subject.undisturbed(evaluating=True):
+                for chunk in self._samples.draw(2, "trial", Layout(micro_batch=2)):
+                    self._subject.loss(self._subject.to_device(chunk.batch))
+            _ = self._sample_bytes
         except Exception as error:
             if not self._problem.has_own_module:
                 raise

@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-from typing import Any
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2)
 
@@ -30,11 +29,6 @@ class StopRequest:
     def raise_if_made(cls) -> None:
         if cls.number:
             raise Interrupted(cls.number)
-
-
-def keep_lightning_from_signals(trainer: Any) -> None:
-    """Its own handlers save nothing, and can hang under DDP."""
-    trainer._signal_connector.register_signal_handlers = lambda: None
 
 
 def leave_process_group(worker_id: int) -> None:

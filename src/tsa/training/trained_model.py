@@ -13,8 +13,9 @@ from tsa.config.composed import stored_values
 from tsa.config.schema import Config
 from tsa.config.targets import locate
 from tsa.errors import InputError
+from tsa.integrations.lightning.hooks import defines
 from tsa.training.checkpoints import RUN_STATE, check_same_data, check_same_model, run_checkpoint
-from tsa.training.lightning_packages import defines, package_of
+from tsa.training.lightning_packages import package_of
 from tsa.training.problem import build_module, build_problem, build_source
 from tsa.training.run_datamodule import run_datamodule
 

@@ -15,6 +15,7 @@ from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
 from tsa.config.targets import build_schedule
+from tsa.integrations.lightning.hooks import defines
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.objective import accuracy, objective
@@ -25,7 +26,7 @@ from tsa.runs.writer import RunWriter
 from tsa.schedules import Constants
 from tsa.training.checkpoints import RUN_STATE, check_same_data, check_same_model, run_checkpoint
 from tsa.training.held_out_scores import HeldOutScores
-from tsa.training.lightning_packages import defines, package_of
+from tsa.training.lightning_packages import package_of
 from tsa.training.own_datamodule import set_size
 from tsa.training.problem import Problem, build_problem
 from tsa.training.regression_errors import regression_errors

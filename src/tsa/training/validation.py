@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from tsa.batching.seeds import derive_seed, kept_random_state, seed_globals
-from tsa.callbacks.base import Callback
 from tsa.config.checking import offer
 from tsa.config.directions import higher_is_better
 from tsa.errors import InputError
+from tsa.integrations.lightning.base import Callback
+from tsa.integrations.lightning.hooks import defines
 from tsa.runs import layout
 from tsa.training.checkpoints import RUN_STATE, load_checkpoint
 from tsa.training.evaluation import passes_mark
 from tsa.training.held_out_scores import HeldOutScores
 from tsa.training.late_hooks import after_all_hooks
-from tsa.training.lightning_packages import defines, is_a
+from tsa.training.lightning_packages import is_a
 from tsa.training.monitor import RunMonitor
 
 # A large batch makes an epoch of a step or two, which takes less time than validating.

@@ -1,1 +1,0 @@
-"""Lightning callbacks: TSABatchCallback, and those that tsa-train puts around it."""

@@ -1,0 +1,1 @@
+"""Thin adapters from a trainer to `tsa.optim` and `tsa.batching`."""

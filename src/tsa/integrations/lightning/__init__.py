@@ -1,0 +1,1 @@
+"""TSABatchCallback, for both of Lightning's packages."""

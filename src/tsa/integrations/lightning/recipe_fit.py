@@ -1,0 +1,314 @@
+"""Under `keep_recipe`: Lightning makes the user's own run, and the engine makes the updates."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from tsa.batching.batch_feed import BatchFeed
+from tsa.batching.layout import Chunk, Layout
+from tsa.batching.loader_facts import stated_batch_size
+from tsa.batching.lookahead import Item
+from tsa.batching.regrouper import Regrouper
+from tsa.batching.rows import row_count
+from tsa.batching.upcoming import draws_of
+from tsa.integrations.lightning.fit import Fit
+from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
+from tsa.integrations.lightning.merging import Merger
+from tsa.measure.loss_check import CheckedModel
+from tsa.measure.packs import local
+from tsa.optim import saved_state
+from tsa.optim.accumulator import as_gradient_of
+from tsa.optim.controller import Controller
+from tsa.optim.engine import Engine, setting_of
+from tsa.optim.summary import Summary
+from tsa.schedules import Recipe
+
+
+class RecipeFit(Fit):
+    """Every batch, hook and counter is Lightning's own."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.feed = BatchFeed(self.loading, self.trainer.strategy.root_device)
+        # From the loading of a checkpoint until the loader is back where it was, no epoch may be
+        # begun, since that would take batches from a stream.
+        self._is_closed = False
+        self._own_state: dict[str, Any] = {}
+        self._counts = [0, 0]
+        self._item: Item | None = None
+        self._size = 0
+        self._counts_rows: bool | None = None
+        self._is_judged = self._begins_epoch = False
+        self.loading.tap_iteration(self._loaders_to_read, restores_states=lambda: self._is_closed)
+
+    def expect_resume(self) -> None:
+        super().expect_resume()
+        self._is_closed = True
+
+    def summary(self) -> Summary:
+        return self.engine.summary(self.merger.merged_steps, self.merger.notes())
+
+    def state(self) -> dict[str, Any]:
+        upcoming, parameters = self.feed.upcoming, self.controller.leading.parameters()
+        is_within_step = self.position.steps % self.trainer.accumulate_grad_batches
+        found = enumerate(parameters if is_within_step and not self.position.is_over else ())
+        own = {
+            "feed": self.feed.state(),
+            "merger": self.merger.state_dict(),
+            "partial": {i: local(p.grad) for i, p in found if p.grad is not None},
+        }
+        # A step that a signal has cut into is made again.
+        with upcoming.put_back(self._item):
+            state = self.engine.state_dict(upcoming, **own)
+        return {
+            **state,
+            **super().state(),
+            "counts": self._counts,
+            "loader_epoch": self.loading.loader_epoch(),
+            "loader_size": self._size,
+            "counts_rows": self._counts_rows,
+        }
+
+    def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
+        if not self.has_started:
+            return state
+        (own,) = state["processes"]
+        every = saved_state.gathered(own, self.subject.ranks, self.feedback.is_sharded)
+        return {**state, "processes": every}
+
+    def _note_loader(self, loader: Any) -> None:
+        self._loader = loader
+
+    def _loaders_to_read(self) -> Sequence[Any]:
+        if self._is_closed:
+            return [Unread(loader) for loader in self.loading.loaders]
+        self.feed.epoch_begins()
+        return self.loading.loaders
+
+    @contextmanager
+    def _prepared(self) -> Iterator[None]:
+        access, state, ranks = self.access, self._state, self.subject.ranks
+        if state:
+            saved_state.check_same_rule(state, self.options.schedule, keeps_recipe=True)
+            self._counts = state["counts"]
+        # A further `fit` with no checkpoint goes on as Lightning would have it.
+        if state and self._is_from_checkpoint:
+            self._own_state = saved_state.own_part(state, ranks, self.position.is_over)
+            self.resuming.resume_at(
+                self.position, state["counts"], state["logged_values"], self._go_back
+            )
+            self.loading.reload_as_of(state["loader_epoch"])
+        elif self._is_closed:
+            self._reopen()
+        del state
+        self.samples = draws_of(self._loader, self.options.seed, ranks, lambda: self.feed.upcoming)
+        access.wrap_epoch(self._run_epoch)
+        access.wrap_validation(self._validate)
+        with closing(self.samples):
+            yield
+
+    def _go_back(self) -> None:
+        """In the midst of an epoch, the loader is reopened once the epoch's hooks have run."""
+        self.feed.restore_randomness(self._own_state["feed"])
+        if self.position.is_over:
+            self._reopen()
+
+    def _reopen(self) -> None:
+        self._is_closed = False
+        if not self._own_state:
+            self.loading.restart()
+            return
+        self.feed.reopen(self._own_state["feed"], self.position.is_over)
+        if not self.position.is_over:
+            self.feed.upcoming.load_state_dict(self._own_state["waiting"], self.feed.device)
+
+    def _start(self) -> None:
+        access, ranks, state = self.access, self.subject.ranks, self._state
+        self._size, self._counts_rows = state.get("loader_size", 0), state.get("counts_rows")
+        self._read_loader_size()
+        self._make_feedback(Layout(self._size, ranks.rank, ranks.count))
+        self.controller = controller = Controller(
+            self.feedback, self.options.carry_over, access.ddp()
+        )
+        access.undo.callback(controller.close)
+        controller.follow(self.trainer.optimizers)
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        controller.reduction.has_scaler = scaler is not None and scaler.is_enabled()
+        regroups = self.options.micro_batch == "auto" and access.module.automatic_optimization
+        regrouper = Regrouper(partial(CheckedModel, self.subject), ranks) if regroups else None
+        self.engine = Engine(controller, regrouper)
+        self.merger = Merger(
+            access, self.subject, self.engine, self.options.micro_batch, self._size
+        )
+        if not state:
+            self._start_schedule(setting_of(controller, self._recipe()))
+            return
+        own = self._own_state or state["processes"][ranks.rank % len(state["processes"])]
+        self.engine.load_state_dict(state, own)
+        self.merger.load_state_dict(own["merger"])
+        parameters = controller.leading.parameters()
+        for index, saved in own["partial"].items() if self._own_state else ():
+            parameters[index].grad = as_gradient_of(parameters[index], saved)
+        if own.get("is_raw") and access.module.automatic_optimization:
+            self._unscale_and_clip(scaler)
+        if not self._is_closed:
+            self._own_state = {}
+
+    def _unscale_and_clip(self, scaler: Any) -> None:
+        """Do to the sums of a checkpoint in format 2 what that release did at the update."""
+        leading, limit = self.controller.leading, self.trainer.gradient_clip_val
+        sums = list(leading.sums.values())
+        for total in sums if scaler is not None else ():
+            total.div_(scaler.get_scale())
+        if sums and limit and (limit := limit * max(1, leading.k)):
+            norm = torch.stack([local(total).norm() for total in sums]).norm()
+            for total in sums:
+                if self.trainer.gradient_clip_algorithm == "value":
+                    total.clamp_(-limit, limit)
+                else:
+                    total.mul_((limit / norm).clamp(max=1))
+
+    def _read_loader_size(self) -> None:
+        if stated := stated_batch_size(self.loading.loaders):
+            self._size = stated
+        elif not (self._size and (self._is_closed or self.feed.taken)):
+            first = self.feed.upcoming.peek(1)
+            rows = row_count(first[0].batch) if first else None
+            self._size, self._counts_rows = self.subject.ranks.gather(rows or 1)[0], True
+
+    def _recipe(self) -> Recipe:
+        trainer, each = self.trainer, self.trainer.accumulate_grad_batches
+        batches, epochs = trainer.num_training_batches, trainer.max_epochs or 0
+        epoch_steps = math.ceil(batches / each) if math.isfinite(batches) else None
+        limits = [epoch_steps * epochs] if epoch_steps and epochs > 0 else []
+        if trainer.max_steps > 0:
+            # Lightning counts the steps of every optimizer.
+            limits.append(math.ceil(trainer.max_steps / len(trainer.optimizers)))
+        return Recipe(
+            self._size * each * trainer.world_size, min(limits, default=None), epoch_steps
+        )
+
+    def _steps_left(self, is_last: bool) -> float:
+        """Until the end of the epoch or of the run, or until something judges the weights."""
+        trainer, taken = self.trainer, self.access.steps_in_epoch()
+        each = trainer.accumulate_grad_batches
+        if is_last or skips_backward(trainer):
+            return 1
+        left = [math.inf]
+        if math.isfinite(batches := trainer.num_training_batches):
+            left.append(math.ceil(batches / each) - taken // each)
+        if trainer.max_steps >= 0:
+            left.append(
+                math.ceil((trainer.max_steps - trainer.global_step) / len(trainer.optimizers))
+            )
+        if self._is_judged and math.isfinite(batches := self.access.batches_to_validation()):
+            left.append((taken % each + batches) // each)
+        for config in trainer.lr_scheduler_configs:
+            if config.reduce_on_plateau and config.interval == "step":
+                period = config.frequency * max(1, getattr(config.scheduler, "patience", 1)) // each
+                left.append(period - trainer.global_step % period if period else 1)
+        return max(1, min(left))
+
+    def _run_epoch(self, original: Callable[[], None]) -> None:
+        trainer, self._begins_epoch = self.trainer, True
+        judges = [*trainer.callbacks, *vars(self.access.module).values()]
+        judges += [config.scheduler for config in trainer.lr_scheduler_configs]
+        self._is_judged = not self.subject.ranks.all(not any(map(_judges_progress, judges)))
+        original()
+        if self.has_started:
+            # An early stop, or a stream that ends unannounced, leaves an update unmade.
+            self.controller.flush()
+            if not (trainer.should_stop or trainer.global_step >= trainer.max_steps >= 0):
+                self.position = self.position._replace(is_over=True)
+
+    def _validate(self, original: Callable[[], Any]) -> Any:
+        if self.has_started and (self._is_judged or self.trainer.should_stop):
+            self.controller.flush()
+        return original()
+
+    def _run_batch(self, original: Callable[[Any], None], fetcher: Any) -> None:
+        is_resumed = self._is_closed
+        if is_resumed:
+            self._reopen()
+            self.access.continue_epoch_at(self.position.steps)
+        self.start()
+        if self._begins_epoch:
+            self._begins_epoch, self._own_state = False, {}
+            self._read_loader_size()
+            self.merger.begin_epoch(self._size, is_resumed)
+        self.controller.follow(self.trainer.optimizers)
+        while self.merger.can_skip_batch(self.feed.upcoming):
+            self._fetch()
+            self.access.skip_batch(self.controller.count_step)
+            self._note_position(is_ahead=False)
+        original(OneBatch(self._fetch))
+        self._note_position()
+
+    def _fetch(self) -> tuple[Any, bool]:
+        upcoming, each = self.feed.upcoming, self.trainer.accumulate_grad_batches
+        if not (first := upcoming.peek(1)):
+            raise StopIteration
+        recipe, left = self._recipe(), self._steps_left(first[0].is_last)
+        if (place := self.access.steps_in_epoch() % each) == 0:
+            self.engine.begin_step(upcoming, recipe, left, each)
+        else:
+            self.controller.plan(recipe, left)
+        self.merger.prepare(upcoming, place, each)
+        self._item = item = self.engine.take(upcoming)
+        assert item is not None
+        rows = row_count(item.batch) or self._size
+        if self._counts_rows is None:
+            self._counts_rows = rows == self._size
+        self.feedback.taken += self.trainer.world_size * (rows if self._counts_rows else self._size)
+        return item.batch, item.is_last
+
+    def _note_position(self, is_ahead: bool = True) -> None:
+        """`is_ahead` of Lightning, which counts a step for the loggers only after its hooks."""
+        access, epoch = self.access, self.trainer.current_epoch
+        if self._item is None:
+            return
+        self.feed.note_taken(self._item)
+        self._item = None
+        self.position = EpochPosition(epoch, access.steps_in_epoch(), access.ends_epoch())
+        self._counts = [
+            access.batches_in_all(),
+            access.logged_steps() + (is_ahead and not access.is_accumulating()),
+        ]
+
+    def _optimize(self, original: Callable[..., Any], *arguments: Any) -> Any:
+        controller, is_automatic = self.controller, self.access.module.automatic_optimization
+        # A hook of this very batch may have put in another optimizer.
+        controller.follow(self.trainer.optimizers)
+        steps = controller.steps
+        assert self._item is not None
+        outputs = self.merger.optimize(partial(original, *arguments), arguments[-1], self._item)
+        if not self.access.is_accumulating():
+            controller.end_step(is_left_out=is_automatic and controller.steps == steps)
+        self._note_position()
+        return outputs
+
+    def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
+        if self.feedback.schedule.reads_noise:
+            self.feedback.chunks.append(Chunk(arguments[0], row_count(arguments[0]) or 1))
+        return self.merger.forward(partial(super()._forward, original, *arguments))
+
+    def _backward(self, original: Callable[..., Any], loss: Any, *args: Any, **kw: Any) -> Any:
+        def backward(loss: torch.Tensor) -> None:
+            original(loss, *args, **kw)
+            self.controller.note_loss(loss.mean() if loss.dim() else loss)
+
+        factor = self.engine.loss_factor
+        self.merger.backward(backward, loss if factor == 1 else loss * factor)
+        return loss.detach()
+
+
+def _judges_progress(value: object) -> bool:
+    """Early stopping, pruning or a plateau scheduler, which would take waiting for a plateau."""
+    name = type(value).__name__
+    is_named = "Stop" in name or "PruningCallback" in name or isinstance(value, ReduceLROnPlateau)
+    return is_named or bool(getattr(value, "__dict__", {}).get("patience"))

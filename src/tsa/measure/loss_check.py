@@ -1,0 +1,179 @@
+"""Checks whether a batch's gradient is a weighted mean of the gradients of its parts."""
+
+import copy
+import math
+import random
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tsa.batching.layout import Chunk
+from tsa.batching.seeds import seed_globals
+from tsa.measure.moving_state import MovingState
+from tsa.measure.rehearsal import rehearsal, schedulers_of
+from tsa.measure.subject import Subject
+
+# Well over the rounding of 32-bit floats (TF32's too), and of 16-bit ones.
+_TOLERANCE, _SHORT_FLOAT_TOLERANCE = 2e-3, 3e-2
+_ENTRIES_OF_EACH_TENSOR = 1024
+_NO_MEAN = "not a plain mean over samples (a mean over tokens, class weights or in-batch negatives)"
+
+
+class _Value(NamedTuple):
+    """A loss, and some entries of each tensor of its gradient."""
+
+    loss: float
+    gradient: Tensor
+
+
+@dataclass
+class Comparison:
+    """A batch and its parts, with dropout and BatchNorm's batch statistics turned off.
+
+    Attributes:
+        again: the whole batch under other random numbers.
+        state: what the step keeps from one call to the next, if anything.
+    """
+
+    whole: _Value
+    again: _Value
+    parts: list[_Value]
+    tolerance: float
+    state: str | None
+
+    @property
+    def is_random(self) -> bool:
+        return not math.isclose(self.whole.loss, self.again.loss, rel_tol=1e-6)
+
+    def error(self, counts: Sequence[float]) -> float:
+        """How far the parts' mean, weighted by `counts`, is from the whole. Up to 1 it is equal."""
+        (loss, gradient), shares = self.whole, [count / sum(counts) for count in counts]
+        mean_loss = sum(share * part.loss for share, part in zip(shares, self.parts, strict=True))
+        mean = sum(share * part.gradient for share, part in zip(shares, self.parts, strict=True))
+        # A loss that draws random numbers differs from itself, and must differ by more to count.
+        chance = float((gradient - self.again.gradient).norm())
+        allowed = self.tolerance * float(gradient.norm()) + 2 * chance + 1e-12
+        allowed_loss = (0.25 if self.is_random else self.tolerance) * abs(loss) + 1e-6
+        allowed_loss += 3 * abs(loss - self.again.loss)
+        return max(float((gradient - mean).norm()) / allowed, abs(loss - mean_loss) / allowed_loss)
+
+    def dependence(self, counts: Sequence[float]) -> str | None:
+        """What kind of loss it is, unless it is a mean over that many samples."""
+        if not math.isfinite(self.whole.loss) or self.error(counts) <= 1:
+            return None
+        if math.isclose(self.whole.loss, sum(part.loss for part in self.parts), rel_tol=0.05):
+            return "a sum over samples"
+        return _NO_MEAN
+
+
+class CheckedModel:
+    """Implements `tsa.batching.regrouper.Model`."""
+
+    def __init__(self, subject: Subject, optimized: Sequence[Tensor] | None = None) -> None:
+        self.subject, self._optimized = subject, optimized
+        self.is_compiled = subject.is_compiled
+
+    def obstacle(self) -> str | None:
+        subject = self.subject
+        if any(hasattr(p, "placements") for p in subject.parameters):
+            return "the model is sharded"
+        if self._optimized is not None and set(subject.parameters) - set(self._optimized):
+            return "the optimizer holds only some of the weights that have a gradient"
+        if subject.has_batch_norm():
+            return "BatchNorm would normalise over samples of one length"
+        return subject.has_class_weights() and "the loss is a mean weighted by class"
+
+    def compare(self, whole: Any, parts: Sequence[Any]) -> Comparison:
+        return compare(self.subject, whole, parts)
+
+
+def compare(subject: Subject, whole: Any, parts: Sequence[Any]) -> Comparison:
+    """It raises what the model raises."""
+    roots = [subject.module]
+    if isinstance(subject.module, nn.ModuleList):
+        roots += [getattr(root, "module", root) for root in subject.module]
+    try:
+        # The outermost module keeps its mode, for a term of the loss that only training has.
+        found = _compare(subject, whole, parts, kept=roots)
+        return _compare(subject, whole, parts, kept=[]) if found.is_random else found
+    except Exception:
+        # Some models give a loss only in training mode.
+        return _compare(subject, whole, parts, kept=list(subject.module.modules()))
+
+
+def dependence_on_split(subject: Subject, whole: Any, parts: Sequence[Chunk]) -> str | None:
+    found = compare(subject, whole, [part.batch for part in parts])
+    return found.dependence([part.counted for part in parts])
+
+
+def _compare(
+    subject: Subject, whole: Any, parts: Sequence[Any], kept: Sequence[nn.Module]
+) -> Comparison:
+    sizes = {p.element_size() for p in subject.parameters}
+
+    def note(tensor: Tensor) -> Tensor:
+        sizes.add(tensor.element_size() if tensor.is_floating_point() else 4)
+        return tensor.detach()
+
+    with rehearsal(subject):
+        for module in subject.module.modules():
+            is_noisy = isinstance(module, nn.modules.batchnorm._BatchNorm | nn.Dropout)
+            # cuDNN's RNNs have no backward pass in evaluation mode.
+            is_kept = isinstance(module, nn.RNNBase) or any(module is each for each in kept)
+            module.training &= is_kept and not is_noisy
+            if isinstance(module, nn.RNNBase):
+                module.dropout = 0.0
+        name = type(subject.module).__name__
+        watch = MovingState({name: subject.module}, [*subject.parameters])
+        schedulers = [(each, each.last_epoch) for each in schedulers_of(subject)]
+        first = _evaluate(subject, whole, seed=0)
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
+            repeated = float(_loss(subject, whole, seed=0).detach())
+        has_drawn = _next_draws(subject) != _next_draws(subject, seed=0)
+        state, values = watch.moved(), [first] * len(parts)
+        if any(each.last_epoch != before for each, before in schedulers):
+            state = "a learning-rate scheduler"
+        if math.isfinite(repeated) and not math.isclose(first.loss, repeated, rel_tol=1e-6):
+            state = state or "something that the next loss depends on"
+        again = _evaluate(subject, whole, seed=1) if has_drawn else first
+        # A state that is carried on may not fit a part's size.
+        with suppress(Exception) if state else nullcontext():
+            values = [_evaluate(subject, part, seed) for seed, part in enumerate(parts, 2)]
+    tolerance = _SHORT_FLOAT_TOLERANCE if min(sizes, default=4) < 4 else _TOLERANCE
+    return Comparison(first, again, values, tolerance, state)
+
+
+def _next_draws(subject: Subject, seed: int | None = None) -> list[float]:
+    if seed is not None:
+        seed_globals(seed, subject.ranks.device)
+    devices = (torch.device("cpu"), subject.ranks.device)
+    return [random.random(), np.random.rand(), *(float(torch.rand((), device=d)) for d in devices)]
+
+
+def _loss(subject: Subject, batch: Any, seed: int) -> Tensor:
+    seed_globals(seed, subject.ranks.device)
+    return subject.loss(subject.to_device(copy.deepcopy(batch)))
+
+
+def _evaluate(subject: Subject, batch: Any, seed: int) -> _Value:
+    loss = _loss(subject, batch, seed)
+    try:
+        gradients = subject.gradients(loss)
+    except RuntimeError as error:
+        # Reentrant checkpointing allows only `backward`. The losses can still be compared.
+        if "use_reentrant" not in str(error):
+            raise
+        gradients = [None] * len(subject.parameters)
+    entries = [loss.new_zeros(1, dtype=torch.float32)]
+    for gradient, parameter in zip(gradients, subject.parameters, strict=True):
+        stride = parameter.numel() // _ENTRIES_OF_EACH_TENSOR | 1
+        if gradient is not None and not gradient.is_sparse:
+            entries.append(gradient.reshape(-1)[::stride].real.float().to(loss.device, copy=True))
+        elif parameter.requires_grad:
+            entries.append(entries[0].new_zeros(len(range(0, parameter.numel(), stride))))
+    return _Value(float(loss.detach()), torch.cat(entries))

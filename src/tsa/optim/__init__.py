@@ -1,0 +1,1 @@
+"""Gradient accumulation whose k follows a schedule. Plain torch."""

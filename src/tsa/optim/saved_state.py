@@ -1,0 +1,168 @@
+"""What the engine keeps in a checkpoint: primitives and tensors only."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_map_only
+
+from tsa.batching.ranks import Ranks
+from tsa.errors import InputError
+from tsa.measure.gradient_view import as_parts
+from tsa.optim.feedback import Feedback
+from tsa.schedules import Schedule
+
+FORMAT = 3
+# Past this many processes, a checkpoint between two updates holds only their mean gradient.
+_MOST_SEPARATE_GRADIENTS = 8
+
+
+def capture(feedback: Feedback) -> dict[str, Any]:
+    """What all processes have in common."""
+    schedule, probe = feedback.schedule, feedback.probe
+    return {
+        "format": FORMAT,
+        "steps": feedback.steps,
+        "updates": feedback.updates,
+        "samples": feedback.used,
+        "sizes": list(feedback.sizes),
+        "lends_gradient": feedback.lends_gradient,
+        "probe_samples": probe.spent if probe else 0,
+        "probe_draws": probe.draws if probe else 0,
+        "schedule_class": type(schedule).__name__,
+        "schedule": {key: _plain(value, key) for key, value in schedule.state_dict().items()},
+    }
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """`state` in the present format."""
+    check_format(state)
+    if state["format"] == 1:
+        added = {"updates": state["steps"], "samples": state["cursor"][0], "keeps_recipe": False}
+        state = {**state, **added, "lends_gradient": False, "format": 2}
+    if state["format"] == 2:
+        state = {**state, "sizes": [], "format": 3}
+        if state["keeps_recipe"]:
+            state["processes"] = [_from_format_2(state, own) for own in state["processes"]]
+    return state
+
+
+def _from_format_2(state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Its sums were made before clipping and unscaling, which `is_raw` leaves to the trainer."""
+    accumulations = []
+    for old in own["accumulations"]:
+        steps, gradients = old["steps"], old["gradients"]
+        counted = {"k": steps, "weight": float(steps), "counts": dict.fromkeys(gradients, steps)}
+        accumulations.append({**old, **counted})
+    leading = accumulations[state["leader"] or 0]
+    steps = leading["past"][1] + leading["steps"]
+    return {
+        "accumulations": accumulations,
+        "step": [state["length"], steps, 1.0, 1, state["leader"]],
+        "update": [own["taken"], leading["loss"], leading["part"], None],
+        "feed": own["feed"],
+        "is_raw": True,
+        **dict.fromkeys(("recipe", "cost", "reduction", "regrouper", "merger")),
+        **{"waiting": [], "partial": {}},
+    }
+
+
+def check_format(state: dict[str, Any]) -> None:
+    if state.get("format") not in range(1, FORMAT + 1):
+        raise InputError(
+            f"The checkpoint holds tsa's state in format {state.get('format')}, and "
+            f"this version reads formats 1 to {FORMAT}. Upgrade tsa."
+        )
+
+
+def check_same_rule(state: dict[str, Any], schedule: Schedule, keeps_recipe: bool) -> None:
+    advice = "or load only the weights and start a new run."
+    if state["keeps_recipe"] != keeps_recipe:
+        raise InputError(
+            f"The checkpoint was trained with keep_recipe={state['keeps_recipe']}, under which its "
+            f"steps were counted otherwise. Resume with that, {advice}"
+        )
+    if state["schedule_class"] != (name := type(schedule).__name__):
+        raise InputError(
+            f"The checkpoint was trained with the schedule {state['schedule_class']}, not {name}. "
+            f"Resume with that one, {advice}"
+        )
+
+
+def restore(state: dict[str, Any], feedback: Feedback) -> None:
+    """Put `feedback` where `state` was captured."""
+    feedback.steps, feedback.updates = state["steps"], state["updates"]
+    feedback.used, feedback.sizes = state["samples"], list(state["sizes"])
+    if feedback.probe:
+        feedback.probe.spent, feedback.probe.draws = state["probe_samples"], state["probe_draws"]
+    # A model that was partly frozen then may be small and wholly trained now.
+    feedback.lends_gradient |= state["lends_gradient"]
+    feedback.schedule.load_state_dict(_in_present_form(state["schedule"], feedback))
+
+
+def gathered(own: dict[str, Any], ranks: Ranks, is_sharded: bool) -> list[dict[str, Any]]:
+    """Each process's own state, on the first one. All must call it."""
+    if ranks.count == 1:
+        return [own]
+    is_averaged = ranks.count > _MOST_SEPARATE_GRADIENTS and not is_sharded
+    if is_averaged:
+        own = {**own, "accumulations": [_averaged(each, ranks) for each in own["accumulations"]]}
+    states = ranks.gather_on_first(tree_map_only(torch.Tensor, torch.Tensor.cpu, own))
+    for state in states[1:] if is_averaged else ():
+        for each, first in zip(state["accumulations"], states[0]["accumulations"], strict=True):
+            each["gradients"] = first["gradients"]
+    return states
+
+
+def own_part(state: dict[str, Any], ranks: Ranks, ends_epoch: bool) -> dict[str, Any]:
+    """This process's own state. Another number of processes can go on only from an epoch's end."""
+    parts = state["processes"]
+    if len(parts) == ranks.count == state["process_count"]:
+        return parts[ranks.rank]
+    is_open = any(each["gradients"] for each in parts[0]["accumulations"])
+    if is_open or (not ends_epoch and state["process_count"] != ranks.count):
+        raise InputError(
+            f"The checkpoint is from the midst of an epoch, and holds the state of {len(parts)} of "
+            f"its {state['process_count']} processes, but this run has {ranks.count}. Resume with "
+            "as many processes, or from a checkpoint at the end of an epoch."
+        )
+    return parts[ranks.rank % len(parts)]
+
+
+def _averaged(accumulation: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
+    gradients = {index: tensor.clone() for index, tensor in accumulation["gradients"].items()}
+    if any(places != list(gradients) for places in ranks.gather(list(gradients))):
+        raise InputError(
+            "Between two updates the processes hold gradients of different parameters, which a "
+            f"checkpoint of over {_MOST_SEPARATE_GRADIENTS} processes cannot store. Save at the "
+            "ends of epochs."
+        )
+    ranks.average(list(gradients.values()))
+    return {**accumulation, "gradients": gradients if ranks.rank == 0 else {}}
+
+
+def _in_present_form(saved: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
+    """A sum of gradients is flat for a small model and in format 1, and else by parameter."""
+    parameters, device = feedback.parameters, feedback.ranks.device
+    state = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), saved)
+    size = sum(p.numel() for p in parameters)
+    for name, value in state.items():
+        if feedback.lends_gradient and isinstance(value, torch.Tensor) and value.shape == (size,):
+            state[name] = as_parts(value, parameters)
+    return state
+
+
+def _plain(value: Any, name: str) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(_plain(item, name) for item in value)
+    if type(value) is dict:
+        return {_plain(key, name): _plain(item, name) for key, item in value.items()}
+    raise InputError(
+        f"The schedule's attribute {name!r} holds a {type(value).__name__}, which a checkpoint "
+        "cannot open safely. Use numbers, strings, tensors, lists and dicts, or override "
+        "state_dict and load_state_dict."
+    )

@@ -1,1 +1,0 @@
-"""One update from several forward passes, in plain torch. Nothing here imports Lightning."""

@@ -67,6 +67,11 @@ class Accumulator:
         self.rates = [total + rate for total, rate in zip(before, rates, strict=False)]
         self.steps += 1
 
+    def leave_out_uncounted(self) -> None:
+        """Let the mean stand only for the steps that have been made, if more were merged."""
+        self.k = min(self.k, self.steps)
+        self.counts &= Counter(dict.fromkeys(self.counts, self.k))
+
     def mean_rates(self) -> list[Any]:
         return [total / self.steps for total in self.rates]
 

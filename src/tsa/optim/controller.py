@@ -142,6 +142,7 @@ class Controller:
         """Make the updates that are still open, from the steps that they have."""
         for index, accumulator in enumerate(self.accumulators):
             if accumulator.steps:
+                accumulator.leave_out_uncounted()
                 self._update(index)
 
     def close(self) -> None:

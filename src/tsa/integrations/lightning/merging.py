@@ -115,7 +115,7 @@ class Merger:
     def can_skip_batch(self, upcoming: Lookahead) -> bool:
         """Whether the next batch has had its gradient, and nothing would notice its step."""
         waiting, trainer, access = upcoming.waiting, self.trainer, self.access
-        if not (self._is_quiet and waiting and waiting[0].role == "merged") or waiting[0].is_last:
+        if not (self._is_quiet and waiting and self._is_summed(waiting[0])) or waiting[0].is_last:
             return False
         step, plateaus = trainer.global_step + 1, trainer.lr_scheduler_configs
         return not (
@@ -160,7 +160,7 @@ class Merger:
             self._stop("on_train_batch_start edits the batch")
             if others and not self._earlier and self.trainer.world_size == 1:
                 controller.merged, others = 1, []
-        if item.role == "merged":
+        if self._is_summed(item):
             self._count_step()
             return dict(self._outputs)
         if not others:
@@ -234,6 +234,11 @@ class Merger:
             self.controller.cost.merged = max(1, self.most)
 
     # One merged forward pass
+
+    def _is_summed(self, item: Item) -> bool:
+        """An update that came early, as for a new optimizer, has left the later batches out."""
+        leading = self.controller.leading
+        return item.role == "merged" and leading.k > leading.steps
 
     def _count(self, upcoming: Lookahead, each: int) -> int:
         """The steps to merge. All processes come to the same number."""

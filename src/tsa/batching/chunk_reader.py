@@ -36,7 +36,8 @@ class ChunkReader(Dataset):
         self.seed = seed
         self.worker_init = worker_init
         self.gathers = collate is default_collate and (
-            type(dataset) is TensorDataset or callable(getattr(dataset, "gather", None))
+            type(dataset) is TensorDataset
+            or (callable(getattr(dataset, "gather", None)) and not torch.is_tensor(dataset))
         )
         inner = dataset
         while isinstance(inner, Subset):

@@ -10,6 +10,9 @@ from tsa.batching.loader_facts import stated_batch_size, stated_length
 from tsa.batching.lookahead import Item, Lookahead, gives_fresh_batches
 from tsa.batching.rows import row_count
 
+# Accelerate's loaders set this as their last batch is read, and it ends a step of its own.
+_AT_END = "end_of_dataloader"
+
 
 class LoopPosition:
     """
@@ -46,7 +49,10 @@ class LoopPosition:
         if iterator is self._iterator and self.upcoming is not None:
             return self.upcoming
         self._iterator = iterator
-        self.upcoming = Lookahead(lambda: Item(next(iterator)), gives_fresh_batches(loader))
+        self.upcoming = Lookahead(
+            lambda: Item(next(iterator), is_last=getattr(loader, _AT_END, False) is True),
+            gives_fresh_batches(loader),
+        )
         if self.saved is not None and length in (None, (self.length or 0) - self._saved_at):
             # The loader holds the rest of the epoch in which the state was saved.
             self.yielded = self._saved_at
@@ -73,10 +79,12 @@ class LoopPosition:
         self._step_start = self.yielded
         return True
 
-    def note_batch(self, batch: Any) -> None:
+    def note_batch(self, item: Item, loader: Any) -> None:
         self.yielded += 1
+        if hasattr(loader, _AT_END):
+            setattr(loader, _AT_END, item.is_last)
         if self.saved is None:
-            rows = row_count(batch) if self._counts_rows else None
+            rows = row_count(item.batch) if self._counts_rows else None
             self.samples = self.samples * bool(self.unstepped) + (rows or self.loader_size)
             self.unstepped += 1
 

@@ -236,7 +236,7 @@ class TSAOptimizer(Optimizer):
                     )
                 item = upcoming.take() if is_skipping else engine.take(upcoming)
                 assert item is not None
-                loop.note_batch(item.batch)
+                loop.note_batch(item, loader)
                 if engine.regrouper is not None:
                     engine.regrouper.rechecks.before_forward()
                 with _gradients_times(engine.loss_factor, engine.feedback.parameters):

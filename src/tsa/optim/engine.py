@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
 from tsa.batching.lookahead import Item, Lookahead
 from tsa.batching.regrouper import NO_PADDING, Regrouper
 from tsa.errors import InputError
@@ -144,3 +146,10 @@ def setting_of(controller: Controller, recipe: Recipe) -> Setting:
         users_plain_sgd=is_plain_sgd(optimizer),
         recipe=controller.described(recipe),
     )
+
+
+def judges_progress(value: object) -> bool:
+    """Early stopping, pruning or a plateau scheduler, which would take waiting for a plateau."""
+    name = type(value).__name__
+    is_named = "Stop" in name or "PruningCallback" in name or isinstance(value, ReduceLROnPlateau)
+    return is_named or bool(getattr(value, "__dict__", {}).get("patience"))

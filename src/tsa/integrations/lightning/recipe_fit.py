@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from tsa.batching.batch_feed import BatchFeed
 from tsa.batching.layout import Chunk, Layout
@@ -24,7 +23,7 @@ from tsa.measure.packs import local
 from tsa.optim import saved_state
 from tsa.optim.accumulator import as_gradient_of
 from tsa.optim.controller import Controller
-from tsa.optim.engine import Engine, setting_of
+from tsa.optim.engine import Engine, judges_progress, setting_of
 from tsa.optim.summary import Summary
 from tsa.schedules import Recipe
 
@@ -218,7 +217,7 @@ class RecipeFit(Fit):
         trainer, self._begins_epoch = self.trainer, True
         judges = [*trainer.callbacks, *vars(self.access.module).values()]
         judges += [config.scheduler for config in trainer.lr_scheduler_configs]
-        self._is_judged = not self.subject.ranks.all(not any(map(_judges_progress, judges)))
+        self._is_judged = not self.subject.ranks.all(not any(map(judges_progress, judges)))
         original()
         if self.has_started:
             # An early stop, or a stream that ends unannounced, leaves an update unmade.
@@ -305,10 +304,3 @@ class RecipeFit(Fit):
         factor = self.engine.loss_factor
         self.merger.backward(backward, loss if factor == 1 else loss * factor)
         return loss.detach()
-
-
-def _judges_progress(value: object) -> bool:
-    """Early stopping, pruning or a plateau scheduler, which would take waiting for a plateau."""
-    name = type(value).__name__
-    is_named = "Stop" in name or "PruningCallback" in name or isinstance(value, ReduceLROnPlateau)
-    return is_named or bool(getattr(value, "__dict__", {}).get("patience"))

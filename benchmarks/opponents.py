@@ -1,4 +1,4 @@
-"""The opponents of tsa_auto, and the search that tunes each of them for one case."""
+"""The opponents of tsa_recipe and of tsa_auto, and the search that tunes the latter for a case."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,12 @@ from tsa.schedules import (
 # Powers of two: of the step size over the problem's unit, and of the main setting.
 Point = tuple[int, int]
 MOST_STEPS = 10_000
+
+
+class AcceleratedBatch(Constant):
+    """A fixed batch, with the Nesterov step and the momentum floor that RecipeTSA's updates get."""
+
+    accelerates = True
 
 
 class LinearDecay(Constant):

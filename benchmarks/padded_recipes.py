@@ -1,0 +1,178 @@
+"""Four small transformers on padded text, as LightningModules that know nothing of tsa.
+
+The texts are read from TSA_DATA_DIR. A token is a word or a mark, and the rare ones share one id.
+"""
+
+import functools
+import os
+import random
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+import transformers
+from torch import nn
+from torch.nn.utils.rnn import pad_sequence
+
+PAD, UNKNOWN, START, IGNORED = 0, 1, 2, -100
+Sample = dict[str, torch.Tensor]
+
+
+def read(name: str) -> str:
+    return Path(os.environ["TSA_DATA_DIR"], "text", f"{name}.txt").read_text("utf-8")
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"<unk>|\w+|[^\w\s]", text)
+
+
+def speeches() -> list[list[str]]:
+    return [words(speech.lower()) for speech in read("tinyshakespeare").split("\n\n")]
+
+
+def articles() -> list[list[str]]:
+    """The lines of each: paragraphs and headings."""
+    text = read("wikitext2-valid") + read("wikitext2-test")
+    found = re.split(r"\n \n = [^=\n]+ = \n \n", text)
+    return [[line for line in article.splitlines() if line.strip()] for article in found]
+
+
+def numbered(texts: list[list[str]], vocabulary: int, longest: int) -> list[torch.Tensor]:
+    common = Counter(word for text in texts for word in text).most_common(vocabulary - START - 1)
+    ids = {word: index for index, (word, _) in enumerate(common, START + 1)}
+    return [torch.tensor([START, *(ids.get(w, UNKNOWN) for w in t)][:longest]) for t in texts]
+
+
+def sentences_by_article() -> list[Sample]:
+    labelled = [
+        (words(sentence.lower()), number)
+        for number, lines in enumerate(articles())
+        for line in lines
+        for sentence in line.split(" . ")
+        if sentence.strip() and not line.startswith(" =")
+    ]
+    texts, labels = zip(*labelled, strict=True)
+    pairs = zip(numbered(list(texts), 4000, 128), labels, strict=True)
+    return [{"input_ids": ids, "labels": torch.tensor(label)} for ids, label in pairs]
+
+
+def speeches_to_continue() -> list[Sample]:
+    return [{"input_ids": ids, "labels": ids} for ids in numbered(speeches(), 512, 128)]
+
+
+def paragraphs_to_capitalise() -> list[Sample]:
+    texts = [words(line) for lines in articles() for line in lines]
+    lowered = numbered([[word.lower() for word in text] for text in texts], 4000, 256)
+    tags = [[IGNORED, *(int(word[0].isupper()) for word in text)][:256] for text in texts]
+    return [
+        {"input_ids": ids, "labels": torch.tensor(each)}
+        for ids, each in zip(lowered, tags, strict=True)
+    ]
+
+
+def speeches_from_keywords() -> list[Sample]:
+    """The source is the target without the twenty most common tokens."""
+    return [
+        {"input_ids": ids[(ids <= START) | (ids > START + 20)], "labels": ids[1:]}
+        for ids in numbered(speeches(), 512, 96)
+        if len(ids) > 1
+    ]
+
+
+def collate(samples: list[Sample]) -> Sample:
+    """Pads to the batch's longest sample."""
+    ids = pad_sequence([sample["input_ids"] for sample in samples], batch_first=True)
+    labels = [sample["labels"] for sample in samples]
+    padded = pad_sequence(labels, True, IGNORED) if labels[0].dim() else torch.stack(labels)
+    return {"input_ids": ids, "attention_mask": (ids != PAD).long(), "labels": padded}
+
+
+def bert(kind: Any, width: int, labels: int) -> nn.Module:
+    sizes = {"hidden_size": width, "intermediate_size": 4 * width, "num_attention_heads": 2}
+    config = transformers.BertConfig(
+        vocab_size=4000, num_hidden_layers=2, attention_probs_dropout_prob=0.0, **sizes
+    )
+    config.num_labels = labels
+    return kind(config)
+
+
+def classifier() -> nn.Module:
+    return bert(transformers.BertForSequenceClassification, 64, labels=len(articles()))
+
+
+def tagger() -> nn.Module:
+    return bert(transformers.BertForTokenClassification, 64, labels=2)
+
+
+def language_model() -> nn.Module:
+    sizes = {"n_positions": 128, "n_embd": 64, "n_layer": 2, "n_head": 2}
+    dropout = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
+    ends = {"bos_token_id": START, "eos_token_id": START}
+    config = transformers.GPT2Config(vocab_size=512, use_cache=False, **sizes, **dropout, **ends)
+    return transformers.GPT2LMHeadModel(config)
+
+
+def translator() -> nn.Module:
+    half = {"layers": 1, "attention_heads": 2, "ffn_dim": 384}
+    sizes = {f"{side}_{name}": half[name] for side in ("encoder", "decoder") for name in half}
+    config = transformers.BartConfig(
+        vocab_size=512, d_model=96, pad_token_id=PAD, dropout=0.0, use_cache=False, **sizes
+    )
+    return transformers.BartForConditionalGeneration(config)
+
+
+@dataclass(frozen=True)
+class PaddedRecipe:
+    """AdamW, clipping at 1, a warm-up over a tenth of the steps, and then a linear decay."""
+
+    title: str
+    samples: Callable[[], list[Sample]]
+    model: Callable[[], nn.Module]
+    batch_size: int
+    held_out: int
+    steps: int = 500
+
+    def split(self) -> tuple[list[Sample], list[Sample]]:
+        """For training and for validation."""
+        samples = _shuffled(self.samples)
+        held_out = sorted(samples[: self.held_out], key=lambda sample: len(sample["input_ids"]))
+        return samples[self.held_out :], held_out
+
+
+@functools.cache
+def _shuffled(samples: Callable[[], list[Sample]]) -> list[Sample]:
+    found = samples()
+    return random.Random(0).sample(found, len(found))
+
+
+class Module(pl.LightningModule):
+    def __init__(self, model: nn.Module, rate: float) -> None:
+        super().__init__()
+        self.model, self.rate = model, rate
+
+    def training_step(self, batch: Sample, index: int) -> torch.Tensor:
+        loss = self.model(**batch).loss
+        self.log("loss", loss)
+        return loss
+
+    def validation_step(self, batch: Sample, index: int) -> None:
+        labels = int((batch["labels"] != IGNORED).sum())
+        self.log("val_loss", self.model(**batch).loss, batch_size=labels)
+
+    def configure_optimizers(self) -> Any:
+        optimizer, steps = torch.optim.AdamW(self.parameters(), self.rate), self.trainer.max_steps
+        rates = transformers.get_linear_schedule_with_warmup(optimizer, steps // 10, steps)
+        return [optimizer], [{"scheduler": rates, "interval": "step"}]
+
+
+RECIPES = {
+    "classifier": PaddedRecipe("BERT classifier", sentences_by_article, classifier, 32, 1200),
+    "language_model": PaddedRecipe("GPT-2", speeches_to_continue, language_model, 16, 400),
+    "tagger": PaddedRecipe("BERT tagger", paragraphs_to_capitalise, tagger, 8, 250),
+    "seq2seq": PaddedRecipe("BART", speeches_from_keywords, translator, 16, 400),
+}

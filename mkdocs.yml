@@ -37,14 +37,16 @@ nav:
   - Get started:
       - index.md
   - How to:
-      - how-to/callback.md
+      - how-to/lightning.md
+      - how-to/loop.md
       - how-to/model.md
       - how-to/data.md
       - how-to/schedule.md
-      - how-to/cluster.md
       - sweeps.md
+      - how-to/cluster.md
   - Reference:
       - api.md
+      - contract.md
       - callback.md
       - config.md
       - data.md
@@ -52,13 +54,15 @@ nav:
       - run-folder.md
       - report.md
       - limits.md
+      - glossary.md
   - How it works:
+      - how-it-works.md
       - recipe.md
       - auto.md
       - method.md
       - theory.md
       - rivals.md
   - Measurements:
-      - reproduction.md
       - leaderboard.md
+      - reproduction.md
       - benchmarks.md

@@ -1,4 +1,4 @@
-"""SGD whose batch size grows by itself, when gradient noise starts to hold training back."""
+"""Gradient accumulation that grows the batch as the gradient noise grows."""
 
 import sys
 from importlib import import_module

@@ -1,6 +1,6 @@
 # @package _global_
 # A small transformer on the language reference that comes with Python, so nothing is downloaded:
-# its recipe as it is, under tsa_recipe and Seesaw, and at larger fixed batches. See scripts/demo.
+# its recipe as it is, under tsa_recipe, and at eight times its batch. See scripts/demo.
 defaults:
   - override /data: text
   - override /model: gpt
@@ -15,7 +15,7 @@ data:
 model: {width: 32, layers: 1, heads: 2}
 optimizer: {lr: 0.006, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
-trainer: {gradient_clip_val: 1.0, val_check_interval: 400}
+trainer: {gradient_clip_val: 1.0, val_check_interval: 200}
 batch_size: 32
 stop: {steps: 2000}
 keep_recipe: true
@@ -25,5 +25,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: 1,2,3
-      schedule: tsa_recipe,seesaw,fixed/32,fixed/64,fixed/128,fixed/256,fixed/512
+      schedule: fixed/32,tsa_recipe,fixed/256
+      seed: 1,2

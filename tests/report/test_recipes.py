@@ -2,9 +2,12 @@
 
 import csv
 import math
+import os
+import sys
 from itertools import accumulate
 
 import pytest
+from commands import REPO
 from made_up_runs import constant, schedule, write_run
 
 from tsa.report.assemble import build_report, write_report
@@ -84,19 +87,33 @@ def test_beyond_the_fixed_batches_that_were_run_nothing_is_claimed(loss, updates
     assert updates_needed([(100, 2.0), (10, 3.0)], loss) == updates
 
 
-def test_the_demo_runs_with_no_data_and_its_report_compares(workspace):
-    words = ["seed=1", "schedule=tsa_recipe,fixed/32", "stop.steps=40", "data.val_tokens=256"]
-    words += ["data.context=4", "model.width=8", "hydra.sweep.dir=demo"]
-    outcome = workspace.command("train", "experiment=recipe_demo", *words)
+def test_the_time_to_the_recipes_final_loss_and_the_change_in_percent_are_given(tmp_path):
+    for k, rule, losses in [(1, None, [5, 4, 3, 2]), (2, TSA, [2, 1.9]), (4, None, [2.5])]:
+        columns = {"recipe_steps": list(range(k, 5, k)), "val_loss": losses}
+        scores, rule = {"val_loss": losses[-1]}, rule or constant(10 * k)
+        write_run(tmp_path / str(k), losses, 10 * k, columns, scores, schedule=rule)
+    (board,) = boards(tmp_path)
+    assert [each.row for each in board.values()] == ["constant n=10", "tsa_recipe", "constant n=40"]
+    assert [each.loss_change_percent for each in board.values()] == pytest.approx([0, -5, 25])
+    assert [each.seconds_to_recipe_loss for each in board.values()] == [2, 0.5, math.inf]
+    assert board["tsa_recipe"].seconds_to_recipe_loss_ratio == 0.25
+
+
+def test_three_recipes_get_a_table_of_their_means(tmp_path):
+    for steps, loss in [(40, 2.02), (80, 2.04), (160, 2.12)]:
+        write(tmp_path, 1, 2.0, steps=steps)
+        write(tmp_path, 4, loss, TSA, steps=steps)
+    write_report(build_report([tmp_path]), tmp_path / "out", figures=False)
+    text = (tmp_path / "out/report.md").read_text(encoding="utf-8")
+    line = text.partition("## Over all recipes\n\n")[2].splitlines()[2].replace(" ", "")
+    assert line == "|tsa_recipe|3|+3.0%|+6.0%|−75%|−75%|on0|"
+
+
+def test_the_demo_needs_no_data_and_compares_on_windows_and_on_padded_text(workspace):
+    words = ["seed=1", "stop.steps=32", "data.val_tokens=256", "data.context=4", "model.width=8"]
+    env = {**os.environ, "TSA_VENV": sys.prefix}
+    outcome = workspace.spawn("--out", "a demo", *words, program=REPO / "scripts/demo", env=env)
     assert outcome.status == 0, outcome
-    (board,) = boards(workspace.path / "demo")
-    assert board["the recipe"].updates == 40 > board["tsa_recipe"].updates
-
-
-@pytest.mark.parametrize("files", [("a.txt", "b.txt"), ("new/a.txt", "old/a.txt")])
-def test_a_recipe_is_named_without_the_folders_that_all_paths_share(tmp_path, files):
-    for file in files:
-        for k in (1, 2):
-            write(tmp_path, k, 2.0, data={"name": "text", "path": f"/my data/texts/{file}"})
-    names = sorted(board["the recipe"].recipe for board in boards(tmp_path))
-    assert tuple(name.partition("path=")[2].partition(",")[0] for name in names) == files
+    assert "**gpt on docstrings.txt (padded)**" in outcome.out
+    assert outcome.out.count("(baseline)") == outcome.out.count("| tsa_recipe") == 2
+    assert (workspace.path / "a demo/summary.png").exists()

@@ -20,6 +20,7 @@ def _report(options: argparse.Namespace) -> None:
     from tsa.report.assemble import build_report, write_report
     from tsa.report.document import held_out_section, target_section
     from tsa.report.fonts import missing_font_notes
+    from tsa.report.summary import comparisons, summary_section
     from tsa.report.tables import printable
 
     out = options.out or options.folders[0] / "report"
@@ -29,9 +30,10 @@ def _report(options: argparse.Namespace) -> None:
     for note in report.notes + missing_font_notes(labels if options.figures else []):
         print(printable(note), file=sys.stderr)
     write_report(report, out, options.figures)
+    print(*summary_section(list(comparisons(report.problems))), sep="\n\n", end="\n\n")
     for problem, table in report.targets.items():
-        blocks = [*target_section(table), *held_out_section(table)]
-        print(f"## {printable(problem.label)}", *blocks, sep="\n\n", end="\n\n")
+        if blocks := [*target_section(table), *held_out_section(table)]:
+            print(f"## {printable(problem.title)}", *blocks, sep="\n\n", end="\n\n")
     print(f"The whole report is in {printable(str(out / 'report.md'))}")
 
 

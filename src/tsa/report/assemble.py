@@ -16,6 +16,8 @@ from tsa.report.labels import numbered
 from tsa.report.leaderboard import Leaderboard, Standing, rank
 from tsa.report.leaderboard_figure import draw_leaderboard
 from tsa.report.recipe_section import recipe_section
+from tsa.report.summary import comparisons, summary_section
+from tsa.report.summary_figure import draw_summary
 from tsa.report.tables import csv_table, markdown, printable
 from tsa.report.targets import TargetResult, TargetTable, target_table
 from tsa.report.terms_figure import draw_terms
@@ -110,23 +112,22 @@ def _csv_files(report: Report) -> dict[str, str]:
 
 def _document(report: Report, out: Path, figures: bool) -> str:
     """The text of report.md. The figures that it shows are drawn on the way."""
-    probes = "include" if report.charge_probes else "leave out"
-    blocks = [
-        "# Report",
-        "Numbers and lines are medians over seeds, and bands span the quartiles. A line of the "
-        f"objective shows the median of each hundredth of its length. Samples {probes} the probes "
-        "that a schedule made.",
-    ]
+    found = list(comparisons(report.problems))
+    blocks = ["# Report", *summary_section(found)]
+    if figures:
+        blocks.append(f"![Loss over time, and batch size]({draw_summary(found, out)}.png)")
     if report.notes:
         blocks += ["## Runs to look at", document.bullets(report.notes)]
+    if report.charge_probes:
+        blocks.append("Below, samples include those that a schedule spent on measuring.")
     blocks += recipe_section(report.problems, out, figures)
     if report.leaderboard.rankings:
         blocks += document.leaderboard_section(report.leaderboard)
         if figures:
-            blocks += document.figure_links(draw_leaderboard(report.leaderboard, out))
+            blocks.append(document.figure_list(draw_leaderboard(report.leaderboard, out)))
     for number, problem in enumerate(report.problems, start=1):
         table = report.targets[problem]
-        blocks += [f"## {markdown(problem.label)}", *document.target_section(table)]
+        blocks += [f"## {markdown(problem.title)}", *document.target_section(table)]
         blocks += document.held_out_section(table)
         blocks += document.budget_section(problem, [report.budgets[row] for row in problem.rows])
         if figures:
@@ -136,7 +137,7 @@ def _document(report: Report, out: Path, figures: bool) -> str:
             (out / place).mkdir(exist_ok=True)
             names = draw_problem(problem, table.target, report.charge_probes, out / place)
             names += draw_terms(problem, out / place)
-            blocks += document.figure_links(place + name for name in names)
+            blocks.append(document.figure_list(place + name for name in names))
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 

@@ -21,36 +21,33 @@ def bullets(sentences: Iterable[str]) -> str:
 
 
 def target_section(table: TargetTable) -> list[str]:
-    """The paper's table, or with no target just where each row ended."""
-    notes = markdown(" ".join(table.notes))
+    """The paper's table, if there is a target."""
     if table.target is None:
-        header = ["schedule", "runs", "samples", "steps", "final objective"]
-        lines = [
-            [*_name(each), whole(each.samples_tried), whole(each.steps_tried), _final(each)]
-            for each in table.results
-        ]
-        return ["### At the end", markdown_table(header, lines), notes]
-    header = ["schedule", "runs", "reached", "samples", "range", "steps", "seconds", "efficiency"]
-    lines = [[*_name(each), *_costs(each), _final(each)] for each in table.results]
+        return []
+    notes = markdown(" ".join(table.notes))
+    header = ["run", "seeds", "reached", "samples", "range", "steps", "seconds", "efficiency"]
+    lines = [[each.label, *_costs(each), _score(each, "final_objective")] for each in table.results]
     title = f"### To an objective of {table.target:g}"
     return [title, markdown_table([*header, "final objective"], lines), notes]
 
 
 def held_out_section(table: TargetTable) -> list[str]:
-    """The validation and test scores that any row has."""
-    names = [n for n in SCORES if not all(math.isnan(getattr(each, n)) for each in table.results)]
-    if not names:
+    """The validation and test scores that any row has, beside the training loss."""
+    if all(math.isnan(getattr(each, name)) for each in table.results for name in SCORES):
         return []
-    header = [name.replace("val_", "validation ").replace("_", " ") for name in names]
+    header = [name.replace("val_", "validation ").replace("_", " ") for name in SCORES]
+    names = ("final_objective", *SCORES)
     lines = [[each.label, *(_score(each, name) for name in names)] for each in table.results]
-    title = "### On held-out data, at the end"
-    return [title, markdown_table(["schedule", *header], lines)]
+    return ["### Final scores", markdown_table(["run", "training loss", *header], lines)]
 
 
 def budget_section(problem: Problem, by_row: Sequence[Sequence[BudgetResult]]) -> list[str]:
-    """A line for each row, and three columns for each budget."""
+    """A line for each row, and three columns for each budget at which any has a value."""
+    known = [each for each in zip(*by_row, strict=True) if not all(math.isnan(r.gap) for r in each)]
+    if not (by_row := list(zip(*known, strict=True))):
+        return []
     measure = "objective" if problem.optimum is None else "gap"
-    header = ["schedule"]
+    header = ["run"]
     for result in by_row[0]:
         header += [f"{measure} at {result.budget:,}", "steps", "seconds"]
     lines = [
@@ -99,29 +96,21 @@ def leaderboard_section(board: Leaderboard) -> list[str]:
     return [*blocks, bullets(notes)]
 
 
-def figure_links(names: Iterable[str]) -> list[str]:
-    return [f"![{name.rpartition('/')[2].replace('_', ' ')}]({name}.png)" for name in names]
-
-
-def _name(result: TargetResult) -> list[str]:
-    diverged = f" ({result.diverged} diverged)" if result.diverged else ""
-    return [result.label, f"{result.runs}{diverged}"]
-
-
-def _final(result: TargetResult) -> str:
-    return "diverged" if result.final_objective == math.inf else rounded(result.final_objective, 5)
+def figure_list(names: Iterable[str]) -> str:
+    links = (f"[{name.rpartition('/')[2].replace('_', ' ')}]({name}.png)" for name in names)
+    return f"More figures: {', '.join(links)}."
 
 
 def _score(result: TargetResult, name: str) -> str:
     value = getattr(result, name)
-    if value == math.inf:
-        return "diverged"
-    return f"{value:.2%}" if name.endswith("accuracy") and value <= 1 else rounded(value, 5)
+    if not math.isfinite(value):
+        return "diverged" if value == math.inf else ""
+    return f"{value:.2%}" if name.endswith("accuracy") and value <= 1 else rounded(value, 4)
 
 
 def _costs(result: TargetResult) -> list[str]:
     least, most = result.samples_to_target_min, result.samples_to_target_max
-    spread = "–"
+    spread = ""
     if result.runs > 1 and result.reached:
         spread = f"{whole(least)} to {'not reached' if most == math.inf else whole(most)}"
     samples, steps = whole(result.samples_to_target), whole(result.steps_to_target)
@@ -129,7 +118,8 @@ def _costs(result: TargetResult) -> list[str]:
     if result.samples_to_target == math.inf:
         samples = f"not reached in {whole(result.samples_tried)}"
         steps, seconds = f"not in {whole(result.steps_tried)}", "–"
-    return [str(result.reached), samples, spread, steps, seconds, rounded(result.efficiency)]
+    runs = f"{result.runs} ({result.diverged} diverged)" if result.diverged else str(result.runs)
+    return [runs, str(result.reached), samples, spread, steps, seconds, rounded(result.efficiency)]
 
 
 def _at_budget(result: BudgetResult) -> list[str]:

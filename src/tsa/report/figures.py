@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from tsa.report.grouping import Problem, Row
-from tsa.report.pooling import Curve, binned, objective_column, pooled_curve
+from tsa.report.pooling import Curve, binned, first_size, objective_column, pooled_curve
 from tsa.report.style import COLOURS, DASHES, caption, figure_at, finish_axis, png_and_pdf
 from tsa.report.tables import width_of
 
@@ -24,7 +24,7 @@ TARGET_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle":
 def draw_problem(
     problem: Problem, target: float | None, charge_probes: bool, folder: Path
 ) -> list[str]:
-    """Write the figures into `folder`, and return their names."""
+    """Write the figures into `folder`, and return the names of those that have a line to show."""
     panels = Panels(problem, target, charge_probes)
     layouts: dict[str, list[Callable[[Axes], None]]] = {
         "panels": [panels.objective, panels.zoom, panels.batch_size],
@@ -41,9 +41,10 @@ def draw_problem(
         with figure_at(*png_and_pdf(folder / name), size=size) as figure:
             for place, draw in enumerate(draws, start=1):
                 draw(figure.add_subplot(1, len(draws), place))
-            figure.suptitle(caption(problem.label), x=0.01, ha="left", weight="bold")
+            figure.suptitle(caption(problem.title), x=0.01, ha="left", weight="bold")
             figure.legend(*legend, **placing)
-    return list(layouts)
+    has_line = any(len(curve.x) > 1 for curve in panels.by_step)
+    return [name for name in layouts if has_line or name in ("batch_size_by_step", "val_loss")]
 
 
 def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], dict[str, Any]]:
@@ -65,7 +66,7 @@ def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], 
 def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
     """A colour and a dash for each row. Many fixed batches become greys, darker as they grow."""
     fixed = [row for row in rows if row.uses("constant")]
-    greys = sorted(fixed, key=_first_size) if len(fixed) > 3 else []
+    greys = sorted(fixed, key=first_size) if len(fixed) > 3 else []
     styles = {}
     for index, row in enumerate(greys):
         shade = colormaps["Greys"](0.35 + 0.6 * index / (len(greys) - 1))
@@ -75,10 +76,6 @@ def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
         dash = DASHES[(lap + place // 3) % len(DASHES)]
         styles[row] = {"color": COLOURS[place], "linestyle": dash, "zorder": 3 + 1 / (index + 1)}
     return [styles[row] for row in rows]
-
-
-def _first_size(row: Row) -> int:
-    return max(run.metrics["batch_size"].iloc[0] if len(run.metrics) else 0 for run in row.runs)
 
 
 class Panels:

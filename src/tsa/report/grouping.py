@@ -34,9 +34,14 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A data set and a model, and the rows that were trained on them."""
+    """A data set and a model, and the rows that were trained on them.
+
+    Attributes:
+        label, title: its name in CSV files, and in headings.
+    """
 
     label: str
+    title: str
     rows: list[Row]
     optimum: float | None
 
@@ -48,10 +53,11 @@ class Problem:
 def group_runs(runs: Sequence[Run]) -> list[Problem]:
     """The problems that `runs` are on. Their order does not depend on that of the runs."""
     groups = group_by(runs, _problem_settings)
-    labels = problem_labels([settings for settings, _ in groups])
+    problems = [settings for settings, _ in groups]
+    names = problem_labels(problems), problem_labels(problems, in_words=True)
     return [
-        Problem(label, _rows(members), _optimum(members))
-        for label, (_, members) in zip(labels, groups, strict=True)
+        Problem(label, title, _rows(members), _optimum(members))
+        for label, title, (_, members) in zip(*names, groups, strict=True)
     ]
 
 

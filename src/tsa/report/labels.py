@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
 Settings: TypeAlias = dict[str, str]
@@ -41,6 +42,7 @@ def row_labels(rows: Sequence[Settings]) -> list[str]:
     >>> row_labels([{"schedule.name": "tsa", "schedule.m": m} for m in "23"] + [{"label": "mine"}])
     ['tsa m=2', 'tsa m=3', 'mine']
     """
+    rows = _with_short_paths(rows)
     heads = [row.get("label") or kind(row, "schedule") or "run" for row in rows]
     labels = [
         f"{head} n={row['schedule.n']}" if head == "constant" and "schedule.n" in row else head
@@ -58,13 +60,15 @@ def row_labels(rows: Sequence[Settings]) -> list[str]:
     return numbered(_extend(labels, rows, labels, lambda *_: True))
 
 
-def problem_labels(problems: Sequence[Settings]) -> list[str]:
-    """A different label for each problem, such as `mnist logistic l2=0.01`."""
-    heads = [
-        " ".join(dict.fromkeys(filter(None, (kind(each, "data"), kind(each, "model")))))
-        or "problem"
-        for each in problems
-    ]
+def problem_labels(problems: Sequence[Settings], in_words: bool = False) -> list[str]:
+    """A different label for each problem: `mnist logistic l2=0.01`, or `gpt on plays.txt`."""
+    problems, heads = _with_short_paths(problems), []
+    for each in problems:
+        data, model = kind(each, "data"), kind(each, "model")
+        padded = " (padded)" if each.get("data.sample") in ("line", "paragraph") else ""
+        words = (model, each.get("data.path", data) + padded) if in_words else (data, model)
+        joint = " on " if in_words else " "
+        heads.append(joint.join(dict.fromkeys(filter(None, words))) or "problem")
     labels = _extend(heads, problems, heads, lambda key, _: key != "data_fingerprint")
     return numbered(_extend(labels, problems, labels, lambda *_: True))
 
@@ -87,6 +91,21 @@ def numbered(labels: Sequence[str]) -> list[str]:
             candidate = f"{label} ({repeats[label] + 1})"
         unique[candidate] = None
     return list(unique)
+
+
+def _with_short_paths(rows: Sequence[Settings]) -> list[Settings]:
+    """Each path is cut down to as much of its end as tells it from the others."""
+    paths = {
+        value: PurePosixPath(value).parts
+        for row in rows
+        for key, value in row.items()
+        if key != "label" and (key.endswith("path") or value.startswith(("/", "~/")))
+    }
+    kept = 1
+    while len({parts[-kept:] for parts in paths.values()}) < len(set(paths.values())):
+        kept += 1
+    short = {path: str(PurePosixPath(*parts[-kept:])) for path, parts in paths.items()}
+    return [{key: short.get(value, value) for key, value in row.items()} for row in rows]
 
 
 def _extend(

@@ -1,7 +1,8 @@
 """One curve for a row's seeds: their median, between their quartiles."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandas import DataFrame
@@ -9,6 +10,7 @@ from pandas import DataFrame
 from tsa.report.costs import samples_used
 from tsa.report.grouping import Row
 from tsa.report.style import LARGEST_DRAWN, drawable
+from tsa.runs.reader import is_number
 
 POINTS = 2000
 """The most that are taken evenly along a curve, and again for a logarithmic axis."""
@@ -20,6 +22,39 @@ class Curve(NamedTuple):
     median: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+class TimedLoss(NamedTuple):
+    """A row's loss as it went on. It has at least one point, which is its end."""
+
+    seconds: np.ndarray
+    loss: np.ndarray
+
+    def seconds_to(self, loss: float) -> float:
+        """When it was first found at or under `loss`; inf if never."""
+        return float(next(iter(self.seconds[self.loss <= loss]), math.inf))
+
+
+def loss_by_seconds(row: Row, column: str, pool: Callable[..., Any] = np.median) -> TimedLoss:
+    """Seeds are pooled at equal shares of their samples, so it ends at the pooled final values."""
+    series = []
+    for run in (run for run in row.runs if len(run.metrics) and not run.diverged):
+        names = ["samples", "seconds", column]
+        samples, seconds, loss = np.array(run.metrics.reindex(columns=names), float).T
+        if is_number(run.summary.get(column)):
+            loss[-1] = run.summary[column]
+        known = np.append(~np.isnan(loss[:-1]), True)
+        series.append((samples[known] / max(1, samples[-1]), seconds[known], loss[known]))
+    if not series:
+        return TimedLoss(np.zeros(1), np.full(1, math.inf))
+    grid = _grid([shares for shares, _, _ in series])
+    times, losses = ([np.interp(grid, each[0], each[part]) for each in series] for part in (1, 2))
+    losses += [np.full(len(grid), math.inf)] * (len(row.runs) - len(series))
+    return TimedLoss(pool(times, axis=0), pool(losses, axis=0))
+
+
+def first_size(row: Row) -> int:
+    return max(run.metrics["batch_size"].iloc[0] if len(run.metrics) else 0 for run in row.runs)
 
 
 def objective_column(row: Row) -> str:

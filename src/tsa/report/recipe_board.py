@@ -1,15 +1,16 @@
 """Sets each recipe against the other ways to spend its samples, by validation loss."""
 
 import math
-import posixpath
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import mean
 
+import numpy as np
+
 from tsa.report.grouping import Problem, Row, group_by
 from tsa.report.labels import Settings, kind, numbered, row_labels, section_of
+from tsa.report.pooling import loss_by_seconds
 from tsa.runs.reader import Run, is_number
 
 RATE_KEYS = ("optimizer.lr", "schedule.step_size")
@@ -26,6 +27,8 @@ class Entry:
         kind: "recipe", "fixed" for a larger fixed batch, or the schedule's or optimizer's name.
         excess: its loss less the recipe's, over what a fifth fewer samples cost the recipe.
         fixed_batch_ratio: the updates that a fixed batch needs for its loss, over its own.
+        seconds_to_recipe_loss: until it first had the recipe's final loss; inf if it never had.
+        row: its label in all the rest of the report.
     """
 
     recipe: str
@@ -40,23 +43,31 @@ class Entry:
     updates_ratio: float
     seconds_ratio: float
     fixed_batch_ratio: float
+    loss_change_percent: float
+    seconds_to_recipe_loss: float
+    seconds_to_recipe_loss_ratio: float
+    row: str
+
+
+def recipes_of(problem: Problem) -> list[list[Row]]:
+    """For each recipe that was run both as it is and in another way: itself, then the others."""
+    rows = [row for row in problem.rows if math.isfinite(_loss(row))]
+    recipes = [_best(alike) for _, alike in group_by(filter(_is_recipe, rows), but_for_rate)]
+    return [[recipe, *others] for recipe in recipes if (others := _opponents(recipe, rows))]
+
+
+def recipe_name(recipe: Row) -> str:
+    return f"{kind(recipe.settings, 'lr_schedule')}, {_updates(recipe):,.0f} steps"
 
 
 def recipe_boards(problems: Sequence[Problem]) -> list[list[Entry]]:
-    """For each recipe that was run both as it is and in another way: itself, then the others."""
-    found = []
-    for problem in problems:
-        rows = [row for row in problem.rows if math.isfinite(_loss(row))]
-        for _, alike in group_by(filter(_is_recipe, rows), _contender):
-            recipe = _best(alike)
-            if others := _opponents(recipe, rows):
-                found.append((problem.label, recipe, others, _unit(recipe, rows)))
-    names = [
-        f"{label}, {kind(recipe.settings, 'lr_schedule')}, {_updates(recipe):,.0f} steps"
-        for label, recipe, _, _ in found
+    """The entries of each of the problems' recipes."""
+    found = [(problem, rows) for problem in problems for rows in recipes_of(problem)]
+    names = numbered([f"{problem.label}, {recipe_name(rows[0])}" for problem, rows in found])
+    return [
+        _entries(name, rows, _unit(rows[0], problem.rows))
+        for name, (problem, rows) in zip(names, found, strict=True)
     ]
-    names = numbered(_with_short_paths(names))
-    return [_entries(name, *each[1:]) for name, each in zip(names, found, strict=True)]
 
 
 def updates_needed(points: Iterable[tuple[float, float]], loss: float) -> float:
@@ -76,16 +87,10 @@ def updates_needed(points: Iterable[tuple[float, float]], loss: float) -> float:
     return ordered[-1][0]
 
 
-def _with_short_paths(names: list[str]) -> list[str]:
-    """A name is a panel's title, which has no room for the folders that all paths share."""
-    folders = [folder for name in names for folder in re.findall(r"=(/[^=]*)/", name)]
-    shared = posixpath.commonpath(folders or ["/"])
-    return [name.replace(f"={shared}/", "=") for name in names]
-
-
-def _entries(name: str, recipe: Row, others: list[Row], unit: float) -> list[Entry]:
-    rows = [recipe, *others]
-    kinds = ["recipe", *map(_kind, others)]
+def _entries(name: str, rows: list[Row], unit: float) -> list[Entry]:
+    recipe, kinds = rows[0], ["recipe", *map(_kind, rows[1:])]
+    curves = [loss_by_seconds(row, "val_loss", np.mean) for row in rows]
+    times = [curve.seconds_to(curves[0].loss[-1]) or math.nan for curve in curves]
     line = [(_updates(row), _loss(row)) for row in rows if _kind(row) == "fixed"]
     return [
         Entry(
@@ -103,15 +108,19 @@ def _entries(name: str, recipe: Row, others: list[Row], unit: float) -> list[Ent
             updates_needed(line, _loss(row)) / _updates(row)
             if len(line) > 1 and what not in ("recipe", "fixed")
             else math.nan,
+            100 * (_loss(row) - _loss(recipe)) / (abs(_loss(recipe)) or math.nan),
+            time,
+            time / times[0],
+            row.label,
         )
-        for row, label, what in zip(rows, _labels(rows), kinds, strict=True)
+        for row, label, what, time in zip(rows, _labels(rows), kinds, times, strict=True)
     ]
 
 
 def _labels(rows: list[Row]) -> list[str]:
     recipe, *others = rows
     named = [row for row in others if not row.uses("constant")]
-    own = dict(zip(named, row_labels([_contender(row) for row in named]), strict=True))
+    own = dict(zip(named, row_labels([but_for_rate(row) for row in named]), strict=True))
     for row in others:
         if row.uses("constant"):
             own[row] = f"{_kind(row)} {_updates(recipe) / _updates(row):.2g}×"
@@ -128,7 +137,7 @@ def _opponents(recipe: Row, rows: Sequence[Row]) -> list[Row]:
             or (_keeps_recipe(row) and not _is_recipe(row) and _recipe(row) == _recipe(recipe))
         )
     ]
-    best = [_best(alike) for _, alike in group_by(rivals, _contender)]
+    best = [_best(alike) for _, alike in group_by(rivals, but_for_rate)]
     order = {"tsa_recipe": 0, "fixed": 2, "schedule_free": 3}
     return sorted(best, key=lambda row: (order.get(_kind(row), 1), _kind(row), -_updates(row)))
 
@@ -141,7 +150,7 @@ def _unit(recipe: Row, rows: Sequence[Row]) -> float:
         if _recipe(row) == _recipe(recipe) and _has_length(row, 0.8 * _samples(recipe))
     ]
     cost = _loss(_best(shorter)) - _loss(recipe) if shorter else math.nan
-    return cost if cost > 0 else math.nan
+    return cost if 0 < cost < math.inf else math.nan
 
 
 def _best(rows: Sequence[Row]) -> Row:
@@ -149,12 +158,12 @@ def _best(rows: Sequence[Row]) -> Row:
     return min(rows, key=lambda row: (-len(row.runs), _loss(row)))
 
 
-def _contender(row: Row) -> Settings:
+def but_for_rate(row: Row) -> Settings:
     return {key: value for key, value in row.settings.items() if key not in RATE_KEYS}
 
 
 def _recipe(row: Row) -> Settings:
-    return {k: v for k, v in _contender(row).items() if section_of(k) in RECIPE_SECTIONS}
+    return {k: v for k, v in but_for_rate(row).items() if section_of(k) in RECIPE_SECTIONS}
 
 
 def _kind(row: Row) -> str:

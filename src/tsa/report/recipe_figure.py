@@ -18,27 +18,27 @@ LOOKS = {
     "schedule_free": {"color": COLOURS[2], "marker": "s", "ms": 5, "zorder": 3},
     "recipe": {"color": "black", "marker": "o", "zorder": 3},
 }
-NAMES = {"recipe": "the recipe", "schedule_free": "Schedule-Free AdamW", "seesaw": "Seesaw"}
+NAMES = {"recipe": "baseline", "schedule_free": "Schedule-Free AdamW", "seesaw": "Seesaw"}
 
 
-def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path) -> list[str]:
+def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path, titles: list[str]) -> list[str]:
     """Write the figures into `folder`, and return their names."""
     names = []
     for start in range(0, len(boards), MOST_COLUMNS):
         names.append(NAME if start == 0 else f"{NAME}-{start // MOST_COLUMNS + 1}")
-        _draw(boards[start : start + MOST_COLUMNS], folder / names[-1])
+        _draw(boards[start : start + MOST_COLUMNS], titles[start:], folder / names[-1])
     return names
 
 
-def _draw(boards: Sequence[Sequence[Entry]], stem: Path) -> None:
+def _draw(boards: Sequence[Sequence[Entry]], titles: list[str], stem: Path) -> None:
     is_single = len(boards) == 1
     size = (7.5, 3.4) if is_single else (max(7.5, 2.3 * len(boards)), 5.2)
     with figure_at(*png_and_pdf(stem), size=size) as figure:
         grid = figure.subplots(1, 2)[:, None] if is_single else figure.subplots(2, len(boards))
-        for board, (by_updates, by_seconds) in zip(boards, grid.T, strict=True):
+        for board, title, (by_updates, by_seconds) in zip(boards, titles, grid.T, strict=False):
             _draw_panel(by_updates, board, "updates")
             _draw_panel(by_seconds, board, "seconds")
-            name = caption(board[0].recipe, 120)
+            name = caption(title, 120)
             by_updates.set_title(textwrap.fill(name, 50 if is_single else 28), fontsize=9)
         for axes in grid[:, 0]:
             axes.set_ylabel("validation loss")
@@ -59,7 +59,9 @@ def _draw_panel(axes: Axes, board: Sequence[Entry], cost: str) -> None:
         axes.plot(*zip(*points, strict=True), linestyle="none", label=label, **look)  # type: ignore[arg-type]
     if fixed:
         line = [(getattr(entry, cost), entry.val_loss) for entry in (recipe, *fixed)]
-        axes.plot(*zip(*line, strict=True), "o-", color=GREY, ms=3.5, lw=1, label="a larger batch")
+        axes.plot(
+            *zip(*line, strict=True), "o-", color=GREY, ms=3.5, lw=1, label="a larger fixed batch"
+        )
     # A batch that is far too large would squeeze all the others into one line.
     near = [entry.val_loss for entry in board if entry not in fixed[3:]]
     if (span := max(near) - min(near)) > 0:

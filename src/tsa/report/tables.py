@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields
+from itertools import zip_longest
 from typing import Any
 
 # An underscore between two letters starts no emphasis, and is left readable.
@@ -30,22 +31,21 @@ def markdown(text: str) -> str:
 
 
 def markdown_table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
-    """A table that is aligned as plain text too: the first column left, the others right."""
-    cells = [[markdown(cell) for cell in line] for line in (header, *lines)]
-    first, *others = (max(3, *map(width_of, column)) for column in zip(*cells, strict=True))
-    cells.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in others)])
+    """A table that is aligned as plain text too: the first column left, the others right.
 
-    def gap(cell: str, width: int) -> str:
-        return " " * (width - width_of(cell))
-
-    padded = (
-        [
-            name + gap(name, first),
-            *(gap(*pair) + pair[0] for pair in zip(rest, others, strict=True)),
-        ]
-        for name, *rest in cells
-    )
-    return "\n".join(f"| {' | '.join(line)} |" for line in padded)
+    A line of one cell is a heading. A column with nothing in it is left out.
+    """
+    cells = [
+        [markdown(cell) for cell in line] if len(line) > 1 else [f"**{markdown(line[0])}**"]
+        for line in (header, *lines)
+    ]
+    columns: list[list[str]] = []
+    for name, *column in filter(lambda each: any(each[1:]), zip_longest(*cells, fillvalue="")):
+        width = max(3, *map(width_of, (name, *column)))
+        rule = "-" * (width - 1) + (":" if columns else "-")
+        gaps = [(" " * (width - width_of(cell)), cell) for cell in (name, rule, *column)]
+        columns.append([gap + cell if columns else cell + gap for gap, cell in gaps])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*columns, strict=True))
 
 
 def csv_table(record_type: type, records: Iterable[Any]) -> str:
@@ -67,6 +67,11 @@ def rounded(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return "–"
     return whole(value) if 10**digits - 1 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def percent(change: float, decimals: int = 0) -> str:
+    """A relative change with its sign, such as −49%; or a factor, where that is easier to read."""
+    return f"{rounded(change + 1)}×" if change >= 9 else f"{change:+.{decimals}%}".replace("-", "−")
 
 
 def _csv_cell(value: object) -> object:

@@ -57,7 +57,7 @@ def target_table(problem: Problem, target: float | None, charge_probes: bool) ->
             notes.append(f"The runs differ in stop.loss. The target is the highest, {target:g}.")
     results = [_pool(row, problem.label, target, charge_probes) for row in problem.rows]
     if target is None:
-        return TargetTable(None, results, ["There is no target: give --target, or set stop.loss."])
+        return TargetTable(None, results, [])
     baseline, meaning = _baseline(problem.rows, results)
     results = [replace(each, efficiency=baseline / each.samples_to_target) for each in results]
     return TargetTable(target, results, [*notes, meaning])

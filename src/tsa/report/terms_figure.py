@@ -39,7 +39,7 @@ def draw_terms(problem: Problem, folder: Path) -> list[str]:
             axes = figure.add_subplot(lines, columns, place)
             _draw_run(axes, run)
             axes.set_title(caption(f"{row.label}, seed {run.summary.get('seed')}", width=42))
-        figure.suptitle(caption(problem.label), x=0.01, ha="left", weight="bold")
+        figure.suptitle(caption(problem.title), x=0.01, ha="left", weight="bold")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return [NAME]
 

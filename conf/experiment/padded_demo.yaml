@@ -1,0 +1,29 @@
+# @package _global_
+# A transformer on the paragraphs of the text in data.path, in padded batches: its recipe as it is,
+# under tsa_recipe, and at four times its batch. See scripts/demo.
+defaults:
+  - override /data: text
+  - override /model: gpt
+  - override /optimizer: adamw
+  - override /lr_schedule: cosine
+  - override /logger: none
+data:
+  sample: paragraph
+  context: 256
+  val: 0.05
+  val_tokens: 16384
+model: {width: 64, layers: 2, heads: 2}
+optimizer: {lr: 0.004, betas: [0.9, 0.99]}
+lr_schedule: {warmup: 0.05}
+trainer: {gradient_clip_val: 1.0, val_check_interval: 100}
+batch_size: 8
+stop: {steps: 1000}
+keep_recipe: true
+eval: {every: 0}
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      schedule: fixed/8,tsa_recipe,fixed/32
+      seed: 1,2

@@ -1,0 +1,123 @@
+"""What a report opens with: each run beside a baseline, in one table and one figure."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import NamedTuple
+
+from tsa.report.grouping import Problem, Row
+from tsa.report.pooling import first_size, loss_by_seconds
+from tsa.report.recipe_board import LENGTH_TOLERANCE, but_for_rate, recipe_name, recipes_of
+from tsa.report.tables import markdown_table, percent, rounded, whole
+
+LOSS_NAMES = {"val_loss": "validation loss", "objective": "training loss"}
+REACHED = "seconds to baseline's loss"
+USUAL_BATCH = "32"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Rows of one problem, the baseline first if they have one, and the loss that judges them."""
+
+    title: str
+    rows: list[Row]
+    has_baseline: bool
+    measure: str
+
+    def name(self, row: Row) -> str:
+        return f"{row.label} (baseline)" if self.has_baseline and row is self.rows[0] else row.label
+
+
+class Outcome(NamedTuple):
+    """A row's medians. The last is inf if it never got down to the baseline's final loss."""
+
+    loss: float
+    seconds: float
+    updates: float
+    samples: float
+    seconds_to_baseline: float
+
+
+def comparisons(problems: Iterable[Problem]) -> Iterable[Comparison]:
+    """One for each recipe, at the best learning rates; or else one for the whole problem."""
+    for problem in problems:
+        groups = recipes_of(problem) or [_fixed_batch_first(problem.rows)]
+        shown = [but_for_rate(row) for rows in groups for row in rows]
+        groups[0] += [row for row in problem.rows if but_for_rate(row) not in shown]
+        for rows in groups:
+            is_validated = any(run.summary.get("val_loss") for row in rows for run in row.runs)
+            yield Comparison(
+                problem.title + (f", {recipe_name(rows[0])}" if len(groups) > 1 else ""),
+                rows,
+                len(rows) > 1 and rows[0].uses("constant"),
+                "val_loss" if is_validated else "objective",
+            )
+
+
+def summary_section(found: Sequence[Comparison]) -> list[str]:
+    """The table, or two if only some problems have a validation set, and how to read it."""
+    counts = sorted({len(row.runs) for each in found for row in each.rows})
+    blocks = []
+    for measure, loss in LOSS_NAMES.items():
+        header = ["run", "seeds", "batch size", loss, "seconds", "updates", "samples", REACHED]
+        lines = [
+            line
+            for each in found
+            if each.measure == measure
+            for line in ([each.title], *_lines(each, with_seeds=len(counts) > 1))
+        ]
+        blocks += [markdown_table(header, lines)] if lines else []
+    notes = ["An update is a step of the optimizer. Seconds leave out evaluation and start-up."]
+    if any(each.has_baseline for each in found):
+        notes.append("`constant` keeps its batch size. Percentages are changes from the baseline.")
+    if counts[-1] > 1:
+        notes.append(f"Numbers are medians over {counts[0] if len(counts) == 1 else 'the'} seeds.")
+    return [*blocks, "\n".join(notes)]
+
+
+def _fixed_batch_first(rows: Sequence[Row]) -> list[Row]:
+    """The baseline is the fixed batch of the size `batch_size`, or else the first."""
+
+    def unsuitability(row: Row) -> tuple[bool, ...]:
+        is_usual = str(first_size(row)) == row.settings.get("batch_size", USUAL_BATCH)
+        return not row.uses("constant"), any(run.diverged for run in row.runs), not is_usual
+
+    first = min(rows, key=unsuitability)
+    return [first, *(row for row in rows if row is not first)]
+
+
+def _lines(comparison: Comparison, with_seeds: bool) -> Iterable[list[str]]:
+    curves = [loss_by_seconds(row, comparison.measure) for row in comparison.rows]
+    outcomes = [
+        Outcome(
+            curve.loss[-1],
+            curve.seconds[-1],
+            median(run.summary["steps"] for run in row.runs),
+            median(run.summary["samples"] for run in row.runs),
+            curve.seconds_to(curves[0].loss[-1]),
+        )
+        for row, curve in zip(comparison.rows, curves, strict=True)
+    ]
+    baseline = outcomes[0]
+    compares = comparison.has_baseline and math.isfinite(baseline.loss)
+    lengths = [each.samples for each in outcomes if each.loss != math.inf] or [0]
+    lengths_differ = not math.isclose(min(lengths), max(lengths), rel_tol=LENGTH_TOLERANCE)
+    for row, own in zip(comparison.rows, outcomes, strict=True):
+        texts = [rounded(own.loss, 4), rounded(own.seconds), whole(own.updates)]
+        texts += [whole(own.samples) * lengths_differ, rounded(own.seconds_to_baseline) * compares]
+        for place, (value, base) in enumerate(zip(own, baseline, strict=True)):
+            if value == math.inf and texts[place]:
+                texts[place] = "not reached"
+            elif compares and own is not baseline and texts[place] and value >= 0 < base:
+                texts[place] += f" ({percent(value / base - 1, decimals=int(place == 0))})"
+        seeds = str(len(row.runs)) * with_seeds
+        cells = ["diverged", "", "", "", ""] if own.loss == math.inf else texts
+        yield [comparison.name(row), seeds, _sizes(row), *cells]
+
+
+def _sizes(row: Row) -> str:
+    """The first batch size and the largest, if the batch grew."""
+    sizes = [run.metrics["batch_size"].max() for run in row.runs if len(run.metrics)]
+    first, largest = first_size(row), median(sizes or [0])
+    return f"{first:,} → {whole(largest)}" if largest > first else f"{first:,}"

@@ -181,6 +181,8 @@ class RunMonitor(Callback):
             "recipe_steps": standing.recipe_steps,
             "epochs": standing.epochs,
             "stopped_by": self.stopped_by,
+            # A run that is cut short has none.
+            "accumulation": asdict(self.batch.summary) if self.batch.summary.steps else None,
         }
 
     def _begin(self, trainer: Any) -> None:

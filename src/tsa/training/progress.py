@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from tsa.config.schema import Stop
+from tsa.optim.summary import Summary
 from tsa.runs import layout
 from tsa.schedules import Step
 from tsa.training.job import Job, pasteable
@@ -93,6 +94,8 @@ def closing_lines(job: Job, summary: dict[str, Any], wandb_hint: str | None) -> 
         f"{ending} after {steps} and {summary['samples']:,} samples, in "
         f"{summary['seconds']:.1f} s: {', '.join(_results(summary))}."
     )
+    if summary.get("recipe_steps") and summary["accumulation"]:
+        result += f"\n{Summary(**summary['accumulation'])}"
     if job.sweep is not None:
         return f"{job.name}: {result}"
     lines, files = [result], [layout.METRICS, layout.SUMMARY, layout.CURVES, layout.CHECKPOINT]

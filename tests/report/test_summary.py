@@ -55,6 +55,15 @@ def test_what_does_not_apply_is_left_out(tmp_path):
     assert not any(words in text for words in ("not evaluated", "baseline", "target", "–"))
 
 
+def test_a_column_shows_only_if_some_run_has_a_value_in_it(tmp_path):
+    write(tmp_path / "baseline", [3, 2])
+    summary = {"val_loss": 2.1, "accumulation": {"padding_cut": 0.654}}
+    write_run(tmp_path / "grown", [1.0], 20, {"val_loss": [2.1]}, summary, schedule=TSA)
+    lines, text = opening(tmp_path, "--no-figures")
+    assert [line["padding cut"] for line in lines.values()] == ["", "", "65%"]
+    assert "not reached" not in text
+
+
 def test_without_validation_runs_of_other_lengths_are_compared_by_training_loss(tmp_path):
     write_run(tmp_path / "small", [2, 1], 8)
     write_run(tmp_path / "usual", [4, 2], 32)

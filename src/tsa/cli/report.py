@@ -30,11 +30,11 @@ def _report(options: argparse.Namespace) -> None:
     for note in report.notes + missing_font_notes(labels if options.figures else []):
         print(printable(note), file=sys.stderr)
     write_report(report, out, options.figures)
-    print(*summary_section(list(comparisons(report.problems))), sep="\n\n", end="\n\n")
+    shown = summary_section(list(comparisons(report.problems)))
     for problem, table in report.targets.items():
         if blocks := [*target_section(table), *held_out_section(table)]:
-            print(f"## {printable(problem.title)}", *blocks, sep="\n\n", end="\n\n")
-    print(f"The whole report is in {printable(str(out / 'report.md'))}")
+            shown += [f"## {printable(problem.title)}", *blocks]
+    print("\n\n".join([*shown, f"The whole report is in {printable(str(out / 'report.md'))}"]))
 
 
 def _parser() -> argparse.ArgumentParser:

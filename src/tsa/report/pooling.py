@@ -14,7 +14,6 @@ from tsa.runs.reader import is_number
 
 POINTS = 2000
 """The most that are taken evenly along a curve, and again for a logarithmic axis."""
-BINS = 100
 
 
 class Curve(NamedTuple):
@@ -94,16 +93,15 @@ def pooled_curve(row: Row, x_name: str, y_name: str, charge_probes: bool = False
     return Curve(grid, middle, drawable(low), drawable(high))
 
 
-def binned(curve: Curve, log: bool) -> Curve:
+def binned(curve: Curve, log: bool, bins: int = 100) -> Curve:
     """`curve` with one point, the median, for each of the equal bins of its axis that has any.
 
     The noise from step to step would fill a figure with ink, and hide one row behind another.
     """
     if len(curve.x) < 3 or curve.x[0] <= 0:
         return curve
-    edges = (np.geomspace if log else np.linspace)(curve.x[0], curve.x[-1], BINS + 1)
-    bins = np.searchsorted(edges, curve.x)
-    points = DataFrame(curve._asdict()).groupby(bins).median()
+    edges = (np.geomspace if log else np.linspace)(curve.x[0], curve.x[-1], bins + 1)
+    points = DataFrame(curve._asdict()).groupby(np.searchsorted(edges, curve.x)).median()
     # So that a line goes as far as its runs did.
     points.iloc[-1, 0] = curve.x[-1]
     return Curve(*points.to_numpy().T)

@@ -10,9 +10,13 @@ from tsa.report.grouping import Problem, Row
 from tsa.report.pooling import first_size, loss_by_seconds
 from tsa.report.recipe_board import LENGTH_TOLERANCE, but_for_rate, recipe_name, recipes_of
 from tsa.report.tables import markdown_table, percent, rounded, whole
+from tsa.runs.reader import is_number, value_at
 
 LOSS_NAMES = {"val_loss": "validation loss", "objective": "training loss"}
-REACHED = "seconds to baseline's loss"
+SCHEDULE_NOTES = {
+    "constant": "`constant` keeps one batch size.",
+    "tsa_recipe": "`tsa_recipe` lets the batch grow with the gradient noise.",
+}
 USUAL_BATCH = "32"
 
 
@@ -60,7 +64,8 @@ def summary_section(found: Sequence[Comparison]) -> list[str]:
     counts = sorted({len(row.runs) for each in found for row in each.rows})
     blocks = []
     for measure, loss in LOSS_NAMES.items():
-        header = ["run", "seeds", "batch size", loss, "seconds", "updates", "samples", REACHED]
+        header = ["run", "seeds", "batch size", loss, "seconds", "updates", "samples"]
+        header += ["seconds to baseline's loss", "padding cut"]
         lines = [
             line
             for each in found
@@ -68,9 +73,13 @@ def summary_section(found: Sequence[Comparison]) -> list[str]:
             for line in ([each.title], *_lines(each, with_seeds=len(counts) > 1))
         ]
         blocks += [markdown_table(header, lines)] if lines else []
-    notes = ["An update is a step of the optimizer. Seconds leave out evaluation and start-up."]
+    rows = [row for each in found for row in each.rows]
+    notes = [note for name, note in SCHEDULE_NOTES.items() if any(r.uses(name) for r in rows)]
+    notes.append("An update is a step of the optimizer. Seconds leave out evaluation and start-up.")
     if any(each.has_baseline for each in found):
-        notes.append("`constant` keeps its batch size. Percentages are changes from the baseline.")
+        notes.append("Percentages in brackets are changes from the baseline.")
+    if any(map(_padding_cut, rows)):
+        notes.append("Padding is cut by regrouping the samples of an update by length.")
     if counts[-1] > 1:
         notes.append(f"Numbers are medians over {counts[0] if len(counts) == 1 else 'the'} seeds.")
     return [*blocks, "\n".join(notes)]
@@ -101,11 +110,13 @@ def _lines(comparison: Comparison, with_seeds: bool) -> Iterable[list[str]]:
     ]
     baseline = outcomes[0]
     compares = comparison.has_baseline and math.isfinite(baseline.loss)
+    is_reached = compares and any(each.seconds_to_baseline < math.inf for each in outcomes[1:])
     lengths = [each.samples for each in outcomes if each.loss != math.inf] or [0]
     lengths_differ = not math.isclose(min(lengths), max(lengths), rel_tol=LENGTH_TOLERANCE)
     for row, own in zip(comparison.rows, outcomes, strict=True):
         texts = [rounded(own.loss, 4), rounded(own.seconds), whole(own.updates)]
-        texts += [whole(own.samples) * lengths_differ, rounded(own.seconds_to_baseline) * compares]
+        texts.append(whole(own.samples) * lengths_differ)
+        texts.append(rounded(own.seconds_to_baseline) * is_reached)
         for place, (value, base) in enumerate(zip(own, baseline, strict=True)):
             if value == math.inf and texts[place]:
                 texts[place] = "not reached"
@@ -113,7 +124,13 @@ def _lines(comparison: Comparison, with_seeds: bool) -> Iterable[list[str]]:
                 texts[place] += f" ({percent(value / base - 1, decimals=int(place == 0))})"
         seeds = str(len(row.runs)) * with_seeds
         cells = ["diverged", "", "", "", ""] if own.loss == math.inf else texts
-        yield [comparison.name(row), seeds, _sizes(row), *cells]
+        yield [comparison.name(row), seeds, _sizes(row), *cells, _padding_cut(row)]
+
+
+def _padding_cut(row: Row) -> str:
+    shares = [value_at(run.summary, "accumulation.padding_cut") for run in row.runs]
+    share = median(share if is_number(share) else 0 for share in shares)
+    return f"{share:.0%}" if share else ""
 
 
 def _sizes(row: Row) -> str:

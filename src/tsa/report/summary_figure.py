@@ -32,14 +32,16 @@ def _draw(part: SubFigure, comparison: Comparison) -> None:
     if comparison.has_baseline:
         styles.insert(0, {"color": "black"})
         final = drawable(loss_by_seconds(rows[0], measure).loss[-1])
-        left.axhline(float(final), color="black", linewidth=0.7, linestyle=":")
+        left.axhline(float(final), color="black", lw=0.7, ls=":", label="baseline's final loss")
     for row, style in zip(rows, styles, strict=True):
         seconds, loss = loss_by_seconds(
             row, objective_column(row) if measure == "objective" else measure
         )
         curve = binned(Curve(seconds, *[drawable(loss)] * 3), log=False)
         left.plot(curve.x, curve.median, marker="o", markevery=[-1], ms=5, **style)
-        sizes, name = pooled_curve(row, "samples", "batch_size"), caption(comparison.name(row), 45)
+        # Unbinned, an epoch's short last update would draw a spike.
+        sizes = binned(pooled_curve(row, "samples", "batch_size"), log=False, bins=30)
+        name = caption(comparison.name(row), 32)
         right.plot(sizes.x, sizes.median, drawstyle="steps-pre", label=name, **style)
     finish_axis(left, "x", "seconds of training")
     finish_axis(left, "y", LOSS_NAMES[measure], log=True)
@@ -49,4 +51,4 @@ def _draw(part: SubFigure, comparison: Comparison) -> None:
     left.set_title("Loss over time")
     right.set_title("Batch size")
     part.suptitle(caption(comparison.title, 110), x=0.01, ha="left", weight="bold")
-    part.legend(loc="outside lower center", ncols=3)
+    part.legend(loc="outside lower center", ncols=4)

@@ -36,10 +36,14 @@ class Run:
 
     def setting(self, *keys: str) -> Any:
         """The config's value at `keys`, such as ("stop", "loss"); None if it has none."""
-        value = self.summary["config"]
-        for key in keys:
-            value = value.get(key) if isinstance(value, dict) else None
-        return value
+        return value_at(self.summary["config"], ".".join(keys))
+
+
+def value_at(values: Any, key: str) -> Any:
+    """The value at a dotted key, or None."""
+    for name in key.split("."):
+        values = values.get(name) if isinstance(values, dict) else None
+    return values
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -111,6 +111,7 @@ def test_three_recipes_get_a_table_of_their_means(tmp_path):
 
 def test_the_demo_needs_no_data_and_compares_on_windows_and_on_padded_text(workspace):
     words = ["seed=1", "stop.steps=32", "data.val_tokens=256", "data.context=4", "model.width=8"]
+    words += ["hydra.launcher.n_jobs=1"]
     env = {**os.environ, "TSA_VENV": sys.prefix}
     outcome = workspace.spawn("--out", "a demo", *words, program=REPO / "scripts/demo", env=env)
     assert outcome.status == 0, outcome

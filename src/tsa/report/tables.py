@@ -11,7 +11,7 @@ from itertools import zip_longest
 from typing import Any
 
 # An underscore between two letters starts no emphasis, and is left readable.
-MARKUP = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+]")
+MARKUP = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+](?!\d)")
 
 
 def printable(text: str) -> str:

@@ -23,7 +23,7 @@ from recipes import keeping, train
 from torch import nn
 from torch.nn import functional
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import IterableDataset
 from toys import Sizes
 
 from tsa import TSAOptimizer

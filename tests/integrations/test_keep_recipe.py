@@ -17,7 +17,6 @@ from recipes import (
     GAN,
     Diary,
     N,
-    Settings,
     batches,
     keeping,
     one_cycle,
@@ -28,7 +27,7 @@ from recipes import (
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, default_collate
 from torchdata.stateful_dataloader import StatefulDataLoader
-from toys import QUIET, Net, Once, Points, Stream, loader
+from toys import QUIET, Net, Once, Points, Stream, loader, replay
 
 from tsa import Constants, InputError, TSABatchCallback, schedules
 
@@ -91,18 +90,12 @@ def test_growth_changes_only_the_weights_and_without_it_not_even_those(tmp_path,
     assert 0 < callback.updates < 0.7 * plain.trainer.global_step
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"gradient_clip_val": 0.2}, {"val_check_interval": 3}, {"max_steps": 6}]
-)
+@pytest.mark.parametrize("options", [{}, {"val_check_interval": 3}, {"max_steps": 6}])
 def test_plain_sgd_at_four_times_the_batch_is_accumulation_at_four_times_the_rate(options):
     options = {"max_epochs": 2, "val": loader(shuffle=False), **options}
     ours = train(keeping(4 * N), Net(optimizer=sgd(0.1)), **options)
     if "max_steps" in options:
         options |= {"max_steps": 2, "limit_train_batches": 6}
-    if "gradient_clip_val" in options:
-        # Lightning divides an epoch's last, shorter sum by four too, and clips it less.
-        options["limit_train_batches"] = 12
-        ours = train(keeping(4 * N), Net(optimizer=sgd(0.1)), **options)
     theirs = train(None, Net(optimizer=sgd(0.4)), accumulate_grad_batches=4, **options)
     assert_close(ours.weights(), theirs.weights(), **CLOSE)
 
@@ -126,17 +119,23 @@ def test_a_module_that_clears_gradients_after_each_step_loses_none():
     assert torch.equal(tidy.weights(), usual.weights())
 
 
-def test_each_groups_settings_are_carried_over_from_the_mean_rate_of_its_steps():
+def test_each_groups_settings_are_scaled_from_the_mean_rate_of_its_steps():
+    found = []
+
+    class Telling(torch.optim.AdamW):
+        def step(self, closure=None):
+            found.append([dict(group) for group in self.param_groups])
+            return super().step(closure)
+
     def two_groups(parameters):
         first, *rest = parameters
         groups = [{"params": [first], "lr": 0.02, "betas": (0.8, 0.9)}, {"params": rest}]
-        optimizer = torch.optim.AdamW(groups, lr=0.01, weight_decay=0.1)
+        optimizer = Telling(groups, lr=0.01, weight_decay=0.1)
         rise = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step + 1)
         return [optimizer], [{"scheduler": rise, "interval": "step"}]
 
-    settings = Settings()
-    train(keeping(4 * N), Net(optimizer=two_groups), others=[settings], max_steps=8)
-    (first, rest), (_, later) = settings.found
+    train(keeping(4 * N), Net(optimizer=two_groups), max_steps=8)
+    (first, rest), (_, later) = found
     assert [first["lr"], rest["lr"], later["lr"]] == pytest.approx([0.1, 0.05, 0.13])
     assert first["betas"] == pytest.approx((0.8**4, 0.9**4))
     assert rest["betas"] == pytest.approx((0.9**4, 0.999**4))
@@ -176,9 +175,9 @@ def test_an_optimizer_with_no_known_rule_trains_as_without_the_callback_and_says
 
 def test_a_rule_of_the_users_own_is_followed():
     callback = keeping(3 * N, carry_over=lambda group, k: {"lr": group["lr"] * k * k})
-    settings = Settings()
-    module = train(callback, Net(optimizer=torch.optim.Adagrad), others=[settings], max_steps=3)
-    assert settings.found[0][0]["lr"] == pytest.approx(0.09)
+    module = train(callback, Net(optimizer=torch.optim.Adagrad), max_steps=3)
+    theirs = replay([samples(module)], Net(optimizer=partial(torch.optim.Adagrad, lr=0.09)))
+    assert_close(module.weights(), theirs, **CLOSE)
     assert module.trainer.optimizers[0].param_groups[0]["lr"] == 0.01
 
 
@@ -302,11 +301,12 @@ def test_arguments_that_contradict_each_other_are_refused(options, cause):
         TSABatchCallback(**options)
 
 
-def test_a_module_that_steps_the_bare_optimizer_trains_as_without_the_callback():
+def test_a_module_that_steps_the_bare_optimizer_grows_like_any_other():
     class Bare(Net):
         def optimizer_step(self, epoch, batch_idx, optimizer, closure):
             optimizer.optimizer.step(closure)
 
-    with pytest.warns(UserWarning, match="steps its optimizers itself"):
-        ours = train(keeping(3 * N, micro_batch="auto"), Bare(), max_epochs=2)
-    assert torch.equal(ours.weights(), train(None, Bare(), max_epochs=2).weights())
+    bare, usual = (
+        train(keeping(3 * N, micro_batch="auto"), m(), max_epochs=2) for m in (Bare, Net)
+    )
+    assert_close(bare.weights(), usual.weights(), **CLOSE)

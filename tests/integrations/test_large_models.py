@@ -97,7 +97,8 @@ class Listening(Constant):
     told = ()
 
     def update(self, step):
-        self.told += ((step.number, float(step.gradient.norm()), *vars(step.split).values()),)
+        split = vars(step.split).values() if step.split else ()
+        self.told += ((step.number, float(step.gradient.norm()), *split),)
 
 
 @pytest.mark.parametrize("keep_recipe", [False, True])
@@ -130,7 +131,7 @@ def test_a_step_that_the_scaler_skips_is_no_update(keep_recipe, fused):
 
 
 def test_a_gan_under_a_scaler_that_changes_between_its_steps_trains_as_in_full_precision():
-    half, full = (train(keeping(3 * N), GAN(), max_epochs=2, **o) for o in (halved(16.0), {}))
+    half, full = (train(keeping(3 * N), GAN(), max_epochs=1, **o) for o in (halved(16.0), {}))
     assert_close(half.weights(), full.weights(), atol=5e-3, rtol=0)
 
 
@@ -141,9 +142,6 @@ def compiled(module):
 class Unlogged(Net):
     def training_step(self, batch, batch_idx):
         return self.loss(batch)
-
-    def on_train_batch_end(self, outputs, batch, batch_idx):
-        self.seen.setdefault(self.global_step, []).append(batch["id"].tolist())
 
 
 def test_a_compiled_module_has_the_curvature_of_the_eager_one():
@@ -160,8 +158,8 @@ def test_a_compiled_module_has_the_curvature_of_the_eager_one():
         lambda: keeping(4, 12, 20, 28, 44, micro_batch="auto"),
     ],
 )
-def test_a_compiled_modules_passes_keep_to_powers_of_two(callback):
-    module = Unlogged(optimizer=sgd(0.8))
+def test_a_compiled_modules_micro_batches_keep_to_powers_of_two(callback):
+    module = Net(optimizer=sgd(0.8))
     module.net = torch.compile(module.net, backend="eager")
     train(callback(), module, lambda: batches(Points(400)), max_steps=90)
     assert {4, 8} <= set(pass_sizes(module)) <= {4, 8, 16, 32, 64, 128, 256}

@@ -132,18 +132,22 @@ def test_accelerate_may_wrap_it_or_be_wrapped(is_inside):
 def test_accelerates_own_accumulation_still_ends_an_epoch_at_its_last_batch():
     from accelerate import Accelerator
 
-    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), Reader()
-    ours = TSAOptimizer(torch.optim.SGD(model.parameters(), 0.1), Sizes(4 * N), verbose=False)
-    model, optimizer, data = accelerator.prepare(model, ours, loader_of("dict", batch_size=N // 2))
-    steps = []
-    for batch in ours.batches(data, partial(dict_loss, model)):
-        with accelerator.accumulate(model):
-            accelerator.backward(dict_loss(model, batch))
-            optimizer.step()
-            optimizer.zero_grad()
-        steps.append(accelerator.sync_gradients)
-    assert steps == [False, True] * 16
-    assert_close(model.weights(), large_batches("dict", 4), **CLOSE)
+    def trained(regroups):
+        accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), Reader()
+        inner, data = torch.optim.SGD(model.parameters(), 0.1), loader_of("dict", batch_size=N // 2)
+        ours = TSAOptimizer(inner, Sizes(N, 5 * N), verbose=False)
+        model, optimizer, data = accelerator.prepare(model, ours, data)
+        steps = []
+        for batch in ours.batches(data, partial(dict_loss, model) if regroups else None):
+            with accelerator.accumulate(model):
+                accelerator.backward(dict_loss(model, batch))
+                optimizer.step()
+                optimizer.zero_grad()
+            steps.append(accelerator.sync_gradients)
+        assert steps == [False, True] * 16 and bool(ours.summary.padding_cut) == regroups
+        return model.weights()
+
+    assert_close(trained(True), trained(False), **CLOSE)
 
 
 @pytest.mark.parametrize("stop", [2, 7])

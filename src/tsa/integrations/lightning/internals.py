@@ -1,4 +1,4 @@
-"""Every use of a private name of Lightning. tests/lightning/test_internals.py checks each."""
+"""Every use of a private name of Lightning. tests/integrations/test_internals.py checks each."""
 
 import math
 import warnings

@@ -82,19 +82,6 @@ class Diary(pl.Callback):
         self.note("epoch end", trainer)
 
 
-class Settings(pl.Callback):
-    """The parameter groups as each real step of an optimizer finds them."""
-
-    def on_train_start(self, trainer, module):
-        self.found = []
-        for optimizer in trainer.optimizers:
-            optimizer.register_step_pre_hook(self.note)
-
-    def note(self, optimizer, *_):
-        groups = optimizer.param_groups
-        self.found.append([{k: v for k, v in g.items() if k != "params"} for g in groups])
-
-
 class GAN(pl.LightningModule):
     """The generator's loss leaves gradients on the critic, which its next zero_grad clears."""
 

@@ -1,5 +1,6 @@
 """Runs in each of two processes, and saves what test_two_processes.py compares."""
 
+import copy
 import os
 import sys
 import traceback
@@ -7,15 +8,18 @@ import warnings
 from pathlib import Path
 
 import torch
+from padded import Reader, ReaderModule, dict_loss, loader_of, sentences
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.environments import TorchElasticEnvironment
 from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
 from recipes import GAN, Diary, N, batches, cramped, keeping, one_cycle, pass_sizes, sgd, train
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import IterableDataset
 from toys import Net, Points, Sizes, loader
 
-from tsa import TSABatchCallback
+from tsa import TSABatchCallback, TSAOptimizer
 from tsa.schedules import AutoTSA, Constant
 
 RANK = int(os.environ["RANK"])
@@ -178,9 +182,76 @@ def sharded():
     )
 
 
+def synced_logs():
+    """The second process runs out of memory before it logs, and the first has a logger alone."""
+
+    class Logging(cramped(11 if RANK else 99, "forward")):
+        def training_step(self, batch, batch_idx):
+            loss = super().training_step(batch, batch_idx)
+            self.log("synced", loss, sync_dist=True)
+            return loss
+
+    logger = RANK == 0 and CSVLogger(FOLDER / "logs")
+    ours = run(keeping(48, micro_batch="auto"), Logging(), logger=logger, log_every_n_steps=2)
+    return ours.weights(), run(keeping(48), Net()).weights()
+
+
+def one_rank_is_padded():
+    """Only the second process finds something to check."""
+    rows = sentences(64) if RANK else [row.repeat(4)[:12] for row in sentences(64)]
+    options = {"data": lambda: loader_of("dict", rows), "use_distributed_sampler": False}
+    return [
+        run(keeping(64, micro_batch=each), ReaderModule("dict"), unused(), **options).weights()
+        for each in ("auto", None)
+    ]
+
+
+def unused():
+    return DDPStrategy(find_unused_parameters=True)
+
+
+def regrouped():
+    callback, rows = keeping(64, micro_batch="auto"), sentences()[RANK::2]
+    options = {"data": lambda: loader_of("dict", rows), "use_distributed_sampler": False}
+    module = run(callback, ReaderModule("dict"), unused(), max_epochs=1, **options)
+    return module.weights(), callback.summary.padding_cut
+
+
+class Loss(torch.nn.Sequential):
+    def forward(self, batch):
+        return dict_loss(self[0], batch)
+
+
+def own_loop():
+    def trained(stop=None, saved=None, scaler=None):
+        reader, reduced = Reader(), []
+        reader.rnn = None
+        ddp = DistributedDataParallel(Loss(reader))
+        ddp.register_comm_hook(
+            None, lambda _, bucket: reduced.append(0) or allreduce_hook(_, bucket)
+        )
+        optimizer = TSAOptimizer(sgd()(reader.parameters()), Sizes(64), verbose=False)
+        scaler = scaler or torch.amp.GradScaler("cpu", enabled=False)
+        if saved:
+            reader.load_state_dict(saved[0])
+            optimizer.load_state_dict(saved[1])
+        data = list(loader_of("dict", sentences()[RANK::2]))[saved[2] if saved else 0 :]
+        for step, batch in enumerate(optimizer.batches(data, ddp), 1):
+            optimizer.zero_grad()
+            scaler.scale(ddp(batch)).backward()
+            scaler.step(optimizer)
+            scaler.update()
+            if step == stop:
+                return copy.deepcopy((reader.state_dict(), optimizer.state_dict(), step))
+        return reader.weights(), len(reduced), optimizer.summary.padding_cut
+
+    return trained(), trained(saved=trained(stop=6)), trained(scaler=torch.amp.GradScaler("cpu"))
+
+
 SCENARIOS = (
     *(recipe, accumulation, resume, resume_measuring, split_stream, gan, early_stop, memory),
     *(static_graph, default_passes, sharded),
+    *(synced_logs, one_rank_is_padded, regrouped, own_loop),
 )
 
 if __name__ == "__main__":
@@ -188,7 +259,7 @@ if __name__ == "__main__":
     torch.distributed.init_process_group("gloo")
     results = {}
     try:
-        for scenario in SCENARIOS:
+        for scenario in [globals()[name] for name in sys.argv[2:]] or SCENARIOS:
             results[scenario.__name__] = scenario()
     except BaseException:
         traceback.print_exc()

@@ -106,6 +106,7 @@ def of_fixed_size(model, batch):
     return functional.cross_entropy(pooled(model, batch).view(N, 20), batch["labels"])
 
 
+@pytest.mark.filterwarnings("ignore:The batches are not regrouped")
 @pytest.mark.parametrize(
     "loss", [unmasked, contrastive, summed, normalised, carrying, class_weighted, of_fixed_size]
 )
@@ -118,6 +119,16 @@ def test_a_loss_that_regrouping_would_change_keeps_its_batches(loss):
     (ours, summary), (theirs, _) = run(True), run(False)
     assert ours.shapes == theirs.shapes and torch.equal(ours.weights(), theirs.weights())
     assert "Nothing was regrouped" in str(summary)
+
+
+def test_a_loss_function_that_cannot_be_checked_is_named_once():
+    model = Reader()
+    optimizer = TSAOptimizer(torch.optim.SGD(model.parameters()), Sizes(2 * N), verbose=False)
+    with pytest.warns(UserWarning, match="loss_fn must return the mean loss") as caught:
+        for batch in optimizer.batches(loader_of("dict"), lambda b: (dict_loss(model, b), None)):
+            dict_loss(model, batch).backward()
+            optimizer.step()
+    assert len(caught) == 1
 
 
 def test_batches_with_no_padding_cost_no_forward_pass():

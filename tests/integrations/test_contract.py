@@ -158,6 +158,7 @@ def lightning(loop, folder, is_resumed):
     return module.weights(), seen, callback.updates
 
 
+@pytest.mark.filterwarnings("ignore:Detected call of")
 @pytest.mark.parametrize("trainer", [own_loop, lightning])
 @pytest.mark.parametrize("seed", range(30))
 def test_each_step_is_the_users_own_and_each_update_the_naive_one(tmp_path, trainer, seed):

@@ -162,4 +162,5 @@ def test_a_compiled_modules_micro_batches_keep_to_powers_of_two(callback):
     module = Net(optimizer=sgd(0.8))
     module.net = torch.compile(module.net, backend="eager")
     train(callback(), module, lambda: batches(Points(400)), max_steps=90)
-    assert {4, 8} <= set(pass_sizes(module)) <= {4, 8, 16, 32, 64, 128, 256}
+    # The first ones include those that measure.
+    assert {8} < set(pass_sizes(module)[5:]) <= {4, 8, 16, 32, 64, 128, 256}

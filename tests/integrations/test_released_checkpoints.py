@@ -1,4 +1,4 @@
-"""Checkpoints in format 1, which the release 34f4ab2 wrote at step 60 of these runs."""
+"""Checkpoints of these runs, in format 1 from the release 34f4ab2 and in format 2 from e8b0caa."""
 
 import importlib
 from functools import partial
@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from recipes import one_cycle, train
 from toys import Net, Points, Stream, fit, loader
 
 from tsa import TSABatchCallback
 from tsa.moved_modules import MOVED
+from tsa.schedules import Constant
 
 # What the release went on to: every fourth batch's size, the next samples, the first weights.
 RELEASED = {
@@ -25,16 +27,38 @@ def test_it_goes_on_as_the_release_did(name):
     assert torch.load(path, weights_only=True)["callbacks"]["TSABatchCallback"]["format"] == 1
     module = Net(optimizer=partial(torch.optim.SGD, lr=0.8))
     module.net[0].bias.requires_grad_(name != "frozen")
-    callback, train = (
+    callback, data = (
         TSABatchCallback(micro_batch=8),
         loader(Stream() if name == "stream" else Points()),
     )
-    fit(callback, module, train, ckpt_path=path, max_steps=80)
+    fit(callback, module, data, ckpt_path=path, max_steps=80)
     sizes, samples, weights = RELEASED[name]
     assert [len(batch) for batch in module.batches()[::4]] == sizes
     assert module.batches()[0][:4] == samples
     assert module.weights()[:3].tolist() == pytest.approx(weights, abs=1e-5)
     assert callback.updates == 80
+
+
+def resumed(name, callback):
+    path = Path(__file__).parent / "format_2" / f"{name}.ckpt"
+    state = torch.load(path, weights_only=True)["callbacks"]["TSABatchCallback"]
+    assert state["format"] == 2 and state["processes"][0]["accumulations"][0]["gradients"]
+    return train(callback, Net(0.2, one_cycle), ckpt_path=path, max_epochs=6)
+
+
+def test_a_kept_recipe_goes_on_from_between_two_updates_as_the_release_did():
+    module = resumed("between", callback := TSABatchCallback(Constant(16), keep_recipe=True))
+    assert module.batches()[0] == [40, 39, 21, 24] and callback.updates == 24
+    weights = [-0.32385942, -0.21840808, -0.49438408]
+    assert module.weights()[:3].tolist() == pytest.approx(weights, abs=1e-5)
+
+
+def test_the_default_rule_takes_over_the_releases_state():
+    module = resumed("default", callback := TSABatchCallback(keep_recipe=True))
+    assert module.batches()[0] == [20, 45] and module.trainer.global_step == 78
+    assert 32 < callback.updates <= 32 + 78 - 50
+    weights = [-0.34800589, -0.28979388, -0.57653779]
+    assert module.weights()[:3].tolist() == pytest.approx(weights, abs=0.1)
 
 
 def test_every_moved_module_is_found_under_its_released_path():

@@ -8,6 +8,7 @@ import sys
 import pytest
 import torch
 from commands import REPO
+from padded import large_batches
 from recipes import CLOSE, GAN, N, keeping, sgd, train
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, DistributedSampler
@@ -119,3 +120,24 @@ def test_a_sharded_model_takes_the_steps_of_ddp_and_resumes(ranks):
         assert told == pytest.approx(told_under_ddp, rel=1e-3)
         assert 0 < updates <= 28
         assert torch.equal(resumed[0], straight)
+
+
+@pytest.mark.parametrize("scenario", ["synced_logs", "one_rank_is_padded"])
+def test_what_one_process_alone_meets_leaves_no_other_waiting(ranks, scenario):
+    for ours, theirs in ranks(scenario):
+        assert_close(ours, theirs, **CLOSE)
+
+
+def test_regrouped_processes_take_the_steps_of_one_large_batch(ranks):
+    for weights, padding_cut in ranks("regrouped"):
+        assert_close(weights, large_batches("dict", 4, size=16), **CLOSE)
+        assert padding_cut > 0.4
+
+
+def test_a_loop_of_ones_own_reduces_once_an_update_and_resumes_exactly(ranks):
+    for (weights, reduced, padding_cut), (resumed, *_), scaled in ranks("own_loop"):
+        assert_close(weights, large_batches("dict", 4, size=16)[: len(weights)], **CLOSE)
+        # The very first step is reduced too.
+        assert reduced == 1 + 2 and padding_cut > 0.4
+        assert torch.equal(resumed, weights)
+        assert_close(scaled[0], weights, **CLOSE)

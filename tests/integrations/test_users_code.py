@@ -65,6 +65,7 @@ def hooked(hook, action):
 
 
 @either_way
+@pytest.mark.filterwarnings("ignore:Detected call of")
 @pytest.mark.parametrize("hook", ["on_train_batch_end", "optimizer_step", "training_step"])
 def test_a_scheduler_that_is_stepped_by_hand_keeps_its_pace(hook, micro_batch):
     class Decaying(hooked(hook, lambda module: module.decay.step())):

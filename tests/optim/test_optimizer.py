@@ -211,6 +211,8 @@ def test_the_summary_is_printed_once_when_the_optimizer_is_dropped(capsys):
         (lambda net: TSAOptimizer(net.configure_optimizers(), NormTest()), "measures the model"),
         (lambda net: wrapped(net, batch_size=0), "batch_size"),
         (lambda net: wrapped(net).batches(in_order(), "loss"), "loss_fn must be a function"),
+        (lambda net: wrapped(net).batches(in_order(), torch.nn.MSELoss()), "lambda batch"),
+        (lambda net: run(net, (o := wrapped(net)).optimizer, o.batches(in_order())), "Step the"),
         (lambda net: run(net, wrapped(net), in_order()), "give it batch_size"),
     ],
 )

@@ -1,6 +1,7 @@
 """Regroups an update's samples by length, once a check has shown that its gradient stays."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import takewhile
@@ -19,6 +20,7 @@ from tsa.batching.rechecks import Rechecks
 from tsa.batching.rows import columns, row_count
 
 NO_PADDING = "the batches have no padding"
+FAILED_CHECK = "a check with less padding failed with"
 _CHECKED_ROWS = 6
 # A column beside the sequences with more than this a row, such as an image, sets a batch's size.
 _LIGHT_ROW = 64
@@ -109,6 +111,9 @@ class Regrouper:
             )
         if self.obstacle:
             self.denominator, self.paddings = None, []
+        has_failed = (self.obstacle or "").startswith(FAILED_CHECK)
+        if has_failed and self.rechecks.misses == 1 and self._ranks.rank == 0:
+            warnings.warn(f"The batches are not regrouped: {self.obstacle}.", stacklevel=2)
         if is_active and self.obstacle and not self.is_refused:
             self.rechecks.misses = 0
         self.rechecks.note_check(step, has_found=not self.obstacle)
@@ -221,7 +226,7 @@ class Regrouper:
             except Unpoolable:
                 errors.append(_Doubt("the batches differ in more than their padding"))
             except Exception as error:
-                errors.append(_Doubt(f"a check with less padding failed with {error!r}"))
+                errors.append(_Doubt(f"{FAILED_CHECK} {error!r}"))
         raise errors[0]
 
     def _try(self, model: Model, pool: Pool) -> None:

@@ -66,8 +66,8 @@ class Subject:
         loss = loss_in(output)
         if loss is None or loss.numel() != 1:
             raise InputError(
-                "training_step must return the mean loss of its batch, as a single number, for "
-                "the model to be measured."
+                f"{'loss_fn' if self._step else 'training_step'} must return the mean loss of its "
+                "batch, as a single number, for the model to be measured."
             )
         return loss.reshape(())
 

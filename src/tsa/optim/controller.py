@@ -36,6 +36,7 @@ class Controller:
     Attributes:
         k: the steps in the update under way.
         weight: of the coming step. merged: the steps that its gradient is the mean of.
+        is_covered: whether a merged forward pass has already given its gradient.
         steps: the leader's steps so far.
         obstacle: why k stays 1 whatever the schedule asks.
     """
@@ -55,7 +56,7 @@ class Controller:
         self.leader: int | None = None
         self.obstacle: str | None = None
         self.k = self.merged = 1
-        self.weight = 1.0
+        self.weight, self.is_covered = 1.0, False
         self.steps = 0
         self._steps_left = math.inf
         self._loss: Tensor | None = None
@@ -130,6 +131,7 @@ class Controller:
 
     def count_step(self) -> None:
         """A step of the leader that brings no gradient, as a merged forward pass has given it."""
+        self.is_covered = False
         self._count(self.leader or 0)
 
     def end_step(self, is_left_out: bool) -> None:
@@ -175,6 +177,8 @@ class Controller:
         self.cost.seconds, self.reduction.obstacle = state["cost"], state["reduction"]
 
     def _step(self, index: int, *args: Any, **kwargs: Any) -> Any:
+        if self.is_covered:
+            return self.count_step()
         self.leader = index if self.leader is None else self.leader
         accumulator = self.accumulators[index]
         is_alone = not (accumulator.steps or accumulator.sums or self.reduction.is_local)

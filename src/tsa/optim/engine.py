@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterable
+from statistics import fmean
 from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from tsa.batching.lookahead import Item, Lookahead
-from tsa.batching.regrouper import NO_PADDING, Regrouper
+from tsa.batching.regrouper import FAILED_CHECK, NO_PADDING, Regrouper
 from tsa.errors import InputError
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
-from tsa.optim.feedback import is_plain_sgd, learning_rate
+from tsa.optim.feedback import gradients, is_plain_sgd, learning_rate
 from tsa.optim.summary import Summary
 from tsa.schedules import AdaDamp, Recipe, RecipeTSA, Schedule, Setting
 
@@ -33,6 +34,7 @@ class Engine:
         self.controller, self.feedback = controller, controller.feedback
         self.regrouper = regrouper
         self.loss_factor = 1.0
+        self._weights: list[float] = []
 
     def begin_step(
         self, upcoming: Lookahead, recipe: Recipe, steps_left: float, batches: int = 1
@@ -40,11 +42,13 @@ class Engine:
         """Plan a step of so many batches. If it begins an update, regroup that update's batches."""
         controller, regrouper = self.controller, self.regrouper
         controller.plan(recipe, steps_left)
-        controller.merged = 1
+        controller.merged, self._weights = 1, []
         if regrouper is None:
             return
         # Gradients that DDP has already averaged can no longer be weighted by this process.
-        is_shared = controller.reduction.ddp is not None and not controller.reduction.is_local
+        # The run's first step is such a one, and an update's steps must all be weighted alike.
+        is_local = controller.reduction.is_local and self.feedback.steps > 0
+        is_shared = controller.reduction.ddp is not None and not is_local
         if controller.begins_update and self.may_grow:
             regrouper.check(upcoming, controller.steps)
             controller.cost.padding = regrouper.padding_share
@@ -64,9 +68,18 @@ class Engine:
     def take(self, upcoming: Lookahead) -> Item | None:
         if (item := upcoming.take()) is not None:
             self.loss_factor = item.weight / self.controller.weight
+            self._weights.append(item.weight)
             if self.regrouper is not None:
                 self.regrouper.count_own(item)
         return item
+
+    def weigh_as_taken(self) -> None:
+        """Before a step that may have had more batches than `begin_step` was told."""
+        controller, weight = self.controller, fmean(self._weights or [self.controller.weight])
+        if weight != controller.weight and controller.reduction.ddp is None:
+            for gradient in gradients(controller.leading.optimizer).values():
+                gradient.mul_(controller.weight / weight)
+            controller.weight = weight
 
     def state_dict(self, upcoming: Lookahead | None, **own: Any) -> dict[str, Any]:
         """As this process sees it, with the trainer's `own` entries."""
@@ -99,7 +112,7 @@ class Engine:
             found.append(f"The batch could not grow: {controller.obstacle}.")
         elif cut <= 0 and not merged_steps:
             if regrouper and regrouper.obstacle:
-                is_plain = regrouper.obstacle == NO_PADDING
+                is_plain = regrouper.obstacle.startswith((NO_PADDING, FAILED_CHECK))
                 advice = "" if is_plain else " A masked mean over samples or tokens allows it."
                 found.append(f"Nothing was regrouped: {regrouper.obstacle}.{advice}")
             found += notes

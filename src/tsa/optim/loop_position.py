@@ -43,6 +43,11 @@ class LoopPosition:
             return math.inf
         return math.ceil((self.length - self._step_start) / self.batches_per_step)
 
+    @property
+    def is_first_step(self) -> bool:
+        """Until it ends, nothing tells how many batches a step has."""
+        return not self._last_count
+
     def begin_epoch(self, loader: Iterable[Any]) -> Lookahead:
         iterator, length = iter(loader), stated_length(loader)
         self.is_iterating = True
@@ -74,7 +79,7 @@ class LoopPosition:
 
     def begins_step(self) -> bool:
         """Before a batch. A step that the loop left out is over, too."""
-        if self.batches_per_step > 1 and self.unstepped % self.batches_per_step:
+        if self.unstepped and (self.is_first_step or self.unstepped % self.batches_per_step):
             return False
         self._step_start = self.yielded
         return True

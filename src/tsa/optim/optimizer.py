@@ -110,15 +110,18 @@ class TSAOptimizer(Optimizer):
                 batches are regrouped by length. It is called a few times apart from training, to
                 check that this keeps the gradient.
         """
-        if not (loss_fn is None or callable(loss_fn)):
-            raise InputError("loss_fn must be a function from a batch to its mean loss.")
+        if not (loss_fn is None or callable(loss_fn)) or isinstance(loss_fn, nn.modules.loss._Loss):
+            raise InputError(
+                "loss_fn must be a function from a batch to its mean loss, such as "
+                "lambda batch: criterion(model(batch[0]), batch[1])."
+            )
         batches, length = self._batches(loader, loss_fn), stated_length(loader)
         return batches if length is None else _SizedIterator(batches, length)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of your run. Only every k-th moves the weights."""
         loop, inner = self._loop, innermost(self.optimizer)
-        loop.note_step()
+        self._note_step()
         engine = self._started()
         controller = engine.controller
         controller.reduction.has_scaler |= self._has_scaler or bool(getattr(self, "scaler", None))
@@ -191,7 +194,7 @@ class TSAOptimizer(Optimizer):
     def _step_supports_amp_scaling(self) -> bool:
         """A loss scaler asks this at each step, also at one that it then skips."""
         self._has_scaler = True
-        self._loop.note_step()
+        self._note_step()
         return getattr(self.optimizer, "_step_supports_amp_scaling", False)
 
     def __getattr__(self, name: str) -> Any:
@@ -237,10 +240,16 @@ class TSAOptimizer(Optimizer):
                 item = upcoming.take() if is_skipping else engine.take(upcoming)
                 assert item is not None
                 loop.note_batch(item, loader)
+                steps = engine.controller.steps
                 if engine.regrouper is not None:
                     engine.regrouper.rechecks.before_forward()
                 with _gradients_times(engine.loss_factor, engine.feedback.parameters):
                     yield item.batch
+                if loop.is_first_step and engine.controller.steps > steps:
+                    raise InputError(
+                        "The loop steps the optimizer inside TSAOptimizer. Step the TSAOptimizer: "
+                        "write optimizer = TSAOptimizer(optimizer)."
+                    )
         finally:
             # After a `break` the sum stays, as do the batches that were regrouped for it.
             loop.is_iterating = False
@@ -248,6 +257,11 @@ class TSAOptimizer(Optimizer):
         engine.controller.flush()
         engine.controller.reduction.plan(engine.controller.accumulators, is_wanted=False)
         loop.end_epoch()
+
+    def _note_step(self) -> None:
+        if self._engine is not None and self._loop.is_first_step:
+            self._engine.weigh_as_taken()
+        self._loop.note_step()
 
     def _checked_model(self) -> CheckedModel:
         assert self._engine is not None

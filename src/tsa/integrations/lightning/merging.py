@@ -72,7 +72,7 @@ class Merger:
         self._apart: list[Any] | None = None
         self._merged: Any = None
         self._as_fetched: list[Any] = []
-        self._is_watched = self._has_gradient = self._is_covered = self._is_compiled = False
+        self._is_watched = self._has_gradient = self._is_compiled = False
         self._is_quiet = self._has_listeners = False
         self._versions: list[tuple[Tensor, int]] = []
         self._norms: list[Any] = []
@@ -338,15 +338,14 @@ class Merger:
 
     def _count_step(self) -> None:
         if not self.access.is_accumulating():
-            self._is_covered = True
+            self.controller.is_covered = True
             self.access.step_without_closure(self._outputs.get("loss"))
             self._step(None)
 
     def _step(self, original: Any, *args: Any, **kwargs: Any) -> Any:
         """The strategy's `optimizer_step`, which a step with no gradient of its own only counts."""
-        if not self._is_covered:
+        if not self.controller.is_covered:
             return original and original(*args, **kwargs)
-        self._is_covered = False
         return self.controller.count_step()
 
     def _note_fetched(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

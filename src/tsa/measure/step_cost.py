@@ -28,8 +28,9 @@ class _Prices(NamedTuple):
     reduced_weight: float
 
 
-# The CPU's were measured on one thread. The GPU's are from the data sheet of an A100.
-_CPU = _Prices(3e-4, 8e-5, 7e-11, 4e-9, 2e-5, 2.5e-9, 4e-9)
+# The CPU's are fitted by benchmarks/step_prices.py, on one thread of an AMD EPYC. They give 0.45
+# to 1.5 of the true times. The GPU's were never measured: they follow an A100's data sheet.
+_CPU = _Prices(2.3e-4, 8e-5, 8e-11, 3e-9, 3e-5, 2.3e-9, 4e-9)
 _GPU = _Prices(5e-4, 1e-4, 6e-14, 3e-11, 5e-6, 3e-11, 3e-10)
 # A compiled model shows no layers. Each of its weights is taken to be used so often for a sample.
 _UNSEEN_POSITIONS = 64

@@ -1,0 +1,155 @@
+"""The Trainer's methods that are overridden. Each hands over to the `Run`."""
+
+import copy
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor, nn
+from transformers import Trainer
+
+from tsa.batching.seeds import kept_random_state
+from tsa.errors import InputError
+from tsa.integrations.transformers.compatibility import unsupported
+from tsa.integrations.transformers.run import Run
+from tsa.optim.engine import checked_schedule
+from tsa.optim.scaling import Rule
+from tsa.optim.summary import Summary
+from tsa.schedules import Schedule
+
+if TYPE_CHECKING:
+    _Base: Any = Trainer
+else:
+    _Base = object
+
+
+class TSATrainerMixin(_Base):
+    """Makes one update of k steps of any Trainer, where k follows the gradient noise.
+
+    Name it before the trainer: `class TSASFTTrainer(TSATrainerMixin, SFTTrainer)`. It takes that
+    trainer's arguments, and these by name.
+
+    Args:
+        schedule: chooses k. None is `RecipeTSA()`.
+        micro_batch: "auto" regroups the samples of an update by length. None keeps your batches.
+        carry_over: a scaling rule, for an optimizer that has none. It is given a parameter group
+            and k, and returns the settings that change.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if Trainer in cls.__mro__[: cls.__mro__.index(TSATrainerMixin)]:
+            raise InputError(
+                f"TSATrainerMixin must come before the trainer among the bases of {cls.__name__}, "
+                "or it has no effect."
+            )
+
+    def __init__(
+        self,
+        *args: Any,
+        schedule: Schedule | None = None,
+        micro_batch: Literal["auto"] | None = "auto",
+        carry_over: Rule | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if micro_batch not in ("auto", None):
+            raise InputError(
+                f'micro_batch must be "auto" or None, not {micro_batch!r}. The size of a forward '
+                "pass is per_device_train_batch_size."
+            )
+        if not (carry_over is None or callable(carry_over)):
+            raise InputError("carry_over must be a function of a parameter group and k.")
+        self._tsa_schedule = copy.deepcopy(checked_schedule(schedule, "TSATrainer"))
+        self._tsa_options = (micro_batch == "auto", carry_over)
+        self._tsa_run: Run | None = None
+        self._tsa_summary = Summary()
+        super().__init__(*args, **kwargs)
+
+    @property
+    def updates(self) -> int:
+        """The real steps of the optimizer. `state.global_step` counts the steps, as it did."""
+        return self.summary.updates
+
+    @property
+    def summary(self) -> Summary:
+        """What the latest call of `train` has done so far."""
+        return self._tsa_run.summary() if self._tsa_run else self._tsa_summary
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        if reason := unsupported(self):
+            note = f"TSATrainer does not support {reason}, so it trains as the plain Trainer does."
+            if self.is_world_process_zero() and note not in self._tsa_summary.notes:
+                warnings.warn(note, stacklevel=2)
+            output = super().train(*args, **kwargs)
+            self._tsa_summary = Summary(*[self.state.global_step] * 2, notes=(note,))
+            return output
+        run = self._tsa_run = Run(
+            self, super().get_batch_samples, self._tsa_schedule, *self._tsa_options
+        )
+        # First, so that the user's callbacks find an epoch's last update made.
+        self.callback_handler.callbacks.insert(0, run)
+        try:
+            output = super().train(*args, **kwargs)
+        finally:
+            self.remove_callback(run)
+            self._tsa_run, self._tsa_summary = None, run.summary()
+            run.close()
+        if self.is_world_process_zero():
+            print(self.summary, file=sys.stderr)
+        return output
+
+    def get_batch_samples(
+        self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device
+    ) -> tuple[list[Any], Any]:
+        if self._tsa_run is None:
+            return super().get_batch_samples(epoch_iterator, num_batches, device)
+        return self._tsa_run.begin_step(epoch_iterator, num_batches)
+
+    def training_step(
+        self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
+    ) -> Tensor:
+        step = partial(super().training_step, model, inputs)
+        run = self._tsa_run
+        return run.weighted(step, num_items_in_batch) if run else step(num_items_in_batch)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        if self._tsa_run is not None and self.control.should_evaluate:
+            self._tsa_run.before_evaluation()
+        return super().evaluate(*args, **kwargs)
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if self._tsa_run is not None and self.control.should_log and "loss" in logs:
+            self._tsa_run.complete(logs)
+        super().log(logs, *args, **kwargs)
+
+    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
+        resumed = super().get_resumed_dataloader
+        if self._tsa_run is not None and resumed.__func__ is Trainer.get_resumed_dataloader:
+            num_batches = self._tsa_run.batches_to_skip(num_batches)
+        return resumed(dataloader, num_batches)
+
+    # No callback is told of a checkpoint's folder, so these three private methods are needed.
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        super()._save_optimizer_and_scheduler(output_dir)
+        if self._tsa_run is not None:
+            self._tsa_run.save(output_dir)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if self._tsa_run is not None:
+            self._tsa_run.checkpoint = checkpoint
+
+    def _load_rng_state(self, checkpoint: str | None) -> None:
+        # It comes after the first batches were read, and would undo what their collator drew.
+        is_set = self._tsa_run is not None and self._tsa_run.feed.is_restored
+        with kept_random_state(self.args.device) if is_set else nullcontext():
+            super()._load_rng_state(checkpoint)
+
+
+class TSATrainer(TSATrainerMixin, Trainer):
+    """`transformers.Trainer` with `TSATrainerMixin`. It takes the arguments of both."""

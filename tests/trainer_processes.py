@@ -1,0 +1,77 @@
+"""Runs under torchrun, and saves what test_transformers.py compares."""
+
+import gc
+import sys
+from pathlib import Path
+
+import torch
+import transformers as hf
+import trl
+from datasets import Dataset
+from tiny_transformers import N, arguments, logged, rows_for, sgd, tokenizer, trained, weights
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+
+from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
+from tsa.schedules import Constant
+
+
+class TSASFTTrainer(TSATrainerMixin, trl.SFTTrainer): ...
+
+
+class Reductions(hf.TrainerCallback):
+    count = 0
+
+    def on_train_begin(self, *_, **__):
+        def hook(state, bucket):
+            self.count += 1
+            return allreduce_hook(state, bucket)
+
+        self.trainer.model_wrapped.register_comm_hook(None, hook)
+
+
+def main(folder):
+    # Each `train` begins with a full collection.
+    gc.freeze()
+    found = {}
+
+    def run(name, *args, settings, **options):
+        settings = {"ddp_backend": "gloo", "ddp_find_unused_parameters": False, **settings}
+        if "processing_class" in options:
+            options["args"] = arguments(folder / name, trl.SFTConfig, bf16=False, **settings)
+        trainer = trained(folder / name, *args, settings=settings, **options)
+        found[name] = {"weights": weights(trainer), "loss": logged(trainer)}
+        found[name]["rows"] = sorted({rows for rows, _ in trainer.shapes})
+
+    four = {"schedule": Constant(8 * N)}
+    for task in ("causal", "sentences"):
+        run(f"{task} large", task, hf.Trainer, settings=sgd(4))
+        run(task, task, settings=sgd(), **four)
+    run("plain", "causal", hf.Trainer, 0.1, settings={})
+    run("k=1", "causal", dropout=0.1, settings={}, schedule=Constant())
+
+    saving = {"save_strategy": "steps", "save_steps": 6, "num_train_epochs": 2}
+    run("whole", dropout=0.1, settings=saving, **four)
+    run("resumed", dropout=0.1, settings=saving, resume=folder / "whole/checkpoint-6", **four)
+
+    reductions = Reductions()
+
+    def counted(**options):
+        reductions.trainer = TSATrainer(**options, callbacks=[reductions])
+        return reductions.trainer
+
+    run("counted", "causal", counted, settings={"num_train_epochs": 3}, **four)
+    found["reductions"] = reductions.count
+    # With so large an ε, Adam's step shows the size of the gradient too.
+    adam = {"optim": "adamw_torch", "adam_epsilon": 1.0, "learning_rate": 0.1}
+    run("unreduced", settings=sgd() | adam, carry_over=lambda group, k: {}, **four)
+    run("unreduced large", "causal", hf.Trainer, settings=sgd(4) | adam)
+
+    rows = Dataset.from_list([{"input_ids": row["input_ids"]} for row in rows_for("causal")])
+    text = {"train_dataset": rows, "processing_class": tokenizer(), "data_collator": None}
+    run("sft large", "causal", trl.SFTTrainer, settings=sgd(4), **text)
+    run("sft", "causal", TSASFTTrainer, settings=sgd(), **text, **four)
+    torch.save(found, folder / f"{torch.distributed.get_rank()}.pt")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

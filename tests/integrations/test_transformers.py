@@ -164,6 +164,26 @@ def test_batches_of_one_sample_have_no_padding_and_keep_their_closing_token(tmp_
     assert positions(ours) == sum(len(row["input_ids"]) for row in rows_for("sentences"))
 
 
+def test_batches_of_images_are_not_read_ahead(tmp_path):
+    config = hf.ViTConfig(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, image_size=16)
+    generator = torch.Generator().manual_seed(0)
+    rows = [
+        {"pixel_values": x, "labels": 1} for x in torch.rand(64, 3, 16, 16, generator=generator)
+    ]
+    read, ahead = [], []
+
+    def collate(rows):
+        read.append(None)
+        ahead.append(len(read) - ours.state.global_step)
+        return hf.default_data_collator(rows)
+
+    model, args = hf.ViTForImageClassification(config), arguments(tmp_path)
+    ours = TSATrainer(model, args, collate, rows, schedule=Constant(8 * N))
+    ours.train()
+    assert ours.updates == 2
+    assert max(ahead) <= 3
+
+
 def test_it_holds_for_a_stream_that_ends_within_an_update(tmp_path):
     rows = Stream(rows_for("causal", 40))
     ours = trained(tmp_path, settings=sgd() | {"max_steps": 14}, schedule=FOUR, train_dataset=rows)

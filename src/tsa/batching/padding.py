@@ -143,7 +143,10 @@ def _on_side(
     padding = Padding(padded, is_left, (), is_fixed)
     lengths = [column for column in stated if _states_lengths(batches, column, padding)]
     is_all_fill = torch.stack(filled).amin(0)[shortest] == max(map(padding.width, batches))
-    if not lengths and (is_all_fill or not any(has_fill)):
+    # In batches that happen to have no padding, a closing token would be taken for it.
+    is_unmasked = any(all((batch[c] == 1).all() for batch in batches) for c, _ in members)
+    is_closing = torch.stack(filled).amin(0)[shortest] <= 1
+    if not lengths and (is_all_fill or is_unmasked or is_closing or not any(has_fill)):
         return 0.0, padding
     padding = padding._replace(lengths=tuple(lengths))
     rows = [padding.row_lengths(batch) for batch in batches]

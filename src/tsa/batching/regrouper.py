@@ -22,6 +22,7 @@ from tsa.batching.rows import columns, row_count
 NO_PADDING = "the batches have no padding"
 FAILED_CHECK = "a check with less padding failed with"
 _CHECKED_ROWS = 6
+_LEAST_ROWS = 8
 # A column beside the sequences with more than this a row, such as an image, sets a batch's size.
 _LIGHT_ROW = 64
 # Less padding than this is not worth a regrouping.
@@ -101,7 +102,7 @@ class Regrouper:
         try:
             if not self._ranks.all(bool(candidates)):
                 raise _Doubt(self.obstacle or NO_PADDING)
-            self._find_denominator([item.batch for item in upcoming.peek(2)], candidates)
+            self._find_denominator(_first_batches(upcoming), candidates)
         except (_Doubt, _Refusal) as error:
             self.obstacle, self.is_refused = str(error), isinstance(error, _Refusal)
         for obstacle, is_refused in self._ranks.gather((self.obstacle, self.is_refused)):
@@ -125,6 +126,10 @@ class Regrouper:
             halfway: no sample crosses from these first batches to the rest.
         """
         if (denominator := self.denominator) is None:
+            return
+        is_by_rows = denominator.column is None and not self.paddings
+        if is_by_rows and any(_has_heavy_rows(columns(item.batch)) for item in upcoming.peek(1)):
+            # Only an epoch's last batch has another weight. That is not worth holding k of them.
             return
         items = upcoming.peek(count)
         if not items or any(item.role != "own" for item in items):
@@ -182,12 +187,8 @@ class Regrouper:
         pool = Pool(batches, self.paddings)
         lengths = pool.rounded_lengths(coarse=self._is_compiled)
         padded = {member.column for padding in self.paddings for member in padding.members}
-        has_heavy_rows = any(
-            isinstance(column, Tensor | np.ndarray) and math.prod(column.shape[1:]) > _LIGHT_ROW
-            for index, column in enumerate(pool.columns)
-            if index not in padded
-        )
-        is_even = has_heavy_rows or self._is_compiled
+        others = [column for index, column in enumerate(pool.columns) if index not in padded]
+        is_even = _has_heavy_rows(others) or self._is_compiled
         dealt = []
         for rows in deal(lengths, len(batches), pool.widths, is_even):
             # Longest first, as `pack_padded_sequence` wants them.
@@ -204,7 +205,7 @@ class Regrouper:
         try:
             # A batch that cannot be taken apart is not worth holding a second one for.
             Pool([item.batch for item in upcoming.peek(1)])
-            found = find_padding([columns(item.batch) for item in upcoming.peek(2)])
+            found = find_padding([columns(batch) for batch in _first_batches(upcoming)])
         except (Unpoolable, IndexError, RuntimeError, ValueError):
             self.obstacle = "a batch holds more than tensors with a row for each sample"
             return []
@@ -277,3 +278,14 @@ class Regrouper:
             p for p, cut in zip(pool.paddings, is_cut, strict=True) if cut or not p.is_fixed
         ]
         self.denominator, self._checked_share = best, share
+
+
+def _first_batches(upcoming: Lookahead) -> list[Any]:
+    """Two, or more if they are so small that they may have no padding by chance."""
+    rows = next((row_count(item.batch) for item in upcoming.peek(1)), None) or _LEAST_ROWS
+    return [item.batch for item in upcoming.peek(max(2, _LEAST_ROWS // rows))]
+
+
+def _has_heavy_rows(found: Sequence[Any]) -> bool:
+    arrays = (column for column in found if isinstance(column, Tensor | np.ndarray))
+    return any(math.prod(array.shape[1:]) > _LIGHT_ROW for array in arrays)

@@ -61,8 +61,9 @@ class Engine:
     @property
     def may_grow(self) -> bool:
         """Whether k is over 1, or the schedule is looking for a reason to raise it."""
-        controller = self.controller
-        is_looking = self.feedback.schedule.reads_split and not controller.obstacle
+        controller, schedule = self.controller, self.feedback.schedule
+        has_room = controller.recipe and schedule.largest_batch >= 2 * controller.recipe.batch_size
+        is_looking = bool(schedule.reads_split and has_room and not controller.obstacle)
         return controller.k > 1 or (is_looking and controller.steps > 1)
 
     def take(self, upcoming: Lookahead) -> Item | None:

@@ -40,6 +40,7 @@ def main(folder):
             options["args"] = arguments(folder / name, trl.SFTConfig, bf16=False, **settings)
         trainer = trained(folder / name, *args, settings=settings, **options)
         found[name] = {"weights": weights(trainer), "loss": logged(trainer)}
+        found[name]["summary"] = str(getattr(trainer, "summary", ""))
         found[name]["rows"] = sorted({rows for rows, _ in trainer.shapes})
 
     four = {"schedule": Constant(8 * N)}
@@ -48,6 +49,8 @@ def main(folder):
         run(task, task, settings=sgd(), **four)
     run("plain", "causal", hf.Trainer, 0.1, settings={})
     run("k=1", "causal", dropout=0.1, settings={}, schedule=Constant())
+
+    run("clipped", settings=sgd() | {"max_grad_norm": 0.1}, **four)
 
     saving = {"save_strategy": "steps", "save_steps": 6, "num_train_epochs": 2}
     run("whole", dropout=0.1, settings=saving, **four)

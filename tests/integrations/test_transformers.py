@@ -541,6 +541,7 @@ def test_two_processes_under_torchrun(tmp_path):
     assert first.pop("reductions") == 1 + 6
     for name, run in first.items():
         assert torch.equal(run["weights"], second[name]["weights"]), name
+    assert "DDP reduced at every step: the gradient is clipped" in first["clipped"]["summary"]
     assert torch.equal(first["k=1"]["weights"], first["plain"]["weights"])
     assert torch.equal(first["resumed"]["weights"], first["whole"]["weights"])
     for name in ("causal", "sentences", "unreduced", "sft"):

@@ -25,7 +25,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from toys import Net, Points
 
 from tsa import Constants, TSABatchCallback, schedules
-from tsa.integrations.lightning.merging import Merger
+from tsa.integrations.lightning.merge_check import MergeCheck
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE = torch.device("pretend:0")
@@ -128,7 +128,7 @@ class Waits(pl.Callback):
 @contextmanager
 def trials_counted_apart():
     """Joining is tried once in a run, at whichever update first has batches to join."""
-    trials, trial = [], Merger._checked_count
+    trials, trial = [], MergeCheck._checked_count
 
     def counted(*arguments):
         before = Transfers.waits
@@ -137,7 +137,7 @@ def trials_counted_apart():
         Transfers.waits = before
         return most
 
-    with mock.patch.object(Merger, "_checked_count", counted):
+    with mock.patch.object(MergeCheck, "_checked_count", counted):
         yield trials
 
 

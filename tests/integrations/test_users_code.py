@@ -288,6 +288,13 @@ class LateContrast(Net):
         return loss + (views @ views.T).logsumexp(1).mean() if self.global_step >= 24 else loss
 
 
+class RisingContrast(Net):
+    def loss(self, batch):
+        views = self.net(batch["x"])
+        weight = max(0.0, (self.global_step - 20) / 8)
+        return super().loss(batch) + weight * (views @ views.T).logsumexp(1).mean()
+
+
 class LateTeacher(Net):
     def __init__(self):
         super().__init__()
@@ -299,7 +306,7 @@ class LateTeacher(Net):
         return super().loss(batch)
 
 
-@pytest.mark.parametrize("module", [Recurrent, LateContrast, LateTeacher])
+@pytest.mark.parametrize("module", [Recurrent, LateContrast, RisingContrast, LateTeacher])
 def test_a_step_that_keeps_a_state_or_mixes_samples_is_not_merged_even_if_it_starts_late(module):
     options = {"data": lambda: batches(Points(16 * N)), "max_epochs": 3}
     auto, apart = (train(keeping(16, micro_batch=m), module(), **options) for m in ("auto", None))

@@ -52,5 +52,7 @@ def denominators(batch: Any, paddings: Sequence[Padding]) -> list[Denominator]:
     # A mask comes before the tokens, some of which may equal the fill.
     others += sorted(filled, key=lambda m: float(columns(batch)[m.column].float().abs().max()) > 1)
     return [Denominator()] + [
-        Denominator(*each, skipped) for each in [*found, *others] for skipped in (0, 1)
+        Denominator(column, axis, fill, skipped)
+        for column, axis, fill in [*found, *others]
+        for skipped in (0, 1)
     ]

@@ -19,8 +19,8 @@ from tsa.batching.ranks import Ranks
 from tsa.batching.rechecks import Rechecks
 from tsa.batching.rows import columns, row_count
 
-NO_PADDING = "the batches have no padding"
-FAILED_CHECK = "a check with less padding failed with"
+_NO_PADDING = "the batches have no padding"
+_FAILED_CHECK = "a check with less padding failed with"
 _CHECKED_ROWS = 6
 _LEAST_ROWS = 8
 # A column beside the sequences with more than this a row, such as an image, sets a batch's size.
@@ -101,7 +101,7 @@ class Regrouper:
         candidates = self._candidates(upcoming)
         try:
             if not self._ranks.all(bool(candidates)):
-                raise _Doubt(self.obstacle or NO_PADDING)
+                raise _Doubt(self.obstacle or _NO_PADDING)
             self._find_denominator(_first_batches(upcoming), candidates)
         except (_Doubt, _Refusal) as error:
             self.obstacle, self.is_refused = str(error), isinstance(error, _Refusal)
@@ -112,7 +112,7 @@ class Regrouper:
             )
         if self.obstacle:
             self.denominator, self.paddings = None, []
-        has_failed = (self.obstacle or "").startswith(FAILED_CHECK)
+        has_failed = (self.obstacle or "").startswith(_FAILED_CHECK)
         if has_failed and self.rechecks.misses == 1 and self._ranks.rank == 0:
             warnings.warn(f"The batches are not regrouped: {self.obstacle}.", stacklevel=2)
         if is_active and self.obstacle and not self.is_refused:
@@ -207,7 +207,7 @@ class Regrouper:
             Pool([item.batch for item in upcoming.peek(1)])
             found = find_padding([columns(batch) for batch in _first_batches(upcoming)])
         except (Unpoolable, IndexError, RuntimeError, ValueError):
-            self.obstacle = "a batch holds more than tensors with a row for each sample"
+            self.obstacle = "not all parts of a batch have one row for each sample, batch first"
             return []
         varying = [padding for padding in found if not padding.is_fixed]
         readings = [found, [p for p in found if not p.is_fixed or p is found[0]], varying]
@@ -227,7 +227,7 @@ class Regrouper:
             except Unpoolable:
                 errors.append(_Doubt("the batches differ in more than their padding"))
             except Exception as error:
-                errors.append(_Doubt(f"{FAILED_CHECK} {error!r}"))
+                errors.append(_Doubt(f"{_FAILED_CHECK} {error!r}"))
         raise errors[0]
 
     def _try(self, model: Model, pool: Pool) -> None:
@@ -241,7 +241,7 @@ class Regrouper:
             self.denominator, self.paddings = Denominator(), []
             return
         if share < _LEAST_SHARE and not self._weighs_all:
-            raise _Doubt(NO_PADDING)
+            raise _Doubt(_NO_PADDING)
         order = np.argsort(-lengths.sum(0), kind="stable")
         rows = order[np.linspace(0, len(pool) - 1, min(_CHECKED_ROWS, pool.sizes[0])).astype(int)]
         if pool.paddings:
@@ -252,13 +252,16 @@ class Regrouper:
         widths = [lengths[:, part].max(1) for part in chosen]
         is_cut = np.min(widths, axis=0) < np.array(pool.widths)
         if pool.paddings and not is_cut.any():
-            raise _Doubt(NO_PADDING)
+            raise _Doubt(_NO_PADDING)
         parts = [pool.batch(part, each) for part, each in zip(chosen, widths, strict=True)]
         found = model.compare(pool.batch(rows), parts)
         if found.state:
             raise _Refusal(f"the step changes {found.state}")
         if found.is_random:
-            raise _Refusal("the loss draws random numbers, so it cannot be checked")
+            raise _Refusal(
+                "the loss draws random numbers beside dropout's, so it cannot be checked. Draw "
+                "them in the data set or the collate function"
+            )
         shares = {}
         for option in options:
             if min(counts := [option.count(part) for part in parts]) > 0:
@@ -268,7 +271,10 @@ class Regrouper:
             raise _Doubt("the loss of a few samples was not finite")
         best = min(errors, key=errors.__getitem__)
         if errors[best] > 1:
-            raise _Refusal("the loss depends on the padding, or is no mean over samples or tokens")
+            raise _Refusal(
+                "the loss changes with the padding or with the other samples of its batch. It must "
+                "be one masked mean, over samples or over tokens"
+            )
         ours = options[best] / options[best].sum()
         for option, each in shares.items():
             theirs = options[option] / options[option].sum()

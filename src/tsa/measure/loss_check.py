@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from tsa.batching.layout import Chunk
 from tsa.batching.seeds import seed_globals
@@ -157,7 +158,21 @@ def _next_draws(subject: Subject, seed: int | None = None) -> list[float]:
 
 def _loss(subject: Subject, batch: Any, seed: int) -> Tensor:
     seed_globals(seed, subject.ranks.device)
-    return subject.loss(subject.to_device(copy.deepcopy(batch)))
+    batch = subject.to_device(copy.deepcopy(batch))
+    with _AllTermsOn():
+        return subject.loss(batch)
+
+
+class _AllTermsOn(TorchFunctionMode):
+    """A term of the loss whose weight is 0 may start later, so it is checked at the weight 1."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("mul", "__mul__", "__rmul__") and len(args) == 2:
+            for term, weight in (args, args[::-1]):
+                is_term = isinstance(term, Tensor) and term.requires_grad and not term.dim()
+                if is_term and isinstance(weight, int | float) and weight == 0:
+                    return term
+        return func(*args, **(kwargs or {}))
 
 
 def _evaluate(subject: Subject, batch: Any, seed: int) -> _Value:

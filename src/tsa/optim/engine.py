@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from tsa.batching.lookahead import Item, Lookahead
-from tsa.batching.regrouper import FAILED_CHECK, NO_PADDING, Regrouper
+from tsa.batching.regrouper import Regrouper
 from tsa.errors import InputError
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
@@ -113,9 +114,7 @@ class Engine:
             found.append(f"The batch could not grow: {controller.obstacle}.")
         elif cut <= 0 and not merged_steps:
             if regrouper and regrouper.obstacle:
-                is_plain = regrouper.obstacle.startswith((NO_PADDING, FAILED_CHECK))
-                advice = "" if is_plain else " A masked mean over samples or tokens allows it."
-                found.append(f"Nothing was regrouped: {regrouper.obstacle}.{advice}")
+                found.append(f"Nothing was regrouped: {regrouper.obstacle}.")
             found += notes
         if feedback.steps > 0.8 * controller.steps > 0 and not controller.obstacle:
             if (((recipe := controller.recipe) and recipe.epoch_steps) or math.inf) < _SHORT_EPOCH:
@@ -127,8 +126,9 @@ class Engine:
                 )
         if controller.reduction.obstacle:
             found.append(f"DDP reduced at every step: {controller.reduction.obstacle}.")
-        return Summary(
-            *(controller.steps, feedback.steps, *(feedback.sizes or (0, 0, 0))),
+        return replace(
+            feedback.summary(),
+            steps=controller.steps,
             padding=1 - real / users if users else 0.0,
             padding_cut=max(0.0, cut),
             merged_steps=merged_steps,

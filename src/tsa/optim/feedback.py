@@ -17,6 +17,7 @@ from tsa.measure.gradient_view import GradientView
 from tsa.measure.noise import NoiseMeter
 from tsa.measure.packs import PACK_SIZE, flatten
 from tsa.measure.probe import ModelProbe
+from tsa.optim.summary import Summary
 from tsa.schedules import GradientSplit, Savings, Schedule, Step
 
 # A loss scaler halves its scale at each overflow, so this many in a row are not its doing.
@@ -167,6 +168,10 @@ class Feedback:
             self.sizes = [first, max(largest, step.batch_size), step.batch_size]
             if self._is_usable and not self.lends_gradient:
                 self.schedule.update(step)
+
+    def summary(self) -> Summary:
+        first, largest, last = self.sizes or (0, 0, 0)
+        return Summary(self.steps, self.steps, first, largest, last)
 
     def _gradient(self) -> Any:
         if self.lends_gradient:

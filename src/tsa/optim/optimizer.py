@@ -82,7 +82,7 @@ class TSAOptimizer(Optimizer):
         self._has_scaler = False
 
     @property
-    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+    def param_groups(self) -> list[dict[str, Any]]:
         return self.optimizer.param_groups
 
     @param_groups.setter

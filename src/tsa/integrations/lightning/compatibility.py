@@ -21,6 +21,8 @@ def check_trainer(trainer: Trainer, module: LightningModule) -> None:
     """Raise an InputError for the first setting that steps which are updates cannot support."""
     if reason := obstacle_to_growth(trainer, module):
         raise InputError(f"TSABatchCallback cannot work with {reason}.")
+    # Lightning sets these from outside the class, so type checkers do not see them.
+    options = vars(trainer)
     refusals = [
         (
             not module.automatic_optimization,
@@ -33,7 +35,7 @@ def check_trainer(trainer: Trainer, module: LightningModule) -> None:
             "Leave it at 1 and give the callback micro_batch to bound memory",
         ),
         (
-            trainer.overfit_batches > 0,
+            options["overfit_batches"] > 0,
             "overfit_batches, which assumes one batch size. Train on a Subset",
         ),
         (
@@ -42,7 +44,7 @@ def check_trainer(trainer: Trainer, module: LightningModule) -> None:
             "a number of batches",
         ),
         (
-            trainer.reload_dataloaders_every_n_epochs > 0,
+            options["reload_dataloaders_every_n_epochs"] > 0,
             "reload_dataloaders_every_n_epochs: its cursor belongs to one data set. Change the "
             "data set in place between epochs",
         ),

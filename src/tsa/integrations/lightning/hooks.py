@@ -10,6 +10,8 @@ GRADIENT_HOOKS = (
     "on_before_optimizer_step",
 )
 PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")
+# How the names of the modules end whose hooks do nothing.
+EMPTY_HOOKS_IN = ("core.hooks", "callbacks.callback", "pytorch_lightning.", "lightning.callback")
 
 
 def defines(instance: object, hook: str) -> bool:

@@ -13,7 +13,13 @@ from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from tsa.integrations.lightning.hooks import BATCH_HOOKS, GRADIENT_HOOKS, defines
+from tsa.integrations.lightning.hooks import (
+    BATCH_HOOKS,
+    EMPTY_HOOKS_IN,
+    GRADIENT_HOOKS,
+    defines,
+    home_of,
+)
 
 # More steps than any epoch has.
 NEVER = 2**62
@@ -531,10 +537,6 @@ def keep_lightning_from_signals(trainer: Any) -> None:
     trainer._signal_connector.register_signal_handlers = lambda: None
 
 
-_EMPTY_HOOKS_IN = ("lightning.core.hooks", "lightning.callbacks.callback")
-_EMPTY_HOOKS_IN += ("lightning.pytorch.core.hooks", "lightning.pytorch.callbacks.callback")
-
-
 def skip_idle_work(trainer: Any) -> None:
     """Take Lightning's idle work out of each step, in a Trainer that tsa-train made.
 
@@ -544,7 +546,7 @@ def skip_idle_work(trainer: Any) -> None:
         return
     for owner in (trainer.lightning_module, *trainer.callbacks):
         for name in (*BATCH_HOOKS, *GRADIENT_HOOKS):
-            if getattr(getattr(owner, name), "__module__", "").endswith(_EMPTY_HOOKS_IN):
+            if not defines(owner, name) and home_of(owner, name).endswith(EMPTY_HOOKS_IN):
                 setattr(owner, name, None)
     no_context = nullcontext()
     trainer.profiler.profile = lambda action_name: no_context

@@ -70,7 +70,7 @@ class ResizedFit(Fit):
         }
 
     def summary(self) -> Summary:
-        return Summary(self.feedback.steps, self.feedback.steps, *self.feedback.sizes)
+        return self.feedback.summary()
 
     def before_optimizer_step(self, optimizer: Any) -> None:
         if self.feedback.step is not None:

@@ -1,0 +1,202 @@
+"""Finds out how many steps may share a forward pass, without changing the run."""
+
+import copy
+import warnings
+from typing import Any, Literal
+
+from torch import nn
+
+from tsa.batching.lookahead import Lookahead
+from tsa.batching.padding import Padding, find_padding
+from tsa.batching.pool import Pool, Unpoolable
+from tsa.batching.rechecks import Rechecks
+from tsa.batching.rows import columns, row_count
+from tsa.integrations.lightning.hooks import (
+    EMPTY_HOOKS_IN,
+    GRADIENT_HOOKS,
+    PACKAGES,
+    defines,
+    home_of,
+)
+from tsa.integrations.lightning.internals import TrainerAccess, skips_backward
+from tsa.measure.footprint import fitting_micro_batch, saved_bytes
+from tsa.measure.loss_check import compare
+from tsa.measure.moving_state import MovingState
+from tsa.measure.rehearsal import rehearsal
+from tsa.measure.subject import Subject
+from tsa.optim.engine import Engine
+from tsa.optim.scaling import is_adaptive
+
+_MODULE_HOOKS = (*GRADIENT_HOOKS, "backward", "optimizer_zero_grad", "configure_gradient_clipping")
+
+
+class _Refusal(Exception):
+    """Merging would change the run."""
+
+
+class MergeCheck:
+    """
+    Attributes:
+        most: the most steps in one forward pass, as all processes have agreed.
+        limit: what `most` may never again exceed.
+        obstacle: why `most` is 1.
+        is_watched: whether the module holds tensors that a step might move.
+    """
+
+    def __init__(
+        self,
+        access: TrainerAccess,
+        subject: Subject,
+        engine: Engine,
+        micro_batch: int | Literal["auto"] | None,
+        size: int,
+    ) -> None:
+        self.access, self.subject, self.engine = access, subject, engine
+        self.trainer, self.controller = access.trainer, engine.controller
+        self.micro_batch, self.size = micro_batch, size
+        self.rechecks = Rechecks()
+        self.most, self.limit = 0, 1 << 30
+        self.obstacle: str | None = None
+        self.paddings: list[Padding] = []
+        self.is_watched = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "micro_batch": self.micro_batch,
+            "rechecks": self.rechecks.state_dict(),
+            "verdict": [self.most, self.limit, self.obstacle, self.is_watched],
+            "paddings": [padding.plain() for padding in self.paddings],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["micro_batch"] == self.micro_batch:
+            self.rechecks.load_state_dict(state["rechecks"])
+            self.most, self.limit, self.obstacle, self.is_watched = state["verdict"]
+            self.paddings = [Padding.from_plain(plain) for plain in state["paddings"]]
+            self.controller.cost.merged = max(1, self.most)
+
+    def run(self, upcoming: Lookahead) -> None:
+        """As an update begins, if a check is due. Every process must call it."""
+        ranks, step = self.subject.ranks, self.controller.steps
+        is_due = self.rechecks.is_due(step)
+        if ranks.all(not is_due) if self.most > 1 else not is_due:
+            return
+        most, self.obstacle = 1, self.obstacle if self.limit == 1 else self._obstacle()
+        try:
+            batches = [] if self.obstacle else self._pair(upcoming)
+            if ranks.all(len(batches) == 2):
+                most = self._checked_count(batches)
+        except _Refusal as refusal:
+            self.stop(str(refusal))
+        except Exception as error:
+            self.obstacle = f"a check on two merged batches failed with {error!r}"
+        if ranks.count > 1:
+            most, self.limit = (-n for n in ranks.most([-most, -self.limit]))
+        self.most = min(most, self.limit)
+        self.rechecks.note_check(step, has_found=self.most > 1)
+        if self.obstacle and self.micro_batch != "auto" and self.rechecks.misses == 1:
+            warnings.warn(
+                f"micro_batch={self.micro_batch} has no effect: {self.obstacle}.", stacklevel=2
+            )
+
+    def _obstacle(self) -> str | None:
+        module, trainer, regrouper = self.access.module, self.trainer, self.engine.regrouper
+        hooks = [f"{type(module).__name__}.{h}" for h in _MODULE_HOOKS if defines(module, h)]
+        for callback in trainer.callbacks:
+            homes = {hook: home_of(callback, hook) for hook in GRADIENT_HOOKS}
+            hooks += [
+                f"{type(callback).__name__}.{h}"
+                for h in homes
+                if not homes[h].endswith(EMPTY_HOOKS_IN)
+            ]
+        is_synced = any(isinstance(m, nn.SyncBatchNorm) for m in module.modules())
+        obstacles = {
+            "the batches are regrouped": regrouper is not None and regrouper.denominator,
+            "the module optimizes by hand": not module.automatic_optimization,
+            "the model is sharded": self.engine.feedback.is_sharded,
+            "SyncBatchNorm needs every process in each forward pass": is_synced,
+            f"{hooks and hooks[0]} needs each step's own gradient": hooks,
+            "a larger batch would be clipped less, and the optimizer is not adaptive": (
+                trainer.gradient_clip_val and not self.is_adaptive()
+            ),
+            "BatchNorm's statistics are being refreshed": skips_backward(trainer),
+        }
+        return next((obstacle for obstacle, applies in obstacles.items() if applies), None)
+
+    def _pair(self, upcoming: Lookahead) -> list[Any]:
+        """The next two batches, if they can be merged."""
+        try:
+            Pool([upcoming.waiting[0].batch])
+            batches = [item.batch for item in upcoming.peek(2)]
+            if self.micro_batch != "auto":
+                found = find_padding([columns(batch) for batch in batches])
+                self.paddings = [padding for padding in found if not padding.is_fixed]
+            return batches if len(set(Pool(batches, self.paddings).sizes)) == 1 else []
+        except Unpoolable:
+            self.obstacle = "the batches differ in shape, or are not tensors with a row a sample"
+            return []
+
+    def _checked_count(self, batches: list[Any]) -> int:
+        subject, size = self.subject, row_count(batches[0]) or self.size
+        if isinstance(self.micro_batch, int):
+            most = self.micro_batch // size
+        else:
+            with rehearsal(subject):
+                sample_bytes = max(1, saved_bytes(subject, copy.deepcopy(batches[0])) // size)
+            most = fitting_micro_batch(subject, sample_bytes, agreed=False) // size
+        if most < 2:
+            self.obstacle = (
+                "one batch already fills the device" if self.micro_batch == "auto" else None
+            )
+            return 1
+        subject.batch_index = index = _WatchedIndex(1)
+        try:
+            found = compare(subject, Pool(batches, self.paddings).batch(), batches)
+        finally:
+            subject.batch_index = 0
+        if found.state:
+            raise _Refusal(f"training_step changes {found.state}")
+        if index.is_counted:
+            raise _Refusal("training_step does something at every so many batches")
+        listeners = (self.access.module, *self.trainer.callbacks)
+        homes = (home_of(each, "on_train_batch_end") for each in listeners)
+        if subject.gives_more and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
+            raise _Refusal("on_train_batch_end needs each step's own outputs")
+        kind = found.dependence([1, 1]) or (subject.has_class_weights() and "weighted by class")
+        if kind and self.micro_batch == "auto":
+            raise _Refusal(f"the loss is {kind}")
+        if kind and not self.rechecks.checks:
+            warnings.warn(
+                f"The loss of {type(subject.module).__name__}.training_step is {kind}, so "
+                f"micro_batch={self.micro_batch} changes what it meant in the recipe. Leave "
+                'micro_batch out, or set it to "auto".',
+                stacklevel=2,
+            )
+        self.is_watched = bool(self.moving_state())
+        return most
+
+    def stop(self, reason: str) -> None:
+        """For good. The other processes hear of it as they next agree on a count."""
+        if self.limit > 1 and self.most > 1 and self.micro_batch != "auto":
+            warnings.warn(f"micro_batch={self.micro_batch} has no effect: {reason}.", stacklevel=2)
+        self.limit, self.obstacle = 1, reason
+
+    def moving_state(self) -> MovingState:
+        module = self.access.module
+        return MovingState({type(module).__name__: module}, self.controller.leading.parameters())
+
+    def is_adaptive(self) -> bool:
+        return is_adaptive(self.controller.leading.optimizer)
+
+
+class _WatchedIndex(int):
+    """A `batch_idx` that notes whether the step counts by it, as in `batch_idx % 10 == 0`."""
+
+    is_counted = False
+
+    def __mod__(self, other: int) -> int:
+        self.is_counted = True
+        return int(self) % other
+
+    def __add__(self, other: int) -> "_WatchedIndex":
+        return self

@@ -1,5 +1,6 @@
 """What a user's hooks, loaders and optimizers do under keep_recipe, against the plain run."""
 
+import itertools
 import math
 import signal
 import weakref
@@ -312,6 +313,42 @@ def test_a_step_that_keeps_a_state_or_mixes_samples_is_not_merged_even_if_it_sta
     auto, apart = (train(keeping(16, micro_batch=m), module(), **options) for m in ("auto", None))
     assert_close(auto.weights(), apart.weights(), atol=2e-3, rtol=0)
     assert set(pass_sizes(auto)[-16:]) == {N}
+
+
+class Switching(Slope):
+    calls = 0
+
+    def training_step(self, batch, batch_idx):
+        self.calls += 1
+        return super().training_step(batch, batch_idx) * (1 if self.calls < 50 else 0.1)
+
+
+def decay_rate(module):
+    module.trainer.optimizers[0].param_groups[0]["lr"] *= 0.99
+
+
+def shorten_run(module):
+    if module.global_step == 43:
+        module.trainer.fit_loop.epoch_loop.max_steps = 45
+
+
+def hook_gradient(module):
+    calls = itertools.count(1)
+    module.weight.register_hook(lambda gradient: gradient / next(calls))
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        Switching,
+        hooked("training_step", decay_rate),
+        hooked("on_train_batch_end", shorten_run),
+        hooked("on_train_start", hook_gradient),
+    ],
+    ids=["counter", "rate", "max_steps", "gradient hook"],
+)
+def test_what_counts_on_every_step_gets_every_step(module):
+    assert_same_end(*beside_plain(module))
 
 
 def test_a_frozen_backbones_activations_limit_a_merged_batch_too():

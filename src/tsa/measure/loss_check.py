@@ -160,7 +160,8 @@ def _loss(subject: Subject, batch: Any, seed: int) -> Tensor:
     seed_globals(seed, subject.ranks.device)
     batch = subject.to_device(copy.deepcopy(batch))
     with _AllTermsOn():
-        return subject.loss(batch)
+        # At batch 0 a step may reset the state that it carries.
+        return subject.loss(batch, batch_index=1)
 
 
 class _AllTermsOn(TorchFunctionMode):

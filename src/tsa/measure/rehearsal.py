@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from tsa.measure.subject import Subject
@@ -33,14 +34,17 @@ def schedulers_of(subject: Subject) -> list[LRScheduler]:
 
 
 def _keep_attributes(owner: Any, undo: ExitStack) -> None:
+    if isinstance(owner, Optimizer):
+        for group in owner.param_groups:
+            _keep(group, undo, depth=1)
+        return
     attributes = vars(owner)
     undo.callback(_put_back, attributes, dict(attributes))
     for name, value in attributes.items():
         if name not in _MODULE_INTERNALS:
             _keep(value, undo, depth=3)
     if isinstance(owner, LRScheduler):
-        for group in owner.optimizer.param_groups:
-            _keep(group, undo, depth=1)
+        _keep_attributes(owner.optimizer, undo)
 
 
 def _keep_teacher(module: nn.Module, undo: ExitStack) -> None:

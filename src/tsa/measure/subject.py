@@ -29,7 +29,6 @@ class Subject:
         owners: other objects in whose attributes `step` may count or gather things.
 
     Attributes:
-        batch_index: what `training_step` is given as such.
         gives_more: whether the last call gave more than a loss.
     """
 
@@ -52,14 +51,13 @@ class Subject:
             p for p in module.parameters() if p.requires_grad or not skips_frozen
         ]
         self.owners = owners
-        self.batch_index = 0
         self.gives_more = False
         self._step = step
         self._takes_index = not step and len(inspect.signature(module.training_step).parameters) > 1
 
-    def loss(self, batch: Any) -> Tensor:
+    def loss(self, batch: Any, batch_index: int = 0) -> Tensor:
         """The mean loss of a batch that is on the device."""
-        index = [self.batch_index] if self._takes_index else []
+        index = [batch_index] if self._takes_index else []
         with self.precision():
             output = (self._step or self.module.training_step)(batch, *index)
         self.gives_more = isinstance(output, Mapping) and len(output) > 1

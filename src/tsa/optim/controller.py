@@ -144,7 +144,6 @@ class Controller:
         """Make the updates that are still open, from the steps that they have."""
         for index, accumulator in enumerate(self.accumulators):
             if accumulator.steps:
-                accumulator.leave_out_uncounted()
                 self._update(index)
 
     def close(self) -> None:
@@ -245,6 +244,7 @@ class Controller:
     def _update(self, index: int) -> None:
         accumulator, stand_in = self.accumulators[index], self.stand_ins[index]
         accelerates, weight = self.feedback.schedule.accelerates, accumulator.weight
+        accumulator.leave_out_uncounted()
         with stand_in.unobserved():
             self.reduction.average(accumulator)
             k = accumulator.k

@@ -106,7 +106,10 @@ class Fit(ABC):
             access.to_device,
             trainer.precision_plugin.train_step_context,
             skips_frozen=not _wants_flat_vectors(self.options.schedule),
-            owners=[config.scheduler for config in trainer.lr_scheduler_configs],
+            owners=[
+                *trainer.optimizers,
+                *(each.scheduler for each in trainer.lr_scheduler_configs),
+            ],
         )
         access.wrap_batch(self._run_batch)
         access.wrap_optimization(self._optimize)

@@ -22,6 +22,7 @@ from tsa.integrations.lightning.internals import TrainerAccess, skips_backward
 from tsa.measure.footprint import fitting_micro_batch, saved_bytes
 from tsa.measure.loss_check import compare
 from tsa.measure.moving_state import MovingState
+from tsa.measure.pace import pace_keeping
 from tsa.measure.rehearsal import rehearsal
 from tsa.measure.subject import Subject
 from tsa.optim.engine import Engine
@@ -109,6 +110,8 @@ class MergeCheck:
                 for h in homes
                 if not homes[h].endswith(EMPTY_HOOKS_IN)
             ]
+        if any(p._backward_hooks for p in self.controller.leading.parameters()):
+            hooks.append("a hook on a parameter")
         is_synced = any(isinstance(m, nn.SyncBatchNorm) for m in module.modules())
         obstacles = {
             "the batches are regrouped": regrouper is not None and regrouper.denominator,
@@ -149,15 +152,11 @@ class MergeCheck:
                 "one batch already fills the device" if self.micro_batch == "auto" else None
             )
             return 1
-        subject.batch_index = index = _WatchedIndex(1)
-        try:
-            found = compare(subject, Pool(batches, self.paddings).batch(), batches)
-        finally:
-            subject.batch_index = 0
+        found = compare(subject, Pool(batches, self.paddings).batch(), batches)
         if found.state:
             raise _Refusal(f"training_step changes {found.state}")
-        if index.is_counted:
-            raise _Refusal("training_step does something at every so many batches")
+        if habit := pace_keeping(subject, batches[0], self.controller.leading.optimizer):
+            raise _Refusal(f"training_step {habit}")
         listeners = (self.access.module, *self.trainer.callbacks)
         homes = (home_of(each, "on_train_batch_end") for each in listeners)
         if subject.gives_more and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
@@ -187,16 +186,3 @@ class MergeCheck:
 
     def is_adaptive(self) -> bool:
         return is_adaptive(self.controller.leading.optimizer)
-
-
-class _WatchedIndex(int):
-    """A `batch_idx` that notes whether the step counts by it, as in `batch_idx % 10 == 0`."""
-
-    is_counted = False
-
-    def __mod__(self, other: int) -> int:
-        self.is_counted = True
-        return int(self) % other
-
-    def __add__(self, other: int) -> "_WatchedIndex":
-        return self

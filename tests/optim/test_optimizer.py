@@ -70,7 +70,7 @@ def test_a_loop_without_batches_states_its_size_and_flushes():
     net = Net()
     optimizer = wrapped(net, 20, batch_size=4)
     run(net, optimizer, in_order(12))
-    assert optimizer.updates == 0
+    assert optimizer.updates == 0 and "The last 3 steps wait" in str(optimizer.summary)
     optimizer.flush()
     assert optimizer.updates == 1
     assert_close(net.weights(), large_steps(12, k=3), **CLOSE)
@@ -127,6 +127,24 @@ def test_accelerate_may_wrap_it_or_be_wrapped(is_inside):
         optimizer.zero_grad()
     assert_close(model.weights(), large_batches("dict", 4), **CLOSE)
     assert ours.summary.padding_cut > 0.4
+
+
+@pytest.mark.parametrize("is_inside", [True, False])
+def test_fabric_may_wrap_it_or_be_wrapped(is_inside):
+    from lightning_fabric import Fabric
+
+    fabric, model = Fabric(accelerator="cpu"), Reader()
+    wrap = partial(TSAOptimizer, schedule=Sizes(4 * N), verbose=False)
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    optimizer = fabric.setup_optimizers(wrap(optimizer) if is_inside else optimizer)
+    optimizer = optimizer if is_inside else wrap(optimizer)
+    data = fabric.setup_dataloaders(loader_of("dict"))
+    for batch in optimizer.batches(data, partial(dict_loss, model)):
+        optimizer.zero_grad()
+        fabric.backward(dict_loss(model, batch))
+        optimizer.step()
+    assert_close(model.weights(), large_batches("dict", 4), **CLOSE)
+    assert optimizer.updates == 4 and optimizer.summary.padding_cut > 0.4
 
 
 def test_accelerates_own_accumulation_still_ends_an_epoch_at_its_last_batch():

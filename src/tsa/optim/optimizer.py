@@ -9,6 +9,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch.distributed as dist
@@ -100,7 +101,11 @@ class TSAOptimizer(Optimizer):
         if self._engine is None:
             return Summary()
         advice = "Give batches() your loss_fn, and padded batches are regrouped by length."
-        return self._engine.summary(notes=[] if self._loss_fn else [advice])
+        summary = self._engine.summary(notes=[] if self._loss_fn else [advice])
+        if waiting := self._engine.controller.leading.steps:
+            note = f"The last {waiting} steps wait for an update. Call flush() after a break."
+            summary = replace(summary, notes=(*summary.notes, note))
+        return summary
 
     def batches(self, loader: Iterable[Any], loss_fn: LossFunction | None = None) -> Iterator[Any]:
         """The loader's batches, for one epoch. The last one makes an update of what is summed.
@@ -115,6 +120,9 @@ class TSAOptimizer(Optimizer):
                 "loss_fn must be a function from a batch to its mean loss, such as "
                 "lambda batch: criterion(model(batch[0]), batch[1])."
             )
+        if isinstance(self.optimizer, TSAOptimizer):
+            # Fabric's wrapper makes itself a subclass of what it wraps.
+            return self.optimizer.batches(loader, loss_fn)
         batches, length = self._batches(loader, loss_fn), stated_length(loader)
         return batches if length is None else _SizedIterator(batches, length)
 

@@ -12,6 +12,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 _HOOKS = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
+_WRAPPERS = {"AcceleratedOptimizer", "_FabricOptimizer"}
 _GLOBAL_HOOKS = [
     getattr(import_module("torch.optim.optimizer"), f"_global_optimizer_{when}_hooks")
     for when in ("pre", "post")
@@ -76,15 +77,15 @@ class StandIn:
 
 
 def innermost(optimizer: Any) -> Optimizer:
-    """The optimizer inside Accelerate's wrappers."""
-    while type(optimizer).__name__ == "AcceleratedOptimizer":
+    """The optimizer inside Accelerate's and Fabric's wrappers."""
+    while {cls.__name__ for cls in type(optimizer).__mro__} & _WRAPPERS:
         optimizer = optimizer.optimizer
     return optimizer
 
 
 def renew_wrapper(optimizer: Any) -> None:
     """Under a loss scaler, Accelerate's wrapper keeps the `step` that it found when it was made."""
-    if innermost(optimizer) is not optimizer:
+    if type(optimizer).__name__ == "AcceleratedOptimizer":
         renew_wrapper(optimizer.optimizer)
         optimizer.__init__(optimizer.optimizer, device_placement=False, scaler=optimizer.scaler)
 

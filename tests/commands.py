@@ -18,7 +18,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tsa.training.stop_request import STOP_SIGNALS, StopRequest
+from tsa.training.stopping import STOP_SIGNALS, StopRequest
 
 BIN = Path(sys.executable).parent
 REPO = Path(__file__).parents[1]

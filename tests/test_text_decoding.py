@@ -5,7 +5,7 @@ import lzma
 import pytest
 
 from tsa.errors import InputError
-from tsa.text_decoding import read_lines, read_text
+from tsa.files.text import read_lines, read_text
 
 TEXT = "a: 1\nb: é\n"
 

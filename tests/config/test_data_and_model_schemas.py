@@ -5,9 +5,8 @@ import pytest
 import yaml
 from hydra.utils import get_class
 
-from tsa.config import data_schemas, model_schemas
+from tsa.config.target_schemas import SCHEMAS
 
-SCHEMAS = data_schemas.SCHEMAS | model_schemas.SCHEMAS
 INJECTED = {"input_shape", "num_classes", "sparse", "target_shape", "seed"}
 GROUPS = [files("tsa.conf") / group for group in ("data", "model")]
 # data=module has no keys of its own.

@@ -10,8 +10,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from torch.testing import assert_close
 
 from tsa.data import memory
+from tsa.data.classes import is_regression
 from tsa.data.table import CSV
-from tsa.data.task import is_regression
 from tsa.errors import InputError
 
 RANDOM = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from tsa.data import image_folder
 from tsa.data.image_folder import ImageFolder
 from tsa.data.images import read_image
 from tsa.errors import InputError
-from tsa.unpacking import unpack_into
+from tsa.files.unpacking import unpack_into
 
 pytestmark = pytest.mark.filterwarnings("ignore:The images come out nearly flat")
 

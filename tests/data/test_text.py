@@ -6,9 +6,9 @@ import tracemalloc
 import pytest
 import torch
 
-from tsa import text_decoding
 from tsa.data.text import Text
 from tsa.errors import InputError
+from tsa.files import text as text_decoding
 
 STORY = "".join(f"Line {n} of the café’s story.\n\n" for n in range(99)) + "The end.\n"
 SAYINGS = {

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from tsa.config.composed import differing_keys
-from tsa.launch.file_digests import own_file_digests
+from tsa.runs.own_files import own_file_digests
 
 NETWORK = """
     from torch import nn

@@ -7,7 +7,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tsa.training.held_out_scores import name_of
+from tsa.training.metrics import name_of
 
 OVERFITS = [
     *("data._target_=own_things.Blobs", "data.val=0.5", "model=mlp"),

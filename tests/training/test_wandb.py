@@ -12,7 +12,7 @@ from reference import stages_of
 from wandb.wandb_agent import run_agent
 from wandb_server import WandbServer
 
-from tsa.training.wandb_access import wanted_mode
+from tsa.training.tracking import wanted_mode
 
 KEY = "0123456789abcdef" * 2 + "01234567"
 

@@ -12,7 +12,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from tsa.config.asked_keys import PRESETS, top_level_keys
 from tsa.errors import InputError
-from tsa.text_decoding import read_text
+from tsa.files.text import read_text
 
 OVERRIDE = re.compile(r"~|[^-{][^=]*=")
 # Lists of a data file's own words, of which "None" may be one.

@@ -46,7 +46,7 @@ def main() -> None:
     with plain_errors(), redirect_stdout(sys.stderr):
         # A wrong folder is refused before the seconds that Lightning takes to import.
         stored_values(folder)
-        from tsa.training.untrained_measures import evaluate_run
+        from tsa.training.trained_model import evaluate_run
 
         result = evaluate_run(folder, which or "last")
     print(json.dumps(with_null_for_nan(result)) if arguments.json else _in_words(result))

@@ -25,7 +25,7 @@ def show_plan(composed: DictConfig) -> None:
     needed = schedule.needed_constants(owns_step_size=True)
     is_measured = schedule.plannable and not set(needed) <= set(constants.known())
     if is_measured:
-        from tsa.training.untrained_measures import measure_constants
+        from tsa.training.trained_model import measure_constants
 
         constants, size = measure_constants(config, (*needed, "L", "w", "D"))
         set_size = set_size or size

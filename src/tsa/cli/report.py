@@ -18,10 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _report(options: argparse.Namespace) -> None:
     # pandas and matplotlib take a second to import, which --help should not wait for.
     from tsa.report.assemble import build_report, write_report
-    from tsa.report.document import held_out_section, target_section
     from tsa.report.fonts import missing_font_notes
     from tsa.report.summary import comparisons, summary_section
     from tsa.report.tables import printable
+    from tsa.report.targets import held_out_section, target_section
 
     out = options.out or options.folders[0] / "report"
     report = build_report(options.folders, options.target, options.budgets, options.charge_probes)

@@ -6,8 +6,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from tsa.config.defaults import with_defaults
-from tsa.config.run_length import DEFAULT_STEPS
+from tsa.config.defaults import DEFAULT_STEPS, leaves, with_defaults
 
 PRESETS = ("experiment", "case", "debug", "hparams_search")
 """Groups that leave no key of their own in the config."""
@@ -16,17 +15,6 @@ PRESETS = ("experiment", "case", "debug", "hparams_search")
 @cache
 def top_level_keys() -> set[str]:
     return {*_packaged("train"), *_groups(), *PRESETS} - {"defaults", "hydra"}
-
-
-def leaves(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """`values` by dotted keys, less the nulls."""
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        if isinstance(value, dict):
-            flat |= leaves(value, f"{prefix}{key}.")
-        elif value is not None:
-            flat[f"{prefix}{key}"] = value
-    return flat
 
 
 def asked_keys(override: str, given: dict[str, Any]) -> list[str]:

@@ -7,17 +7,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from tsa.config import data_schemas, model_schemas
-from tsa.config.schema import (
-    DEFAULT_BATCH_SIZE,
-    Config,
-    LightningLogger,
-    Logger,
-    Optimizer,
-    Stop,
-)
+from tsa.config.defaults import DEFAULT_BATCH_SIZE
+from tsa.config.schema import Config, LightningLogger, Logger, Optimizer, Section, Stop
+from tsa.config.target_schemas import SCHEMAS
 from tsa.config.targets import arguments, build_schedule
-from tsa.config.types import Section
 from tsa.errors import InputError
 from tsa.schedules import Constants
 
@@ -36,11 +29,11 @@ def checked(values: dict[str, Any]) -> Config:
     """The typed config, or an InputError that names every key at fault."""
     values = _with_one_logger(_with_constant_size(_with_whole_numbers(values)))
     config = _validate(Config, values, "")
-    for group, schemas in (("data", data_schemas.SCHEMAS), ("model", model_schemas.SCHEMAS)):
+    for group in ("data", "model"):
         node = getattr(config, group)
         if not isinstance(node.get("_target_"), str):
             raise InputError(f"{group}._target_ must name a class, such as my_file.MyClass.")
-        if schema := schemas.get(node["_target_"]):
+        if schema := SCHEMAS.get(node["_target_"]):
             _validate(schema, arguments(node), f"{group}.")
     known = {k: v for k, v in config.optimizer.items() if k in Optimizer.model_fields}
     _validate(Optimizer, known, "optimizer.")
@@ -101,7 +94,9 @@ def _check_problem(config: Config) -> None:
     data, model = config.data["_target_"], config.model["_target_"]
     if data.startswith("tsa.data.quadratic.") != model.startswith("tsa.models.quadratic."):
         raise InputError("data=quadratic and model=quadratic fit only each other. Give both.")
-    data_schemas.check_text_has_its_model(data, model)
+    is_text, is_gpt = data.startswith("tsa.data.text."), model.startswith("tsa.models.gpt.")
+    if is_text != is_gpt and data.startswith("tsa.") and model.startswith("tsa."):
+        raise InputError("data=text and model=gpt fit only each other. Give both.")
 
 
 def _check_lightning_keys(config: Config) -> None:

@@ -8,13 +8,13 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from tsa.config.asked_keys import asked_keys, leaves
-from tsa.config.defaults import with_defaults
-from tsa.config.run_length import DEFAULT_STEPS, LENGTHS, default_length
+from tsa.config.asked_keys import asked_keys
+from tsa.config.defaults import DEFAULT_STEPS, LENGTHS, default_length, leaves, with_defaults
 from tsa.config.secrets import without_secrets
 from tsa.config.user_yaml import load_yaml
 from tsa.errors import InputError
 from tsa.runs import layout
+from tsa.runs.reader import value_at
 
 _TARGET_GROUPS = ("data", "model", "schedule")
 PATH_KEYS = ("data.root", "data.path", "data.test_path")
@@ -79,7 +79,7 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
             if _is_in(key, _FREE_ON_RESUME):
                 *sections, last = key.split(".")
                 node = reduce(lambda node, name: node.setdefault(name, {}), sections, values)
-                node[last] = _at(given, key.split("."))
+                node[last] = value_at(given, key)
                 continue
             # Repeating the run's first command, with resume= added, is no change.
             for name in {**wanted, **had}:
@@ -98,7 +98,7 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
     has_new_length = any(now.get(key) not in (None, had.get(key)) for key in LENGTHS)
     if has_new_length and now.get("stop.steps") == DEFAULT_STEPS and "stop.steps" not in wanted:
         values["stop"]["steps"] = None
-    before, size = had.get("schedule.n"), _at(values, ["schedule", "n"])
+    before, size = had.get("schedule.n"), value_at(values, "schedule.n")
     if before not in (None, size) and size and (folder / layout.CHECKPOINT).exists():
         # A report must not pool it with runs that had the new size throughout.
         values["label"] = f"{values.get('label') or f'constant n={before}'}, then n={size}"
@@ -122,9 +122,3 @@ def _can_be_resized(had: dict[str, Any], wanted: dict[str, Any]) -> bool:
 
 def _is_in(key: str, sections: Iterable[str]) -> bool:
     return any(key == section or key.startswith(f"{section}.") for section in sections)
-
-
-def _at(values: Any, path: list[str]) -> Any:
-    for key in path:
-        values = values.get(key) if isinstance(values, dict) else None
-    return values

@@ -1,4 +1,4 @@
-"""Gives a config the keys that did not exist when it was written, at the values that applied."""
+"""Defaults: for the keys that an older config lacks, and for a length that nobody gave."""
 
 import inspect
 import json
@@ -6,11 +6,18 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+from omegaconf import DictConfig, OmegaConf
 from pydantic import BaseModel
 
 from tsa import schedules
-from tsa.config import data_schemas, model_schemas
 from tsa.config.schema import Config
+from tsa.config.target_schemas import SCHEMAS
+
+DEFAULT_BATCH_SIZE = 32
+DEFAULT_STEPS = 2000
+"""As in conf/train.yaml."""
+LENGTHS = ("stop.steps", "stop.samples", "stop.epochs", "trainer.max_steps", "trainer.max_epochs")
+TIME_LIMIT = "trainer.max_time"
 
 
 def with_defaults(values: dict[str, Any]) -> dict[str, Any]:
@@ -21,6 +28,17 @@ def with_defaults(values: dict[str, Any]) -> dict[str, Any]:
         if isinstance(node, dict):
             filled[group] = _merged(_target_defaults(str(node.get("_target_"))), node)
     return filled
+
+
+def leaves(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`values` by dotted keys, less the nulls."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= leaves(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[f"{prefix}{key}"] = value
+    return flat
 
 
 def _merged(defaults: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
@@ -45,7 +63,7 @@ def _schema_defaults(schema: type[BaseModel]) -> dict[str, Any]:
 
 @cache
 def _target_defaults(target: str) -> dict[str, Any]:
-    if schema := (data_schemas.SCHEMAS | model_schemas.SCHEMAS).get(target):
+    if schema := SCHEMAS.get(target):
         return _schema_defaults(schema)
     # Looked up and never imported, as a run folder may be a stranger's.
     schedule = getattr(schedules, target.rpartition(".")[2], None)
@@ -55,3 +73,18 @@ def _target_defaults(target: str) -> dict[str, Any]:
             with suppress(TypeError):
                 defaults[name] = json.loads(json.dumps(parameter.default))
     return defaults
+
+
+def default_length(length: int, *, _root_: DictConfig) -> int | None:
+    """The resolver behind `${tsa_default_length:N}`: N, or null if the config has a length."""
+    shape = _root_.get("lr_schedule") or {}
+    # A learning-rate schedule cannot go by the time.
+    is_flat = shape.get("name", "constant") == "constant" and not shape.get("warmup")
+    for key in (*LENGTHS, TIME_LIMIT) if is_flat else LENGTHS:
+        section, name = key.split(".")
+        node = _root_.get(section)
+        written: Any = OmegaConf.to_container(node) if OmegaConf.is_dict(node) else {}
+        is_given = name in written and "tsa_default_length" not in str(written[name])
+        if is_given and node[name] not in (None, -1):
+            return None
+    return length

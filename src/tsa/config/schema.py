@@ -1,16 +1,30 @@
 """The type of every key in conf/train.yaml."""
 
+import re
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Discriminator, Field, Tag
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
 
-from tsa.config.types import Count, NonNegative, Positive, Section, Text
-from tsa.limits import MAX_PROCESSES
+from tsa.limits import MAX_BATCH, MAX_PROCESSES
 
 Total = Annotated[int, Field(ge=1, le=2**62)]
 Share = Annotated[float, Field(ge=0, le=1)]
 
-DEFAULT_BATCH_SIZE = 32
+_SCORE = re.compile(r"acc|f1|auc|auroc|precision|recall|iou|dice|bleu|rouge|r2|score")
+
+
+class Section(BaseModel):
+    """A part of the config: no unknown key, no NaN, and no value converted from another type."""
+
+    model_config = ConfigDict(
+        extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True
+    )
+
+
+Count = Annotated[int, Field(ge=1, le=MAX_BATCH)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Text = Annotated[str, Field(min_length=1)]
 
 
 class GivenConstants(Section):
@@ -124,3 +138,8 @@ class Config(Section):
     lr_schedule: LRSchedule = Field(default_factory=LRSchedule)
     trainer: dict[str, Any] = Field(default={})
     callbacks: dict[str, Any] = Field(default={})
+
+
+def higher_is_better(metric: str) -> bool:
+    """As far as its name tells."""
+    return bool(_SCORE.search(metric.lower())) and "loss" not in metric.lower()

@@ -16,8 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from tsa.errors import InputError
+from tsa.files.text import read_text
 from tsa.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
-from tsa.text_decoding import read_text
 
 _EXTENSIONS = (".yaml", ".yml")
 

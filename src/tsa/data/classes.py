@@ -1,10 +1,11 @@
-"""Which classes a run keeps, and the numbers from 0 that stand for them."""
+"""Whether a target is a class or a quantity, which classes a run keeps, and their numbers."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import TypeAlias
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -15,6 +16,9 @@ Label: TypeAlias = int | float | str
 DROPPED = -1
 # A terminal's colour codes, padding with NUL, and spaces of no width.
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b]")
+Task: TypeAlias = Literal["auto", "classification", "regression"]
+# So many different values are classes, whatever they are.
+FEW_VALUES = 20
 
 
 def canonical(label: Label) -> Label:
@@ -74,13 +78,10 @@ def choose(present: Sequence[Label], wanted: Sequence[Label] | None) -> list[Lab
     return chosen
 
 
-def renumber(labels: np.ndarray, chosen: Sequence[Label]) -> np.ndarray:
-    """The position of each whole-number label in `chosen`, or DROPPED."""
+def renumber(labels: Iterable[Label], codes: np.ndarray, chosen: Sequence[Label]) -> np.ndarray:
+    """For each of `codes`, which index `labels`, that label's position in `chosen`, or DROPPED."""
     positions = {label: position for position, label in enumerate(chosen)}
-    distinct, inverse = np.unique(labels, return_inverse=True)
-    return np.array([positions.get(label, DROPPED) for label in distinct.tolist()], np.int64)[
-        inverse
-    ]
+    return np.array([positions.get(label, DROPPED) for label in labels], np.int64)[codes]
 
 
 def listed(names: Sequence[Label], most: int) -> str:
@@ -91,3 +92,44 @@ def listed(names: Sequence[Label], most: int) -> str:
 
 def _offer(present: Sequence[Label]) -> str:
     return f"The data's classes are {listed(present, 30) or 'none'}."
+
+
+def check_task(task: str, classes: object) -> None:
+    if task not in get_args(Task):
+        raise InputError(f"data.task must be one of {', '.join(get_args(Task))}, not {task!r}.")
+    if task == "regression" and classes is not None:
+        raise InputError("data.classes is set, and a regression has none. Drop it or data.task.")
+
+
+def is_regression(values: np.ndarray, codes_are_usual: bool = False) -> bool:
+    """What `auto` takes these targets for.
+
+    Args:
+        codes_are_usual: whether the format numbers its classes in any way, as LIBSVM's does.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    seldom_repeat = 2 * len(distinct) > len(values)
+    if (distinct != distinct.round()).any():
+        return len(distinct) > 2 and (seldom_repeat or len(distinct) > FEW_VALUES)
+    if codes_are_usual:
+        return seldom_repeat and len(distinct) > FEW_VALUES
+    if len(distinct) <= FEW_VALUES:
+        return seldom_repeat and len(distinct) > 2 and not _counts_up(distinct)
+    return not _counts_up(distinct) or counts.min() == 1
+
+
+def warn_of_doubtful_classes(count: int, samples: int, are_numbers: bool) -> None:
+    """For classes that `auto` chose, and that may be none."""
+    if count > FEW_VALUES and are_numbers:
+        warnings.warn(
+            f"The target's {count:,} different numbers were taken for classes. Set "
+            "data.task=regression if they are quantities, or else data.task=classification.",
+            stacklevel=2,
+        )
+    elif count > FEW_VALUES and 2 * count > samples:
+        doubt = f"The {samples:,} samples have {count:,} classes. Is that the right target?"
+        warnings.warn(doubt, stacklevel=2)
+
+
+def _counts_up(distinct: np.ndarray) -> bool:
+    return distinct[0] in (-1, 0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1

@@ -16,14 +16,13 @@ from torch import Tensor
 
 from tsa.data.augmentation import Augment
 from tsa.data.classes import Label, choose, in_order, listed
-from tsa.data.folders import absolute
 from tsa.data.image_splits import Classes, ImageSplits
 from tsa.data.images import Levels, fitting_levels, read_image
 from tsa.data.memory import check_fits
 from tsa.data.sets import SampleSet, TensorSet
-from tsa.data.source import ImageSource
+from tsa.data.source import ImageSource, data_paths
 from tsa.errors import InputError
-from tsa.unpacking import unpack_into
+from tsa.files.unpacking import unpack_into
 
 # 1 GB of float32.
 MAX_HELD_NUMBERS = 2**28
@@ -94,11 +93,9 @@ class ImageFolder(ImageSource):
         augment: Augment = False,
     ) -> None:
         super().__init__(classes, workers, val, augment)
-        if path is None:
-            raise InputError("data=image_folder needs a folder: set data.path.")
+        self.path, _ = data_paths("data=image_folder needs a folder", path, None)
         if channels not in (1, 3):
             raise InputError(f"data.channels must be 1 or 3, not {channels!r}.")
-        self.path = absolute(path)
         self.size, self.channels = size, channels
 
     def load(self) -> None:
@@ -114,7 +111,12 @@ class ImageFolder(ImageSource):
             shutil.rmtree(scratch)
 
     def _load(self, root: Path) -> None:
-        splits = self._splits(root)
+        splits = ImageSplits(root)
+        if not splits.train:
+            raise InputError(
+                f"{self.path} has no folder of images. Give each class its own folder, as in "
+                f"{self.path / 'cat' / '1.png'}."
+            )
         train, val, test = splits.train, splits.val, splits.test
         self.notes += splits.notes
         if val and not test:
@@ -134,20 +136,6 @@ class ImageFolder(ImageSource):
         self.test_set = self._samples(test, levels) or None
         if not self.val:
             self.val_set = self.test_set if test is val else self._samples(val, levels) or None
-
-    def _splits(self, root: Path) -> ImageSplits:
-        try:
-            splits = ImageSplits(root)
-        except OSError as error:
-            raise InputError(
-                f"Cannot list the folder {error.filename}: {error.strerror}."
-            ) from None
-        if not splits.train:
-            raise InputError(
-                f"{self.path} has no folder of images. Give each class its own folder, as in "
-                f"{self.path / 'cat' / '1.png'}."
-            )
-        return splits
 
     def _compare_classes(self, chosen: list[str], val: Classes, test: Classes) -> None:
         if self.classes is None and (new := sorted(test.keys() - set(chosen))):

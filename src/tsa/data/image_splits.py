@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 from tsa.data.classes import folded, listed
-from tsa.data.folders import entries, files_under
 from tsa.data.images import SUFFIXES
 from tsa.errors import InputError
+from tsa.files.unpacking import entries, files_under
 
 Classes: TypeAlias = dict[str, list[str]]
 """The image files of each class."""

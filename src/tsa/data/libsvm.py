@@ -1,6 +1,5 @@
 """A user's file in LIBSVM format."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,12 +7,20 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from tsa.data.classes import DROPPED, Label, choose, in_order
-from tsa.data.folders import absolute
-from tsa.data.libsvm_format import Table, parse
+from tsa.data.classes import (
+    DROPPED,
+    Label,
+    Task,
+    check_task,
+    choose,
+    in_order,
+    is_regression,
+    renumber,
+    warn_of_doubtful_classes,
+)
+from tsa.data.libsvm_format import Parser, Table
 from tsa.data.sets import SparseSet, TensorSet
-from tsa.data.source import Source
-from tsa.data.task import Task, check_task, doubt_about_classes, is_regression
+from tsa.data.source import Source, data_paths
 from tsa.errors import InputError
 
 # 64 MB of float32. Larger data is dense only where a quarter of it is not zero.
@@ -38,18 +45,15 @@ class LibSVM(Source):
         task: Task = "auto",
     ) -> None:
         super().__init__(classes, workers, val)
-        if path is None:
-            raise InputError("data=libsvm needs a file: set data.path.")
+        self.path, self.test_path = data_paths("data=libsvm needs a file", path, test_path)
         check_task(task, classes)
         self.task = task
-        self.path = absolute(path)
-        self.test_path = None if test_path is None else absolute(test_path)
 
     def load(self) -> None:
-        train = parse(self.path)
+        train = Parser(self.path).table()
         if not train.rows.nnz:
             raise InputError(f"{self.path} has no feature with a value other than 0.")
-        test = None if self.test_path is None else parse(self.test_path)
+        test = None if self.test_path is None else Parser(self.test_path).table()
         if self._is_regression(train):
             targets = _real_targets(self.path, train)
             self.notes.append(
@@ -77,28 +81,22 @@ class LibSVM(Source):
         self.class_names, self.num_classes = chosen, len(chosen)
         if self.classes is not None:
             return
-        if test is not None:
-            self._refuse_new_labels(test, set(chosen))
-        doubt = doubt_about_classes(len(chosen), len(train.label_of_row), not _has_words(train))
-        if doubt and self.task == "auto":
-            warnings.warn(doubt, stacklevel=2)
-
-    def _refuse_new_labels(self, test: Table, known: set[Label]) -> None:
-        for label, line in zip(test.labels, test.first_lines, strict=True):
+        known = set(chosen)
+        for label, line in zip(test.labels, test.first_lines, strict=True) if test else ():
             if label not in known:
                 raise InputError(
                     f"{self.test_path}, line {line}: no training sample has the label {label!r}. "
                     "Set data.classes to leave it out."
                 )
+        if self.task == "auto":
+            warn_of_doubtful_classes(len(chosen), len(train.label_of_row), not _has_words(train))
 
     def _samples(self, path: Path | None, table: Table) -> TensorSet | SparseSet:
         if self.num_classes is None:
             numbers = _real_targets(path, table)
             kept = np.ones(len(numbers), bool)
         else:
-            positions = {label: position for position, label in enumerate(self.class_names)}
-            numbers = np.array([positions.get(label, DROPPED) for label in table.labels], np.int64)
-            numbers = numbers[table.label_of_row]
+            numbers = renumber(table.labels, table.label_of_row, self.class_names)
             kept = numbers != DROPPED
         rows = _columns(table.rows if kept.all() else table.rows[kept], self.feature_indices)
         labels = torch.from_numpy(numbers[kept])

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from tsa.data.classes import Label, canonical
 from tsa.data.memory import check_fits
 from tsa.errors import InputError
+from tsa.files.text import is_decoded, read_lines
 from tsa.limits import MAX_FEATURES
-from tsa.text_decoding import is_decoded, read_lines
 
 MAX_LINE = 100_000_000
 
@@ -39,12 +39,9 @@ class Table:
     label_of_row: np.ndarray
 
 
-def parse(path: Path) -> Table:
-    """Read a file in one pass. The error for a bad line has its number."""
-    return _Parser(path).table()
+class Parser:
+    """Reads a file in one pass. The error for a bad line has its number."""
 
-
-class _Parser:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.positions: dict[Label, int] = {}

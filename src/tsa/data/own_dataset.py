@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from tsa.batching.seeds import kept_random_state, seed_globals
-from tsa.data.classes import DROPPED, Label, choose, in_order, renumber
+from tsa.data.classes import DROPPED, Label, Task, check_task, choose, in_order, renumber
 from tsa.data.sets import SampleSet, TensorSet
 from tsa.data.source import Source
-from tsa.data.task import Task, check_task
 from tsa.errors import InputError
 
 # Of a set that lists its labels, so many samples are read before training.
@@ -96,7 +95,8 @@ class OwnSamples(SampleSet):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         inputs, target = self._pair(int(self.indices[index]))
         # An augmentation may change a real-valued target along with its input.
-        return inputs, torch.tensor(self.targets[index] if self.has_classes else _floats(target))
+        target = self.targets[index] if self.has_classes else target.astype(np.float32)
+        return inputs, torch.tensor(target)
 
     def kind(self) -> str:
         targets = (
@@ -112,7 +112,7 @@ class OwnSamples(SampleSet):
 
     def keep(self, chosen: list[Label]) -> None:
         """Keep these classes only, numbered from 0."""
-        numbers = renumber(self.targets, chosen)
+        numbers = renumber(*np.unique(self.targets, return_inverse=True), chosen)
         self.indices = np.flatnonzero(numbers != DROPPED)
         self.targets = numbers[self.indices]
 
@@ -182,7 +182,7 @@ class OwnSamples(SampleSet):
     def _as_targets(self, targets: np.ndarray) -> np.ndarray:
         if self.has_classes and targets.dtype.kind == "f" and self.task == "auto":
             raise InputError(f"{self.title} has both whole and float targets. Use one type.")
-        return targets.reshape(-1) if self.has_classes else _floats(targets)
+        return targets.reshape(-1) if self.has_classes else targets.astype(np.float32)
 
     def _pair(self, index: int) -> tuple[Tensor, np.ndarray]:
         sample = self.dataset[index]
@@ -208,10 +208,6 @@ def _as_input(value: Any) -> Tensor:
         torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value).detach().cpu()
     )
     return inputs.long() if inputs.dtype in (torch.int32, torch.int64) else inputs.float()
-
-
-def _floats(targets: np.ndarray) -> np.ndarray:
-    return targets.astype(np.float32)
 
 
 @contextmanager

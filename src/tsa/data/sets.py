@@ -88,6 +88,10 @@ class GatheredSet(SampleSet):
         """The batch of the samples at `indices`."""
         raise NotImplementedError
 
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        inputs, labels = self.gather(torch.tensor([index]))
+        return inputs[0], labels[0]
+
     def __getitems__(self, indices: Sequence[int]) -> Gathered:
         return Gathered(*self.gather(torch.from_numpy(np.array(indices, np.int64))))
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tsa.data.holding_out import held_out
 from tsa.data.memory import refused_if_too_large
 from tsa.data.sets import SampleSet, TensorSet, already_batched
 from tsa.errors import InputError
+from tsa.files.unpacking import absolute
 
 LOADER_BATCH_SIZE = 256
 
@@ -63,7 +65,7 @@ class Source(LightningDataModule):
         self, classes: Sequence[Label] | None = None, workers: int = 0, val: float = 0.0
     ) -> None:
         super().__init__()
-        self.classes = None if classes is None else list(classes)
+        self.classes: Sequence[Label] | None = None if classes is None else list(classes)
         self.workers = workers
         self.val = val
         self.notes: list[str] = []
@@ -188,6 +190,13 @@ class PixelSource(ImageSource):
         self.test_set = self._kept(*self.read(train=False), chosen) or None
 
     def _kept(self, pixels: np.ndarray, labels: np.ndarray, chosen: list[Label]) -> TensorSet:
-        numbers = renumber(labels, chosen)
+        numbers = renumber(*np.unique(labels, return_inverse=True), chosen)
         kept = numbers != DROPPED
         return TensorSet.of_pixels(pixels[kept], numbers[kept], self.white)
+
+
+def data_paths(need: str, path: str | None, test_path: str | None) -> tuple[Path, Path | None]:
+    """Both as absolute paths. `need` begins the error for a missing `path`."""
+    if path is None:
+        raise InputError(f"{need}: set data.path.")
+    return absolute(path), None if test_path is None else absolute(test_path)

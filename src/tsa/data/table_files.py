@@ -14,8 +14,8 @@ import pandas as pd
 
 from tsa.data.memory import check_fits
 from tsa.errors import InputError
-from tsa.text_decoding import read_blocks
-from tsa.unpacking import ZIP
+from tsa.files.text import read_blocks
+from tsa.files.unpacking import ZIP
 
 Row: TypeAlias = tuple[int, list[str]]
 """The number of a line, and its cells."""

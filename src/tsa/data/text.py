@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsa.data.folders import absolute
 from tsa.data.holding_out import held_out_stretches
 from tsa.data.sets import GatheredSet, SampleSet
-from tsa.data.source import Source
+from tsa.data.source import Source, data_paths
 from tsa.data.tokens import Vocabulary, read_tokens, vocabulary_named
 from tsa.errors import InputError
 
@@ -31,10 +30,6 @@ class TokenWindows(GatheredSet):
 
     def __len__(self) -> int:
         return len(self.windows)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        inputs, targets = self.gather(torch.tensor([index]))
-        return inputs[0], targets[0]
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         starts = self.windows[indices.numpy(), None] * self.context
@@ -60,10 +55,6 @@ class PaddedSpans(GatheredSet):
 
     def __len__(self) -> int:
         return len(self.spans)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        inputs, targets = self.gather(torch.tensor([index]))
-        return inputs[0], targets[0]
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         starts, lengths = np.hsplit(self.spans[indices.numpy()], 2)
@@ -106,10 +97,8 @@ class Text(Source):
         sample: str = "window",
     ) -> None:
         super().__init__(None, workers, val)
-        if path is None:
-            raise InputError("data=text needs a file or a folder: set data.path.")
-        self.path = absolute(path)
-        self.test_path = None if test_path is None else absolute(test_path)
+        need = "data=text needs a file or a folder"
+        self.path, self.test_path = data_paths(need, path, test_path)
         self.context, self.tokenizer, self.encoding = context, tokenizer, encoding
         self.val_tokens, self.sample = val_tokens, sample
 

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsa.data.classes import listed
-from tsa.data.folders import files_under
 from tsa.data.memory import check_fits
 from tsa.errors import InputError
-from tsa.text_decoding import read_blocks
-from tsa.unpacking import NotText
+from tsa.files.text import read_blocks
+from tsa.files.unpacking import NotText, files_under
 
 # Tokenizers split before the space between two words, so a cut there changes no token.
 _LAST_GAP = re.compile(r".*\S(?= \S)", re.DOTALL)
@@ -103,11 +102,7 @@ def _file(path: Path, encoding: str | None) -> Iterator[str]:
 
 
 def _folder(path: Path, encoding: str | None, notes: list[str], gap: str) -> Iterator[str]:
-    skipped = []
-    try:
-        files = [Path(file) for file in files_under(path)]
-    except OSError as error:
-        raise InputError(f"Cannot list the folder {error.filename}: {error.strerror}.") from None
+    files, skipped = [Path(file) for file in files_under(path)], []
     for file in files:
         try:
             yield from _file(file, encoding)

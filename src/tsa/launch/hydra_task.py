@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from tsa.config.composed import overridden_keys, written_overrides
 from tsa.errors import Diverged
-from tsa.launch import other_ranks, search, signals, slurm, sweep
+from tsa.launch import other_ranks, signals, slurm, sweep
 from tsa.launch.single_job import run_single_job
 from tsa.launch.sweep_job import run_sweep_job
 from tsa.training.job import launched_rank
@@ -27,7 +27,7 @@ def launch(config: DictConfig) -> float:
     is_sweep = hydra.mode == RunMode.MULTIRUN
     metric = str(config.get("optimized_metric", "objective"))
     if is_sweep:
-        search.check_direction(hydra, metric)
+        sweep.check_direction(hydra, metric)
     # Paths and users' files are where the command was typed, wherever a launcher has gone.
     with _working_in(hydra.runtime.cwd):
         try:
@@ -51,7 +51,7 @@ def launch(config: DictConfig) -> float:
             f"The run diverged: its loss stopped being finite at step {summary['steps']}. Lower "
             "the step size (schedule.step_size), or start with a larger batch."
         )
-    return search.job_score(summary, metric, hydra)
+    return sweep.job_score(summary, metric, hydra)
 
 
 def _lead(config: DictConfig, hydra: Any, folder: Path) -> dict[str, Any]:

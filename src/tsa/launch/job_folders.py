@@ -1,9 +1,13 @@
-"""Names a sweep's jobs, and finds the folder that an earlier launch gave each."""
+"""A sweep job's folder: its name, the one from an earlier launch, and whether that is outdated."""
 
 import hashlib
+import json
 import os
 import re
+import sys
+from contextlib import suppress
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +15,27 @@ from omegaconf import DictConfig
 
 from tsa.config.checking import checked
 from tsa.config.composed import (
+    PATH_KEYS,
     changes_result,
     differing_keys,
     overridden_keys,
     stored_values,
     written_overrides,
 )
+from tsa.config.defaults import DEFAULT_STEPS
+from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.runs import layout
+from tsa.runs.own_files import changed_files, own_file_digests
+from tsa.runs.reader import read_summary
+from tsa.training.job import shown
 
 # Launchers compose each job's config anew, but they all pass the environment on.
 SWEPT_KEYS = "TSA_SWEPT_KEYS"
 _LONGEST_NAME = 100
 _NOT_IN_DIGEST = ("logger", "checkpoint.s", "resume=auto", "resume='auto'", "optimized_metric")
+fingerprints: dict[str, str] = {}
+"""Those found in this launch, as reading the data for each job would be slow."""
 
 
 def swept_keys() -> list[str]:
@@ -64,25 +76,19 @@ def earlier_folder(proposed: Path, overrides: list[str], values: dict[str, Any])
         if is_named_for(folder, overrides):
             return folder
     # The same job in other words, as when seed=0 was only the default.
-    wanted = _checked_values(values)
-    for folder in folders if wanted else []:
-        stored = _stored(folder, (folder / layout.CONFIG).stat().st_mtime_ns)
-        if stored and wanted and not differing_keys(stored, wanted):
-            return folder
+    with suppress(InputError):
+        wanted = checked(values).model_dump()
+        for folder in folders:
+            stored = _stored(folder, (folder / layout.CONFIG).stat().st_mtime_ns)
+            if stored and not differing_keys(stored, wanted):
+                return folder
     return proposed
 
 
 @lru_cache(maxsize=10_000)
 def _stored(folder: Path, _modified: int) -> dict[str, Any] | None:
     try:
-        return _checked_values(stored_values(folder))
-    except InputError:
-        return None
-
-
-def _checked_values(values: dict[str, Any]) -> dict[str, Any] | None:
-    try:
-        return checked(values).model_dump()
+        return checked(stored_values(folder)).model_dump()
     except InputError:
         return None
 
@@ -94,3 +100,72 @@ def _digest(overrides: list[str]) -> str:
 
 def _safe(name: str) -> str:
     return re.sub(r"[^\w=,.+-]+", "_", name, flags=re.ASCII)
+
+
+def keep_old_default(folder: Path, values: dict[str, Any]) -> None:
+    """Earlier releases kept the default `stop.steps` beside another length.
+
+    A run that it has not cut short still answers its command.
+    """
+    stop, steps = values.get("stop"), 0
+    with suppress(InputError):
+        summary = read_summary(folder)
+        steps = summary.get("recipe_steps") or summary["steps"]
+    if isinstance(stop, dict) and stop.get("steps") is None and steps < DEFAULT_STEPS:
+        had = stored_values(folder).get("stop", {}).get("steps")
+        stop["steps"] = had if had == DEFAULT_STEPS else None
+
+
+def changed_settings(folder: Path, config: Config) -> list[str]:
+    """The fingerprint vouches for data that has moved."""
+    keys = differing_keys(checked(stored_values(folder)).model_dump(), config.model_dump())
+    return [key for key in keys if key not in PATH_KEYS]
+
+
+def what_changed(folder: Path, config: Config) -> str | None:
+    """A phrase on what is not as it was when the run in `folder` was made."""
+    if keys := changed_settings(folder, config):
+        return ", ".join(keys)
+    if files := changed_files(folder, own_file_digests(config.model_dump())):
+        return ", ".join(files)
+    try:
+        before = _recorded_fingerprint(folder)
+        return "the data" if before and before != _fingerprint(config) else None
+    except (InputError, OSError) as error:
+        print(f"Warning: the data of {shown(folder)} was not checked. {error}", file=sys.stderr)
+        return None
+
+
+def set_aside(folder: Path) -> Path:
+    """Empty `folder` into a new one, which a report of the sweep passes over."""
+    places = (folder.parent / layout.OUTDATED / f"{folder.name}.{number}" for number in count(1))
+    place = next(place for place in places if not place.exists())
+    place.mkdir(parents=True)
+    # These go last, so that a launch that is killed here finds the rest outdated again.
+    telling = (layout.SUMMARY, layout.OWN_FILES, layout.CONFIG)
+    for path in sorted(folder.iterdir(), key=lambda path: path.name in telling):
+        if path.name != layout.LOCK:
+            path.rename(place / path.name)
+    return place
+
+
+def _recorded_fingerprint(folder: Path) -> str | None:
+    with suppress(InputError):
+        return read_summary(folder).get("data_fingerprint")
+    if not (folder / layout.CHECKPOINT).exists():
+        return None
+    from tsa.training.checkpoints import RUN_STATE, load_checkpoint
+
+    return load_checkpoint(folder / layout.CHECKPOINT)[RUN_STATE]["data_fingerprint"]
+
+
+def _fingerprint(config: Config) -> str:
+    model = config.model if config.data.get("name") == "module" else None
+    key = json.dumps([config.data, model, config.seed], default=str)
+    if key not in fingerprints:
+        from tsa.training.problem import build_source
+        from tsa.training.trainer import quiet_frameworks
+
+        with quiet_frameworks():
+            fingerprints[key] = build_source(config).fingerprint()
+    return fingerprints[key]

@@ -21,7 +21,7 @@ from tsa.config.composed import PATH_KEYS, plain_values
 from tsa.errors import ProcessFailed, plain_message
 from tsa.launch.processes import free_port, run_here
 from tsa.training.job import Job, launched_rank
-from tsa.training.stop_request import Interrupted, StopRequest
+from tsa.training.stopping import Interrupted, StopRequest
 
 _MEETING_SECONDS = 600
 _PARTING_SECONDS = 20

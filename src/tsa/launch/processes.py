@@ -25,6 +25,7 @@ from tsa.errors import InputError, ProcessFailed, plain_message
 from tsa.launch import signals
 from tsa.launch.allocation import allowed_cpus, least_used_gpu
 from tsa.training.job import Job, launched_rank
+from tsa.training.stopping import STOP_SIGNALS, StopRequest
 
 # How long the others get, once one process has failed, to fail in turn or to close their files.
 _GRACE_SECONDS = 5
@@ -64,14 +65,14 @@ def run_here(job: Job) -> None:
         from tsa.training.run import run
     finally:
         # An import that a signal cuts short may turn it into an error of its own.
-        signals.StopRequest.raise_if_made()
+        StopRequest.raise_if_made()
     if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > (cpus := allowed_cpus()):
         torch.set_num_threads(cpus)
     accelerator = job.config.trainer.get("accelerator") or job.config.device.accelerator
     has_choice = launched_rank() is None and accelerator != "cpu"
     with least_used_gpu() if has_choice else nullcontext() as gpu:
         run(replace(job, gpu=gpu))
-    signals.StopRequest.raise_if_made()
+    StopRequest.raise_if_made()
 
 
 def run_in_processes(job: Job, count: int) -> None:
@@ -88,7 +89,7 @@ def run_in_processes(job: Job, count: int) -> None:
         shared = _environment(count)
         try:
             for rank in range(count):
-                signals.StopRequest.raise_if_made()
+                StopRequest.raise_if_made()
                 children.append(
                     subprocess.Popen(
                         [sys.executable, "-c", _START, task, errors],
@@ -103,7 +104,7 @@ def run_in_processes(job: Job, count: int) -> None:
             for child in children:
                 child.kill()
                 child.communicate()
-        signals.StopRequest.raise_if_made()
+        StopRequest.raise_if_made()
         _raise_first_failure(statuses, errors)
 
 
@@ -139,7 +140,7 @@ def _wait(children: list[subprocess.Popen[bytes]]) -> list[int | None]:
 
 def _raise_first_failure(statuses: list[int | None], errors: Path) -> None:
     for rank, status in enumerate(statuses):
-        if status and status - 128 in signals.STOP_SIGNALS:
+        if status and status - 128 in STOP_SIGNALS:
             signals.stop_at_once(status - 128, None)
         if status and status < 0:
             raise ProcessFailed(f"Process {rank} was killed by {signal.Signals(-status).name}.")

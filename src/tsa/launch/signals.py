@@ -11,10 +11,7 @@ from types import FrameType
 from typing import Any
 
 from tsa.training.job import launched_rank
-from tsa.training.stop_request import STOP_SIGNALS as STOP_SIGNALS
-from tsa.training.stop_request import Interrupted as Interrupted
-from tsa.training.stop_request import StopRequest as StopRequest
-from tsa.training.stop_request import leave_process_group as leave_process_group
+from tsa.training.stopping import STOP_SIGNALS, Interrupted, StopRequest
 
 _REQUEUE_SECONDS = 5
 """How long after its SIGTERM a pre-emption's own signal is waited for."""

@@ -14,12 +14,11 @@ from tsa.config.checking import check_stop_rule, checked
 from tsa.config.composed import plain_values, resumed_values
 from tsa.errors import InputError
 from tsa.launch import other_ranks
-from tsa.launch.file_digests import own_file_digests
 from tsa.launch.processes import process_count, run_here, run_in_processes
 from tsa.runs import layout
 from tsa.runs.atomic import write_whole
 from tsa.runs.lock import locked
-from tsa.runs.own_files import changed_files, record_own_files
+from tsa.runs.own_files import changed_files, own_file_digests, record_own_files
 from tsa.runs.reader import read_summary
 from tsa.runs.writer import RunWriter
 from tsa.training.job import Job, launched_rank, pasteable, shown

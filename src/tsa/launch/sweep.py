@@ -1,6 +1,7 @@
-"""Watches over a sweep from the process that launches it, and keeps count of how its jobs ended."""
+"""Watches over a sweep or a search: how its jobs ended, and the score that each gives back."""
 
 import importlib.util
+import math
 import multiprocessing
 import os
 import time
@@ -14,11 +15,14 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys, written_overrides
-from tsa.launch import job_folders, outdated, search, signals
-from tsa.launch.job_folders import job_name as job_name
+from tsa.config.schema import higher_is_better
+from tsa.errors import InputError
+from tsa.launch import job_folders, signals
 from tsa.runs import layout
 from tsa.runs.lock import is_in_use
+from tsa.runs.reader import is_number
 from tsa.training.job import launched_rank, pasteable, shown
 
 LEDGER = "jobs.log"
@@ -36,7 +40,7 @@ _IN_WORDS = {
 
 def register_resolver() -> None:
     OmegaConf.register_new_resolver("tsa_job_folder", job_folders.folder_name, replace=True)
-    OmegaConf.register_new_resolver("tsa_direction", search.direction_of, replace=True)
+    OmegaConf.register_new_resolver("tsa_direction", direction_of, replace=True)
     OmegaConf.register_new_resolver("tsa_module_file", _module_file, replace=True)
 
 
@@ -60,7 +64,7 @@ class SweepCallback(Callback):
         fixed = {o.key_or_group for o in parsed if not o.is_sweep_override()}
         swept = set(overridden_keys([*given, *map(str, params)])) - fixed
         os.environ[job_folders.SWEPT_KEYS] = " ".join(swept)
-        outdated.fingerprints.clear()
+        job_folders.fingerprints.clear()
         self._root = Path(config.hydra.sweep.dir).absolute()
         self._earlier_jobs = len(self._outcomes())
         signals.handle_with(self._stop_jobs)
@@ -76,7 +80,7 @@ class SweepCallback(Callback):
         )
         print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(self._root)}")
         # To a search, a trial that diverged is an answer, unless they all did.
-        is_answered = search.is_search(config.hydra) and counts["diverged"] < counts.total()
+        is_answered = is_search(config.hydra) and counts["diverged"] < counts.total()
         if counts["failed"] or counts["interrupted"] or (counts["diverged"] and not is_answered):
             raise SystemExit(f"Some jobs did not finish. {shown(self._root / LEDGER)} lists them.")
 
@@ -98,3 +102,39 @@ class SweepCallback(Callback):
                 break
             time.sleep(0.1)
         signals.stop_at_once(number, frame)
+
+
+def is_search(hydra: Any) -> bool:
+    return not hydra.sweeper._target_.endswith(".BasicSweeper")
+
+
+def direction_of(metric: str) -> str:
+    return "maximize" if higher_is_better(str(metric)) else "minimize"
+
+
+def check_direction(hydra: Any, metric: str) -> None:
+    if "accuracy" in metric and _direction(hydra, metric) == "minimize":
+        raise InputError(
+            f"The search would look for the lowest {metric}. Set hydra.sweeper.direction=maximize."
+        )
+
+
+def job_score(summary: dict[str, Any], metric: str, hydra: Any) -> float:
+    """The metric's last value. A job that failed or diverged has the worst that there can be."""
+    scores = {**summary.get("metrics", {}), **summary}
+    is_finished = summary.get("status") in ("reached", "budget")
+    if is_finished and is_number(scores.get(metric)):
+        return float(scores[metric])
+    if is_finished and is_search(hydra):
+        advice = " For a validation set, give data.val=0.1." if metric.startswith("val") else ""
+        names = (name for name, value in scores.items() if is_number(value) and name != "format")
+        raise InputError(
+            f"optimized_metric={metric}, but the run has no such value.{advice} "
+            + offer(metric, names, "names")
+        )
+    return -math.inf if _direction(hydra, metric) == "maximize" else math.inf
+
+
+def _direction(hydra: Any, metric: str) -> str:
+    direction = hydra.sweeper.get("direction") or direction_of(metric)
+    return str(getattr(direction, "name", direction))

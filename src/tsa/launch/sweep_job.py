@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from tsa.config.checking import checked
 from tsa.config.composed import plain_values
 from tsa.errors import InputError, plain_message
-from tsa.launch import job_folders, outdated, signals, slurm, sweep
+from tsa.launch import job_folders, slurm, sweep
 from tsa.launch.other_ranks import leading
 from tsa.launch.single_job import checked_job, execute, run_single_job
 from tsa.runs import layout
@@ -22,6 +22,7 @@ from tsa.runs.lock import FolderInUse, locked
 from tsa.runs.reader import read_summary
 from tsa.runs.writer import RunWriter
 from tsa.training.job import shown
+from tsa.training.stopping import Interrupted, StopRequest
 
 
 def run_sweep_job(
@@ -42,10 +43,10 @@ def run_sweep_job(
                     config = config.copy()
                     config.resume = str(folder)
                 summary = run_single_job(config, overrides, folder, is_copied)
-    except signals.Interrupted:
+    except Interrupted:
         raise
     except (Exception, SystemExit) as error:
-        signals.StopRequest.raise_if_made()
+        StopRequest.raise_if_made()
         print(f"{name} failed: {_describe(error)}", file=sys.stderr, flush=True)
         summary = {"status": "failed"}
     is_old_news = summary.get("is_earlier") and summary["status"] != "diverged"
@@ -77,7 +78,7 @@ def _finish(
             if not writer.has_results():
                 writer.write_config(values)
             execute(replace(checked_job(values, [], folder), name=name, sweep=group))
-        except signals.Interrupted:
+        except Interrupted:
             raise
         except (Exception, SystemExit) as error:
             writer.write_error(_describe(error))
@@ -87,17 +88,17 @@ def _finish(
 
 def _set_aside_if_outdated(values: dict[str, Any], overrides: list[str], folder: Path) -> None:
     as_released = deepcopy(values)
-    outdated.keep_old_default(folder, as_released)
+    job_folders.keep_old_default(folder, as_released)
     config = checked(as_released)
-    if not job_folders.is_named_for(folder, overrides) and outdated.changed_settings(
+    if not job_folders.is_named_for(folder, overrides) and job_folders.changed_settings(
         folder, config
     ):
         raise InputError(
             f"{shown(folder)} holds a run with other settings. Give this sweep another "
             "hydra.sweep.dir."
         )
-    if change := outdated.what_changed(folder, config):
-        place = shown(outdated.set_aside(folder))
+    if change := job_folders.what_changed(folder, config):
+        place = shown(job_folders.set_aside(folder))
         name = job_folders.job_name(overrides)
         print(f"{name} starts anew, as {change} changed. The old run is in {place}.", flush=True)
     else:

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from tsa.errors import InputError
-from tsa.models.sgd import PlainSGD
-from tsa.models.validated import Validated
+from tsa.models.base import Validated
 
 # The target of padding, which torch's cross-entropy leaves out.
 IGNORED = -100
@@ -20,7 +19,7 @@ class Classifier(Validated):
     """Minimises the mean loss plus l2/2 · ‖all parameters‖². A subclass overrides `forward`.
 
     Attributes:
-        binary: whether `forward` gives one margin for two classes, in place of a logit for each.
+        binary: whether `forward` gives one margin for two classes, which is positive for class 1.
         regresses: whether it gives real values, whose loss is the mean squared error.
     """
 
@@ -63,11 +62,15 @@ class Classifier(Validated):
         return len(batch[1]) if self.regresses else int((batch[1] != IGNORED).sum())
 
     def _scores(self, outputs: Tensor) -> Tensor:
-        return binary_scores(outputs.reshape(-1)) if self.binary else outputs
+        """The softmax of 0 and a margin is the logistic function of that margin."""
+        return functional.pad(outputs.reshape(-1, 1), (1, 0)) if self.binary else outputs
 
     def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         if self.binary:
-            return binary_loss(outputs if outputs.dim() == 1 else outputs.reshape(-1), labels)
+            margins = outputs if outputs.dim() == 1 else outputs.reshape(-1)
+            # Under autocast the margins are short floats, and the loss should not be.
+            exact = torch.float64 if margins.dtype is torch.float64 else torch.float32
+            return functional.binary_cross_entropy_with_logits(margins, labels.to(exact))
         if self.regresses:
             return squared_error(outputs, labels)
         if outputs.shape[:-1] == labels.shape and labels.dim() > 1:
@@ -82,21 +85,11 @@ class Classifier(Validated):
         loss = self.mean_loss(*batch)
         return loss.add(self.squared_norm(), alpha=self.l2 / 2) if self.l2 else loss
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return PlainSGD(self.parameters())
-
 
 def flat(inputs: Tensor) -> Tensor:
     """One row of features a sample."""
     rows = inputs if inputs.dim() == 2 else inputs.reshape(inputs.shape[0], -1)
     return rows if rows.is_floating_point() else rows.float()
-
-
-def binary_loss(margins: Tensor, labels: Tensor) -> Tensor:
-    """The mean logistic loss, where a positive margin speaks for class 1."""
-    # Under autocast the margins are short floats, and the loss should not be.
-    exact = torch.float64 if margins.dtype is torch.float64 else torch.float32
-    return functional.binary_cross_entropy_with_logits(margins, labels.to(exact))
 
 
 def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
@@ -108,8 +101,3 @@ def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     exact = torch.promote_types(outputs.dtype, torch.float32)
     # Shapes (n, 1) and (n,) would broadcast to (n, n).
     return functional.mse_loss(outputs.to(exact), targets.reshape(outputs.shape).to(exact))
-
-
-def binary_scores(margins: Tensor) -> Tensor:
-    """The two logits whose softmax is the logistic function of each margin."""
-    return torch.stack([torch.zeros_like(margins), margins], dim=1)

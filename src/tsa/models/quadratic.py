@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from tsa.errors import InputError
-from tsa.models.sgd import PlainSGD
+from tsa.models.base import Validated
 from tsa.models.size_checks import check_size
-from tsa.models.validated import Validated
 
 
 class Quadratic(Validated):
@@ -57,9 +56,6 @@ class Quadratic(Validated):
 
     def metrics(self, batch: Sequence[Tensor]) -> dict[str, Tensor]:
         return {"loss": self.forward(batch[0])}
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return PlainSGD(self.parameters())
 
     def known_constants(self) -> dict[str, float]:
         return {"L": self.L, "ell": self.ell, "D": self.D}

@@ -11,13 +11,6 @@ def output_count(num_classes: int | None, target_shape: tuple[int, ...]) -> int:
     return math.prod(target_shape) if num_classes is None else num_classes
 
 
-def class_count(model: str, num_classes: int | None) -> int:
-    """The number of classes, for a model that cannot regress."""
-    if num_classes is None:
-        raise InputError(f"The model {model} is a classifier, and this data has no classes.")
-    return num_classes
-
-
 def image_shape(
     model: str, input_shape: tuple[int, ...], sparse: bool, least_side: int
 ) -> tuple[int, int, int]:

@@ -7,21 +7,35 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tsa.errors import InputError
-from tsa.report import document
-from tsa.report.budgets import BudgetResult, budget_results, own_budgets, round_budgets
-from tsa.report.code_versions import edited_files
-from tsa.report.figures import draw_problem
+from tsa.report.budgets import (
+    BudgetResult,
+    budget_results,
+    budget_section,
+    own_budgets,
+    round_budgets,
+)
+from tsa.report.figures import draw_problem, draw_terms
 from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
-from tsa.report.leaderboard import Leaderboard, Standing, rank
-from tsa.report.leaderboard_figure import draw_leaderboard
+from tsa.report.leaderboard import (
+    Leaderboard,
+    Standing,
+    draw_leaderboard,
+    leaderboard_section,
+    rank,
+)
 from tsa.report.recipe_section import recipe_section
-from tsa.report.summary import comparisons, summary_section
-from tsa.report.summary_figure import draw_summary
-from tsa.report.tables import csv_table, markdown, printable
-from tsa.report.targets import TargetResult, TargetTable, target_table
-from tsa.report.terms_figure import draw_terms
+from tsa.report.summary import comparisons, draw_summary, summary_section
+from tsa.report.tables import bullets, csv_table, figure_list, markdown, printable
+from tsa.report.targets import (
+    TargetResult,
+    TargetTable,
+    held_out_section,
+    target_section,
+    target_table,
+)
 from tsa.runs.atomic import write_whole
+from tsa.runs.own_files import edited_files
 from tsa.runs.reader import read_runs
 
 
@@ -115,21 +129,22 @@ def _document(report: Report, out: Path, figures: bool) -> str:
     found = list(comparisons(report.problems))
     blocks = ["# Report", *summary_section(found)]
     if figures:
-        blocks.append(f"![Loss over time, and batch size]({draw_summary(found, out)}.png)")
+        draw_summary(found, out)
+        blocks.append("![Loss over time, and batch size](summary.png)")
     if report.notes:
-        blocks += ["## Runs to look at", document.bullets(report.notes)]
+        blocks += ["## Runs to look at", bullets(report.notes)]
     if report.charge_probes:
         blocks.append("Below, samples include those that a schedule spent on measuring.")
     blocks += recipe_section(report.problems, out, figures)
     if report.leaderboard.rankings:
-        blocks += document.leaderboard_section(report.leaderboard)
+        blocks += leaderboard_section(report.leaderboard)
         if figures:
-            blocks.append(document.figure_list(draw_leaderboard(report.leaderboard, out)))
+            blocks.append(figure_list(draw_leaderboard(report.leaderboard, out)))
     for number, problem in enumerate(report.problems, start=1):
         table = report.targets[problem]
-        blocks += [f"## {markdown(problem.title)}", *document.target_section(table)]
-        blocks += document.held_out_section(table)
-        blocks += document.budget_section(problem, [report.budgets[row] for row in problem.rows])
+        blocks += [f"## {markdown(problem.title)}", *target_section(table)]
+        blocks += held_out_section(table)
+        blocks += budget_section(problem, [report.budgets[row] for row in problem.rows])
         if figures:
             # The number keeps apart labels that differ only in what a file name cannot hold.
             words = "-".join(re.findall(r"[a-z0-9]+", problem.label.lower()))[:60]
@@ -137,7 +152,7 @@ def _document(report: Report, out: Path, figures: bool) -> str:
             (out / place).mkdir(exist_ok=True)
             names = draw_problem(problem, table.target, report.charge_probes, out / place)
             names += draw_terms(problem, out / place)
-            blocks.append(document.figure_list(place + name for name in names))
+            blocks.append(figure_list(place + name for name in names))
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 

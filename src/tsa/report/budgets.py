@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsa.report.costs import samples_used, total
 from tsa.report.grouping import Problem, Row
+from tsa.report.tables import markdown_table, rounded, whole
 from tsa.runs.reader import Run, is_number
 
 
@@ -125,3 +125,57 @@ def _pool(problem: Problem, row: Row, budget: int, readings: Sequence[Reading]) 
         seconds=shown(median(seconds)),
         samples=shown(median(samples)),
     )
+
+
+def samples_used(run: Run, charge_probes: bool) -> np.ndarray:
+    """The running total of samples, with the probes if they are charged."""
+    samples = run.metrics["samples"].to_numpy(dtype=float)
+    return samples + probes_used(run) if charge_probes else samples
+
+
+def probes_used(run: Run) -> np.ndarray:
+    """The running total of probe samples. If only their sum is known, they all came first."""
+    if "probe_samples" in run.metrics:
+        return np.maximum.accumulate(np.nan_to_num(run.metrics["probe_samples"].to_numpy()))
+    total = run.summary.get("probe_samples")
+    return np.full(len(run.metrics), total if is_number(total) else 0, dtype=float)
+
+
+def total(running: np.ndarray) -> float:
+    """The end of a running total, which is 0 for a run that took no step."""
+    return float(running[-1]) if len(running) else 0.0
+
+
+def budget_section(problem: Problem, by_row: Sequence[Sequence[BudgetResult]]) -> list[str]:
+    """A line for each row, and three columns for each budget at which any has a value."""
+    known = [each for each in zip(*by_row, strict=True) if not all(math.isnan(r.gap) for r in each)]
+    if not (by_row := list(zip(*known, strict=True))):
+        return []
+    measure = "objective" if problem.optimum is None else "gap"
+    header = ["run"]
+    for result in by_row[0]:
+        header += [f"{measure} at {result.budget:,}", "steps", "seconds"]
+    lines = [
+        [results[0].label, *(cell for result in results for cell in budget_cells(result))]
+        for results in by_row
+    ]
+    notes = []
+    if problem.optimum is not None:
+        notes.append(f"The gap is the objective less the optimum, {problem.optimum:.8g}.")
+    if any(result.status == "earlier" for results in by_row for result in results):
+        notes.append(
+            "† The objective was not computed at this budget, so the last one before it is shown. "
+            "Train with `eval.at_samples` to have it exactly."
+        )
+    return ["### At sample budgets", markdown_table(header, lines), " ".join(notes)]
+
+
+def budget_cells(result: BudgetResult) -> list[str]:
+    if result.status not in ("ok", "earlier"):
+        return [result.status, "–", "–"]
+    value = rounded(result.gap, 5 if math.isnan(result.optimum) else 3)
+    if result.status == "earlier":
+        value += " †"
+    if result.runs_at_budget < result.runs:
+        value += f" ({result.runs_at_budget} of {result.runs} runs)"
+    return [value, whole(result.steps), rounded(result.seconds)]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from tsa.config.defaults import with_defaults
-from tsa.report.code_versions import by_version
 from tsa.report.labels import Settings, flatten, kind, problem_labels, row_labels, section_of
+from tsa.runs.own_files import by_version
 from tsa.runs.reader import Run, is_number
 
 T = TypeVar("T")

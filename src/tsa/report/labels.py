@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
+from tsa.config.defaults import leaves
+
 Settings: TypeAlias = dict[str, str]
 """A flat config, such as {"schedule.n": "20"}, with no nulls."""
 
@@ -15,15 +17,8 @@ MEASURING_SECTIONS = ("stop", "eval")
 """Those that leave the training as it is, and so are shown only where nothing else differs."""
 
 
-def flatten(config: dict[str, Any], prefix: str = "") -> Settings:
-    """`config` by dotted keys."""
-    flat: Settings = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        elif value is not None:
-            flat[f"{prefix}{key}"] = _text(value)
-    return flat
+def flatten(config: dict[str, Any]) -> Settings:
+    return {key: _text(value) for key, value in leaves(config).items()}
 
 
 def section_of(key: str) -> str:

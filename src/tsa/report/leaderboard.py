@@ -4,11 +4,23 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import fmean
 
-from tsa.report.budgets import BudgetResult
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from tsa.report.budgets import BudgetResult, budget_cells
 from tsa.report.grouping import Problem, Row, group_by
 from tsa.report.labels import Settings, case_labels, row_labels, section_of
+from tsa.report.style import BLUE, GREY, caption, figure_at, finish_axis, png_and_pdf
+from tsa.report.tables import bullets, markdown_table, rounded
+
+RANKING_TITLES = {
+    "gap": "Problems with a known optimum",
+    "objective": "Problems with no known optimum",
+}
+LARGEST_RATIO = 1e6
 
 
 @dataclass(frozen=True)
@@ -135,3 +147,74 @@ def _ranking(cases: Sequence[Case], measure: str) -> list[Standing]:
 def _mean(ratios: Sequence[float]) -> float:
     """The geometric mean, which is inf if the schedule diverged in any case."""
     return math.exp(fmean(map(math.log, ratios)))
+
+
+def leaderboard_section(board: Leaderboard) -> list[str]:
+    """Each ranking, and the fixed batch that it compares with in each case."""
+    blocks = [
+        "## Leaderboard",
+        "A case is a problem, an optimizer and a budget. Each figure is a ratio to the best fixed "
+        "batch of the case, so lower is better: its geometric mean over the cases, and its worst.",
+    ]
+    for measure, standings in board.rankings.items():
+        header = ["schedule", "rank", measure, "worst", "steps", "worst", "cases", "won"]
+        lines = []
+        for each in standings:
+            ratios = each.gap_ratio, each.worst_gap_ratio, each.steps_ratio, each.worst_steps_ratio
+            shown = ["diverged" if ratio == math.inf else f"{rounded(ratio)}×" for ratio in ratios]
+            cases = f"{each.cases} of {each.all_cases}"
+            lines.append([each.label, str(each.rank), *shown, cases, str(each.cases_won)])
+        best = [
+            [case.label, case.best_fixed.label, *budget_cells(case.best_fixed)]
+            for case in board.cases
+            if case.measure == measure
+        ]
+        blocks += [
+            f"### {RANKING_TITLES[measure]}",
+            markdown_table(header, lines),
+            markdown_table(["case", "best fixed batch", measure, "steps", "seconds"], best),
+        ]
+    notes = list(board.notes)
+    if any(each.status == "earlier" for case in board.cases for each in case.results.values()):
+        notes.append("Some results, marked † in the tables below, are from before their budget.")
+    return [*blocks, bullets(notes)]
+
+
+def draw_leaderboard(board: Leaderboard, folder: Path) -> list[str]:
+    """Write the figure into `folder`, and return its name."""
+    heights = [0.22 * len(standings) + 0.9 for standings in board.rankings.values()]
+    with figure_at(*png_and_pdf(folder / "leaderboard"), size=(9, sum(heights) + 0.4)) as figure:
+        grid = figure.subplots(len(heights), 2, sharey="row", squeeze=False, height_ratios=heights)
+        for (left, right), (measure, standings) in zip(grid, board.rankings.items(), strict=True):
+            gaps = [(each.gap_ratio, each.worst_gap_ratio) for each in standings]
+            steps = [(each.steps_ratio, each.worst_steps_ratio) for each in standings]
+            _draw_ratios(left, standings, gaps, f"{measure} over the best fixed batch's")
+            _draw_ratios(right, standings, steps, "steps over the best fixed batch's")
+            left.set_yticks(range(len(standings)), [_name(each) for each in standings])
+            left.set_ylim(len(standings) - 0.4, -0.6)
+            left.set_title(RANKING_TITLES[measure])
+        marks = [Line2D([], [], color=BLUE, marker=marker, linestyle="none") for marker in "o|"]
+        figure.legend(marks, ["geometric mean", "worst case"], loc="outside lower center", ncols=2)
+    return ["leaderboard"]
+
+
+def _name(standing: Standing) -> str:
+    partial = f" ({standing.cases} of {standing.all_cases} cases)"
+    return caption(standing.label) + (partial if standing.cases < standing.all_cases else "")
+
+
+def _draw_ratios(
+    axes: Axes, standings: Sequence[Standing], ratios: Sequence[tuple[float, float]], label: str
+) -> None:
+    for place, (standing, (mean, worst)) in enumerate(zip(standings, ratios, strict=True)):
+        colour = GREY if standing.fixed_batch else BLUE
+        if worst > LARGEST_RATIO:
+            text = "diverged" if worst == math.inf else f"up to {worst:.0e}"
+            edge = axes.get_yaxis_transform()
+            axes.text(1, place, text, transform=edge, color=colour, ha="right", va="center")
+        else:
+            axes.plot([mean, worst], [place] * 2, color=colour, marker="|", markevery=[1])
+            axes.plot(mean, place, "o", color=colour, ms=5)
+    axes.axvline(1, color="black", linewidth=0.8)
+    finish_axis(axes, "x", label, log=True)
+    axes.tick_params(axis="y", length=0)

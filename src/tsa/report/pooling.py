@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandas import DataFrame
 
-from tsa.report.costs import samples_used
+from tsa.report.budgets import samples_used
 from tsa.report.grouping import Row
 from tsa.report.style import LARGEST_DRAWN, drawable
 from tsa.runs.reader import is_number

@@ -1,15 +1,17 @@
 """The part of a report that compares the ways to spend a recipe's samples."""
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import geometric_mean, mean
 
-from tsa.report.document import figure_list
+from matplotlib.axes import Axes
+
 from tsa.report.grouping import Problem
 from tsa.report.recipe_board import Entry, recipe_boards, recipe_name, recipes_of
-from tsa.report.recipe_figure import draw_recipes
-from tsa.report.tables import csv_table, markdown_table, percent
+from tsa.report.style import COLOURS, GREY, caption, figure_at, finish_axis, png_and_pdf
+from tsa.report.tables import csv_table, figure_list, markdown_table, percent
 from tsa.runs.atomic import write_whole
 
 HEADER = ["contender", "recipes", "validation loss", "worst", "time", "updates"]
@@ -20,6 +22,15 @@ EXPLANATION = (
     "that 20% fewer samples cause. The last column is how many times the contender's updates a "
     "fixed batch needs for the same loss."
 )
+NAME = "recipes"
+MOST_COLUMNS = 5
+LOOKS = {
+    "tsa_recipe": {"color": COLOURS[0], "marker": "*", "ms": 13, "zorder": 4},
+    "seesaw": {"color": COLOURS[1], "marker": "^", "zorder": 3},
+    "schedule_free": {"color": COLOURS[2], "marker": "s", "ms": 5, "zorder": 3},
+    "recipe": {"color": "black", "marker": "o", "zorder": 3},
+}
+NAMES = {"recipe": "baseline", "schedule_free": "Schedule-Free AdamW", "seesaw": "Seesaw"}
 
 
 def recipe_section(problems: Sequence[Problem], out: Path, figures: bool) -> list[str]:
@@ -55,3 +66,57 @@ def _over_recipes(entries: Sequence[Entry]) -> list[str]:
         *(pooled(pool, "excess", "{:.2f}".format) for pool in (mean, max)),
         pooled(geometric_mean, "fixed_batch_ratio", "{:.2f}×".format),
     ]
+
+
+def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path, titles: list[str]) -> list[str]:
+    """Write the figures into `folder`, and return their names."""
+    names = []
+    for start in range(0, len(boards), MOST_COLUMNS):
+        names.append(NAME if start == 0 else f"{NAME}-{start // MOST_COLUMNS + 1}")
+        _draw(boards[start : start + MOST_COLUMNS], titles[start:], folder / names[-1])
+    return names
+
+
+def _draw(boards: Sequence[Sequence[Entry]], titles: list[str], stem: Path) -> None:
+    is_single = len(boards) == 1
+    size = (7.5, 3.4) if is_single else (max(7.5, 2.3 * len(boards)), 5.2)
+    with figure_at(*png_and_pdf(stem), size=size) as figure:
+        grid = figure.subplots(1, 2)[:, None] if is_single else figure.subplots(2, len(boards))
+        for board, title, (by_updates, by_seconds) in zip(boards, titles, grid.T, strict=False):
+            _draw_panel(by_updates, board, "updates")
+            _draw_panel(by_seconds, board, "seconds")
+            name = caption(title, 120)
+            by_updates.set_title(textwrap.fill(name, 50 if is_single else 28), fontsize=9)
+        for axes in grid[:, 0]:
+            axes.set_ylabel("validation loss")
+        lines = {line.get_label(): line for axes in grid.flat for line in axes.lines}
+        shown = [line for label, line in lines.items() if not label.startswith("_")]
+        figure.legend(handles=shown, loc="outside lower center", ncols=5, handlelength=2)
+
+
+def _draw_panel(axes: Axes, board: Sequence[Entry], cost: str) -> None:
+    recipe = board[0]
+    fixed = [entry for entry in board if entry.kind == "fixed"]
+    axes.axhline(recipe.val_loss, color="black", linewidth=0.6, linestyle=":")
+    kinds = list(dict.fromkeys(entry.kind for entry in board if entry.kind != "fixed"))
+    for place, kind in enumerate(kinds):
+        look = LOOKS.get(kind, {"color": COLOURS[3 + place % 5], "marker": "D"})
+        points = [(getattr(each, cost), each.val_loss) for each in board if each.kind == kind]
+        label = caption(NAMES.get(kind, kind))
+        axes.plot(*zip(*points, strict=True), linestyle="none", label=label, **look)  # type: ignore[arg-type]
+    if fixed:
+        line = [(getattr(entry, cost), entry.val_loss) for entry in (recipe, *fixed)]
+        axes.plot(
+            *zip(*line, strict=True), "o-", color=GREY, ms=3.5, lw=1, label="a larger fixed batch"
+        )
+    # A batch that is far too large would squeeze all the others into one line.
+    near = [entry.val_loss for entry in board if entry not in fixed[3:]]
+    if (span := max(near) - min(near)) > 0:
+        top = min(max(entry.val_loss for entry in board), max(near) + span)
+        axes.set_ylim(min(near) - 0.12 * (top - min(near)), top + 0.1 * (top - min(near)))
+    for entry in fixed:
+        times, point = f"{1 / entry.updates_ratio:.2g}×", (getattr(entry, cost), entry.val_loss)
+        axes.annotate(times, point, (3, 3), textcoords="offset points", color=GREY, fontsize=7)
+    finish_axis(axes, "x", cost, log=cost == "updates")
+    if cost == "seconds":
+        axes.set_xlim(left=0)

@@ -1,6 +1,7 @@
 """The look that all figures share. It never touches pyplot, whose state is the user's."""
 
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,13 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from tsa.report.fonts import spelled, use_fallback_fonts
-from tsa.report.log_ticks import log_ticks
 from tsa.report.tables import printable
 from tsa.runs.atomic import write_whole
 
 # Okabe and Ito's palette, less the yellow that vanishes on white, and two of Paul Tol's.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
 BLUE, VERMILION = COLOURS[:2]
+GREY = "#777777"
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1)))
 
 LARGEST_DRAWN = 1e100
@@ -53,6 +54,9 @@ SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,
     "text.usetex": False,
 }
+_MOST_TICKS = 8
+_LEAST_SPACE = 0.09
+"""Between an end's tick and its neighbour, as a share of the axis, so that both can be read."""
 
 
 @contextmanager
@@ -137,3 +141,23 @@ def caption(name: str, width: int = 70) -> str:
     text = spelled(text)
     # Older versions of matplotlib leave such a name out of a legend.
     return f" {text}" if text.startswith("_") else text
+
+
+def log_ticks(low: float, high: float) -> list[float]:
+    """The ticks for values from `low` to `high`, both above 0.
+
+    >>> log_ticks(0.062, 0.69)
+    [0.05, 0.1, 0.2, 0.5, 0.7]
+    """
+    first = max(tick for tick in _round_numbers(low, low, (1, 1.5, 2, 3, 5, 7)) if tick <= low)
+    last = min(tick for tick in _round_numbers(high, high, (1, 1.5, 2, 3, 5, 7)) if tick >= high)
+    decades = math.log10(last) - math.log10(first)
+    inner = _round_numbers(first, last, (1, 2, 5) if decades < 2.5 else (1,))
+    inner = inner[:: math.ceil(decades / _MOST_TICKS)] if decades > _MOST_TICKS else inner
+    space = 10 ** (_LEAST_SPACE * decades)
+    return [first, *(tick for tick in inner if first * space < tick < last / space), last]
+
+
+def _round_numbers(low: float, high: float, digits: tuple[float, ...]) -> list[float]:
+    powers = range(math.floor(math.log10(low)) - 1, math.floor(math.log10(high)) + 2)
+    return [float(f"{digit}e{power}") for power in powers for digit in digits]

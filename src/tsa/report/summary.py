@@ -3,12 +3,24 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from matplotlib.figure import SubFigure
+
+from tsa.report.figures import line_styles
 from tsa.report.grouping import Problem, Row
-from tsa.report.pooling import first_size, loss_by_seconds
+from tsa.report.pooling import (
+    Curve,
+    binned,
+    first_size,
+    loss_by_seconds,
+    objective_column,
+    pooled_curve,
+)
 from tsa.report.recipe_board import LENGTH_TOLERANCE, but_for_rate, recipe_name, recipes_of
+from tsa.report.style import caption, drawable, figure_at, finish_axis, png_and_pdf
 from tsa.report.tables import markdown_table, percent, rounded, whole
 from tsa.runs.reader import is_number, value_at
 
@@ -18,6 +30,7 @@ SCHEDULE_NOTES = {
     "tsa_recipe": "`tsa_recipe` lets the batch grow with the gradient noise.",
 }
 USUAL_BATCH = "32"
+MOST_COMPARISONS = 12
 
 
 @dataclass(frozen=True)
@@ -138,3 +151,42 @@ def _sizes(row: Row) -> str:
     sizes = [run.metrics["batch_size"].max() for run in row.runs if len(run.metrics)]
     first, largest = first_size(row), median(sizes or [0])
     return f"{first:,} → {whole(largest)}" if largest > first else f"{first:,}"
+
+
+def draw_summary(found: Sequence[Comparison], folder: Path) -> None:
+    """The loss by seconds, and the batch size by samples."""
+    shown = found[:MOST_COMPARISONS]
+    heights = [2.9 + 0.06 * len(each.rows) for each in shown]
+    with figure_at(*png_and_pdf(folder / "summary"), size=(9, sum(heights))) as figure:
+        parts = figure.subfigures(len(shown), squeeze=False, height_ratios=heights)
+        for part, comparison in zip(parts.flat, shown, strict=True):
+            _draw(part, comparison)
+
+
+def _draw(part: SubFigure, comparison: Comparison) -> None:
+    left, right = part.subplots(1, 2)
+    rows, measure = comparison.rows, comparison.measure
+    styles = line_styles(rows[comparison.has_baseline :])
+    if comparison.has_baseline:
+        styles.insert(0, {"color": "black"})
+        final = drawable(loss_by_seconds(rows[0], measure).loss[-1])
+        left.axhline(float(final), color="black", lw=0.7, ls=":", label="baseline's final loss")
+    for row, style in zip(rows, styles, strict=True):
+        seconds, loss = loss_by_seconds(
+            row, objective_column(row) if measure == "objective" else measure
+        )
+        curve = binned(Curve(seconds, *[drawable(loss)] * 3), log=False)
+        left.plot(curve.x, curve.median, marker="o", markevery=[-1], ms=5, **style)
+        # Unbinned, an epoch's short last update would draw a spike.
+        sizes = binned(pooled_curve(row, "samples", "batch_size"), log=False, bins=30)
+        name = caption(comparison.name(row), 32)
+        right.plot(sizes.x, sizes.median, drawstyle="steps-pre", label=name, **style)
+    finish_axis(left, "x", "seconds of training")
+    finish_axis(left, "y", LOSS_NAMES[measure], log=True)
+    finish_axis(right, "x", "samples trained on")
+    finish_axis(right, "y", "samples in an update", log=True)
+    left.set_xlim(left=0)
+    left.set_title("Loss over time")
+    right.set_title("Batch size")
+    part.suptitle(caption(comparison.title, 110), x=0.01, ha="left", weight="bold")
+    part.legend(loc="outside lower center", ncols=4)

@@ -84,3 +84,12 @@ def _csv_cell(value: object) -> object:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return int(value)
     return value
+
+
+def bullets(sentences: Iterable[str]) -> str:
+    return "\n".join(f"- {markdown(sentence)}" for sentence in sentences)
+
+
+def figure_list(names: Iterable[str]) -> str:
+    links = (f"[{name.rpartition('/')[2].replace('_', ' ')}]({name}.png)" for name in names)
+    return f"More figures: {', '.join(links)}."

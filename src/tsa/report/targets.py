@@ -1,15 +1,18 @@
 """The paper's table: samples, steps and seconds to a target, and the relative efficiency."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
 import numpy as np
 
-from tsa.report.costs import probes_used, samples_used, total
+from tsa.report.budgets import probes_used, samples_used, total
 from tsa.report.grouping import Problem, Row
-from tsa.report.held_out import pooled_scores
+from tsa.report.tables import markdown, markdown_table, rounded, whole
 from tsa.runs.reader import Run, is_number
+
+SCORES = ("val_loss", "val_accuracy", "test_loss", "test_accuracy")
 
 
 @dataclass(frozen=True)
@@ -126,3 +129,63 @@ def _baseline(rows: list[Row], results: list[TargetResult]) -> tuple[float, str]
             "a lower bound."
         )
     return 0.0, "No row reached the target, so every efficiency is 0."
+
+
+def pooled_scores(runs: Sequence[Run]) -> dict[str, float]:
+    """Each score's median, in which a diverged run is the worst; NaN if no run has it."""
+    scores = {}
+    for name in SCORES:
+        values = [_score(run, name) for run in runs if not run.diverged]
+        known = [value for value in values if value is not None]
+        worst = [math.inf if name.endswith("loss") else 0.0] * (len(runs) - len(values))
+        scores[name] = median(known + worst) if known else math.nan
+    return scores
+
+
+def _score(run: Run, name: str) -> float | None:
+    value = run.summary.get(name)
+    if value is None and name == "test_accuracy":
+        value = run.summary.get("accuracy")
+    return value if is_number(value) else None
+
+
+def target_section(table: TargetTable) -> list[str]:
+    """The paper's table, if there is a target."""
+    if table.target is None:
+        return []
+    notes = markdown(" ".join(table.notes))
+    header = ["run", "seeds", "reached", "samples", "range", "steps", "seconds", "efficiency"]
+    lines = [[each.label, *_costs(each), _shown(each, "final_objective")] for each in table.results]
+    title = f"### To an objective of {table.target:g}"
+    return [title, markdown_table([*header, "final objective"], lines), notes]
+
+
+def held_out_section(table: TargetTable) -> list[str]:
+    """The validation and test scores that any row has, beside the training loss."""
+    if all(math.isnan(getattr(each, name)) for each in table.results for name in SCORES):
+        return []
+    header = [name.replace("val_", "validation ").replace("_", " ") for name in SCORES]
+    names = ("final_objective", *SCORES)
+    lines = [[each.label, *(_shown(each, name) for name in names)] for each in table.results]
+    return ["### Final scores", markdown_table(["run", "training loss", *header], lines)]
+
+
+def _costs(result: TargetResult) -> list[str]:
+    least, most = result.samples_to_target_min, result.samples_to_target_max
+    spread = ""
+    if result.runs > 1 and result.reached:
+        spread = f"{whole(least)} to {'not reached' if most == math.inf else whole(most)}"
+    samples, steps = whole(result.samples_to_target), whole(result.steps_to_target)
+    seconds = rounded(result.seconds_to_target)
+    if result.samples_to_target == math.inf:
+        samples = f"not reached in {whole(result.samples_tried)}"
+        steps, seconds = f"not in {whole(result.steps_tried)}", "–"
+    runs = f"{result.runs} ({result.diverged} diverged)" if result.diverged else str(result.runs)
+    return [runs, str(result.reached), samples, spread, steps, seconds, rounded(result.efficiency)]
+
+
+def _shown(result: TargetResult, name: str) -> str:
+    value = getattr(result, name)
+    if not math.isfinite(value):
+        return "diverged" if value == math.inf else ""
+    return f"{value:.2%}" if name.endswith("accuracy") and value <= 1 else rounded(value, 4)

@@ -3,7 +3,6 @@
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,11 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.runs.atomic import replacing
-from tsa.runs.writer import RunWriter
+from tsa.training.problem import Problem
 
 RUN_STATE = "tsa_run"
 _PLAIN = (bool, int, float, str, type(None), torch.Tensor)
@@ -24,25 +24,15 @@ _PLAIN = (bool, int, float, str, type(None), torch.Tensor)
 class RunCheckpointIO:
     """Stands in for Lightning's CheckpointIO, which writes through a file on another disk.
 
-    Args:
-        check: is shown `loaded` once the module's `setup`, which may add layers, has run.
+    `loaded` is checked against `problem` once the module's `setup`, which may add layers, has run.
     """
 
-    def __init__(
-        self,
-        writer: RunWriter,
-        loaded: dict[str, Any] | None,
-        check: Callable[[dict[str, Any]], None] | None = None,
-    ) -> None:
-        self._writer = writer
-        self._loaded = loaded
-        self._check = check
+    def __init__(self, loaded: dict[str, Any] | None, problem: Problem) -> None:
+        self._loaded, self._problem = loaded, problem
 
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Path | str | None = None, **kwargs: Any
-    ) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Path | str, **_: Any) -> None:
         _make_safe(checkpoint)
-        target = Path(path or self._writer.checkpoint)
+        target = Path(path)
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as file:
             try:
@@ -55,8 +45,9 @@ class RunCheckpointIO:
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
         loaded, self._loaded = self._loaded, None
-        if loaded is not None and self._check is not None:
-            self._check(loaded)
+        if loaded is not None:
+            check_same_data(loaded, self._problem.source.fingerprint())
+            check_same_model(loaded, self._problem.module)
         return loaded
 
     def remove_checkpoint(self, path: Path | str) -> None:
@@ -95,19 +86,9 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def run_checkpoint(folder: Path, best: bool = False) -> dict[str, Any]:
-    path = folder / (layout.BEST_CHECKPOINT if best else layout.CHECKPOINT)
-    if best and not path.exists():
-        raise InputError(
-            f"{folder} has no {layout.BEST_CHECKPOINT}, which only a run with a validation set "
-            "keeps. Train with data.val=0.1, or use the last checkpoint."
-        )
-    return load_checkpoint(path)
-
-
-def is_plain(value: Any) -> bool:
-    """Whether `weights_only=True` opens it."""
-    return all(type(leaf) in _PLAIN for leaf in tree_leaves(value))
+def plain_items(values: dict[str, Any]) -> dict[str, Any]:
+    """Those that `weights_only=True` opens."""
+    return {k: x for k, x in values.items() if all(type(leaf) in _PLAIN for leaf in tree_leaves(x))}
 
 
 def check_same_data(checkpoint: dict[str, Any], fingerprint: str) -> None:
@@ -137,10 +118,18 @@ def _make_safe(checkpoint: dict[str, Any]) -> None:
     for key in checkpoint.keys() & {"optimizer_states", "lr_schedulers", "callbacks"}:
         checkpoint[key] = tree_map_only(np.generic, np.generic.item, checkpoint[key])
     for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
-        checkpoint[key] = {
-            name: value for name, value in checkpoint[key].items() if is_plain(value)
-        }
+        checkpoint[key] = plain_items(checkpoint[key])
 
 
 def _shapes(state: dict[str, Any], skipped: set[str]) -> dict[str, tuple[int, ...]]:
     return {k: tuple(getattr(value, "shape", ())) for k, value in state.items() if k not in skipped}
+
+
+def take_asked_size(checkpoint: dict[str, Any] | None, config: Config) -> None:
+    """Let a fixed batch resume at another size. Its saved state would put the old one back."""
+    size = config.schedule.get("n") or 0
+    for state in checkpoint.get("callbacks", {}).values() if checkpoint and size else ():
+        if isinstance(state, dict) and state.get("schedule_class") == "Constant":
+            saved = state["schedule"]
+            if saved["n0"] != size:
+                saved.update(n0=size, batch_size=min(size, saved["largest_batch"]))

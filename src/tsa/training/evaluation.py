@@ -1,28 +1,37 @@
-"""When the objective is computed, and when a run stops."""
+"""The objective of a run: when it is computed, on which samples, and at which weights."""
 
 import math
+import warnings
 from bisect import bisect_right
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
+
 from tsa.batching.layout import Layout
-from tsa.batching.samples import Samples
-from tsa.config.schema import Eval, Stop
+from tsa.config.schema import Config
+from tsa.errors import InputError
+from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.measure.footprint import bytes_per_sample, pass_is_light
 from tsa.measure.objective import accuracy, objective
-from tsa.measure.probe import ModelProbe
+from tsa.measure.rehearsal import rehearsal
 from tsa.schedules import Step
+from tsa.training.problem import Problem
 
 # Checks that are 9% apart, and at most a step late, place a crossing within 10%.
 _LOG_SPACING = math.log(1.09)
 # A noisy objective first gets under its target in a brief dip, so near it checks are closer.
 _LOG_CLOSE_SPACING = math.log(1.002)
 _RECENT_CHECKS = 5
-# A set that is slow to read is read whole each time the passes over it have grown so many times.
+# A set that is slow to read is read whole each time the epochs have grown so many times.
 _LOG_WHOLE_SPACING = math.log(4)
-# No pass is made over a vast set: one beyond this size, and so many times the samples trained on.
+# A vast set is never read whole: one beyond this size, and so many times the samples trained on.
 _VAST_SIZE = 100_000
 _VAST_RATIO = 3
+# Wide enough for another device's rounding.
+_WITNESS_TOLERANCE = 0.01
 
 
 class Evaluation(NamedTuple):
@@ -32,125 +41,198 @@ class Evaluation(NamedTuple):
 
 
 class Evaluator:
-    """Decides with no clock, so that a repeated or a resumed run decides the same.
+    """Decides by samples and never by time, so that a repeated or a resumed run decides the same.
+
+    It is made before the schedule starts, as it chooses the threads, which decide roundings.
+    A kept recipe trains even if `training_step` cannot be given other batches, with no objective.
 
     Args:
-        is_light: whether the whole set is quick to read, so that no subset is needed.
-        may_be_vast: whether a set far larger than the run has its subset read in its place.
-        aside: makes the context in which the model is read.
-
-    Attributes:
-        recent: the objective at the last few regular checks, where no subset is needed.
+        paused: makes the context in which the model is read.
     """
 
     def __init__(
         self,
-        settings: Eval,
-        stop: Stop,
-        probe: ModelProbe,
-        test: Samples | None,
-        is_light: bool,
-        may_be_vast: bool = False,
-        aside: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        config: Config,
+        problem: Problem,
+        batch: TSABatchCallback,
+        keeps_recipe: bool,
+        paused: Callable[[], AbstractContextManager[None]],
     ) -> None:
-        self.settings = settings
-        self.stop = stop
-        self.probe = probe
-        self.test = test
-        self._aside = aside
-        size = probe.samples.size
-        self._subset = None if is_light or not size or size <= settings.subset else settings.subset
-        self._budgets = sorted(settings.at_samples)
-        self._may_be_vast = may_be_vast and self._subset is not None
-        self.recent: list[float] = []
+        self._settings, self._target = config.eval, config.stop.loss
+        self._problem, self._batch, self._paused = problem, batch, paused
+        self._subject, self._samples = batch.subject, batch.samples
+        self._precision = problem.module.trainer.precision
+        self._size = size = batch.samples.size or 0
+        with self._traceless():
+            self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
+            is_light = not obstacle and pass_is_light(self._sample_bytes, batch.samples.size)
+        if threads := config.device.threads or (1 if is_light else None):
+            torch.set_num_threads(threads)
+        if obstacle and self._target is not None:
+            raise InputError(f"stop.loss needs the objective, which {obstacle} rules out.")
+        if obstacle:
+            warnings.warn(f"The objective is not computed, because of {obstacle}.", stacklevel=1)
+        self._subset = None if is_light or size <= config.eval.subset else config.eval.subset
+        self._budgets = sorted(config.eval.at_samples)
+        # The objective at the last few regular checks, where no subset is needed.
+        self._recent: list[float] = []
 
-    def after(self, step: Step, probes_before: int, clock: int | None = None) -> Evaluation:
-        """What is due after `step`.
+    def start(self, saved: dict[str, Any]) -> None:
+        """Once the schedule has. `saved` is a checkpoint's `state`, if the run resumes from one."""
+        self._probe = self._batch.probe
+        self._test = None if self._obstacle else self._problem.test_samples()
+        self._recent = saved.get("recent_objectives", [])
+        before = saved.get("witness_loss")
+        if before is None or saved["precision"] != self._precision:
+            return
+        now = self._witness_loss()
+        if now is not None and not math.isclose(
+            now, before, rel_tol=_WITNESS_TOLERANCE, abs_tol=1e-5
+        ):
+            raise InputError(
+                "The model has changed since the run's checkpoint: with the same weights and "
+                f"samples its loss was {before:.6g}, and is {now:.6g}. Put the old model back, or "
+                "start a new run."
+            )
 
-        Args:
-            probes_before: the count at the end of the step before.
-            clock: the steps as `stop.steps` counts them, if not by `step.number`.
-        """
-        every, before = self.settings.every, step.samples - step.batch_size
-        clock = clock or step.number
+    def state(self) -> dict[str, Any]:
+        return {
+            "recent_objectives": self._recent,
+            "witness_loss": self._witness_loss(),
+            "precision": self._precision,
+        }
+
+    def after(self, step: Step, probes_before: int, global_step: int) -> Evaluation:
+        """What is due after `step`. `probes_before` is the count at the end of the one before."""
+        if self._obstacle:
+            return Evaluation()
+        every, before = self._settings.every, step.samples - step.batch_size
         is_regular = every == "auto" and passes_mark(before, step.samples, _LOG_SPACING)
         if is_regular and self._subset is None:
-            found = self.whole()
+            found = self._evaluate(is_whole=True)
             assert found.objective is not None
-            self.recent = [*self.recent, found.objective][-_RECENT_CHECKS:]
+            self._recent = [*self._recent, found.objective][-_RECENT_CHECKS:]
             return found
         if (
-            (every != "auto" and every and clock % every < step.recipe_steps)
+            (every != "auto" and every and global_step % every < step.recipe_steps)
             or self._passes_budget(before, step.samples)
-            or self._passes_budget(before + probes_before, step.samples + self.probe.spent)
+            or self._passes_budget(before + probes_before, step.samples + self._probe.spent)
             or (self._is_near_target() and passes_mark(before, step.samples, _LOG_CLOSE_SPACING))
         ):
-            return self.whole()
-        if budget_is_spent(self.stop, clock, step.samples):
-            return self.last(step.samples)
+            return self._evaluate(is_whole=True)
         if not is_regular:
             return Evaluation()
-        target, size = self.stop.loss, self.probe.samples.size or 1
-        if target is None and passes_mark(before / size, step.samples / size, _LOG_WHOLE_SPACING):
-            return self.whole()
-        return self._evaluate(-math.inf if target is None else target)
-
-    def whole(self) -> Evaluation:
-        return self._evaluate(math.inf)
+        epochs = before / self._size, step.samples / self._size
+        return self._evaluate(self._target is None and passes_mark(*epochs, _LOG_WHOLE_SPACING))
 
     def last(self, samples: int) -> Evaluation:
         """For the end of a run of so many samples."""
-        size = self.probe.samples.size or 0
-        if self._may_be_vast and size > max(_VAST_SIZE, _VAST_RATIO * samples):
-            return self._evaluate(-math.inf if self.stop.loss is None else self.stop.loss)
-        return self.whole()
+        may_be_vast = self._subset and getattr(self._problem.source, "may_be_vast", False)
+        is_vast = may_be_vast and self._size > max(_VAST_SIZE, _VAST_RATIO * samples)
+        return Evaluation() if self._obstacle else self._evaluate(is_whole=not is_vast)
 
-    def _evaluate(self, worth_knowing_under: float) -> Evaluation:
-        subject, layout = self.probe.subject, self.probe.layout
-        with self._aside():
-            found = objective(
-                subject, self.probe.samples, layout, self._subset, worth_knowing_under
-            )
-            if found.whole is None or self.test is None or not math.isfinite(found.whole):
+    def _evaluate(self, is_whole: bool) -> Evaluation:
+        """Unless `is_whole`, the whole set is read only if the subset is near the target."""
+        under = math.inf if is_whole else -math.inf if self._target is None else self._target
+        subject, layout = self._subject, self._probe.layout
+        with self._paused(), self._traceless():
+            found = objective(subject, self._probe.samples, layout, self._subset, under)
+            if found.whole is None or self._test is None or not math.isfinite(found.whole):
                 return Evaluation(*found)
-            return Evaluation(*found, accuracy(subject, self.test, layout))
+            return Evaluation(*found, accuracy(subject, self._test, layout))
 
     def _is_near_target(self) -> bool:
         """Whether the target is no further under the recent checks than they are apart."""
-        if self.stop.loss is None or not self.recent:
+        if self._target is None or not self._recent:
             return False
-        return min(self.recent) - self.stop.loss <= max(self.recent) - min(self.recent)
+        return min(self._recent) - self._target <= max(self._recent) - min(self._recent)
 
     def _passes_budget(self, before: int, after: int) -> bool:
         return bisect_right(self._budgets, before) < bisect_right(self._budgets, after)
 
+    def _witness_loss(self) -> float | None:
+        """The loss on a few samples, which tells whether the model's code is still the same."""
+        if self._obstacle:
+            return None
+        subject, probe, losses = self._subject, self._probe, []
+        with self._traceless():
+            for _ in range(2):
+                with subject.undisturbed(evaluating=True):
+                    drawn = probe.samples.draw(8, "witness", Layout(micro_batch=1))
+                    batches = (subject.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
+                    losses.append(sum(float(subject.loss(batch)) for batch in batches))
+        return losses[0] if losses[0] == losses[1] else None
 
-def budget_is_spent(stop: Stop, steps: int, samples: int) -> bool:
-    return steps >= (stop.steps or math.inf) or samples >= (stop.samples or math.inf)
+    @cached_property
+    def _sample_bytes(self) -> int:
+        return bytes_per_sample(self._subject, self._samples)
+
+    def _traceless(self) -> AbstractContextManager[Any]:
+        """A user's `training_step` may count its calls, or gather its outputs in a list."""
+        return rehearsal(self._subject) if self._problem.has_own_module else nullcontext()
+
+    def _find_obstacle(self) -> str | None:
+        problem = self._problem
+        if not problem.module.automatic_optimization:
+            return "manual optimization"
+        if problem.has_own_datamodule and problem.source.samples is None:
+            return "a train loader that cannot be read apart from training"
+        try:
+            with self._subject.undisturbed(evaluating=True):
+                for chunk in self._samples.draw(2, "trial", Layout(micro_batch=2)):
+                    self._subject.loss(self._subject.to_device(chunk.batch))
+            _ = self._sample_bytes
+        except Exception as error:
+            if not problem.has_own_module:
+                raise
+            return f"a training_step that fails on other batches ({type(error).__name__}: {error})"
+        return None
 
 
-def status_after(
-    stop: Stop, steps: int, samples: int, loss: float, found: Evaluation
-) -> str | None:
-    """How the run ends with this step, if it does."""
-    if not all(math.isfinite(x) for x in (loss, *found[:2]) if x is not None):
-        return "diverged"
-    if stop.loss is not None and found.objective is not None and found.objective <= stop.loss:
-        return "reached"
-    return "budget" if budget_is_spent(stop, steps, samples) else None
+class AveragedWeights:
+    """For optimizers such as Schedule-Free, which train at one point and are judged at another.
 
+    Going there and back would round the weights, so those of training are put back from a copy.
 
-def witness_loss(probe: ModelProbe) -> float | None:
-    """The loss on a few samples, which tells whether the model's code is still the same."""
-    subject = probe.subject
-    losses = []
-    for _ in range(2):
-        with subject.undisturbed(evaluating=True):
-            chunks = probe.seeded(
-                probe.samples.draw(8, "witness", Layout(micro_batch=1)), "witness"
-            )
-            losses.append(sum(float(subject.loss(subject.to_device(c.batch))) for c in chunks))
-    return losses[0] if losses[0] == losses[1] else None
+    Attributes:
+        training_weights: that copy, while the module holds the averaged ones.
+    """
+
+    def __init__(self, optimizers: list[torch.optim.Optimizer]) -> None:
+        self._optimizers: list[Any] = [
+            optimizer
+            for optimizer in optimizers
+            if all(callable(getattr(optimizer, name, None)) for name in ("train", "eval"))
+        ]
+        self.training_weights: list[torch.Tensor] | None = None
+
+    def train(self, weights: list[torch.Tensor] | None) -> None:
+        for optimizer in self._optimizers:
+            optimizer.train()
+        with torch.no_grad():
+            for parameter, value in zip(self._parameters(), weights or (), strict=False):
+                parameter.copy_(value)
+        self.training_weights = None
+
+    def average(self) -> None:
+        if self._optimizers and self.training_weights is None:
+            self.training_weights = [weights.detach().clone() for weights in self._parameters()]
+            for optimizer in self._optimizers:
+                optimizer.eval()
+
+    @contextmanager
+    def in_place(self) -> Iterator[None]:
+        is_outermost = bool(self._optimizers) and self.training_weights is None
+        self.average()
+        try:
+            yield
+        finally:
+            if is_outermost:
+                self.train(self.training_weights)
+
+    def _parameters(self) -> list[torch.Tensor]:
+        groups = [group for optimizer in self._optimizers for group in optimizer.param_groups]
+        return [weights for group in groups for weights in group["params"] if weights.requires_grad]
 
 
 def passes_mark(before: float, after: float, log_spacing: float) -> bool:

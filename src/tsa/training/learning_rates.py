@@ -5,14 +5,15 @@ import warnings
 from typing import Any, Literal
 
 import torch
+from pytorch_lightning import LightningModule, Trainer
 
 from tsa.config.schema import LRSchedule
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
 from tsa.schedules import Schedule, Step
-from tsa.training.lightning_packages import package_of
 from tsa.training.monitor import RunMonitor
-from tsa.training.run_length import RunLength
+from tsa.training.stopping import RunLength
+from tsa.training.trainer import has_given_estimate, package_of
 
 
 def rate_factor(shape: LRSchedule, before: float, after: float) -> float:
@@ -48,7 +49,7 @@ class RecipeRates(Callback):
         monitor.on_begin.append(self._set_rates)
         self._scheduler: torch.optim.lr_scheduler.LambdaLR | None = None
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.peak is not None:
             _refuse_own_scheduler(trainer, "schedule.step_size")
         if self.shape.is_flat:
@@ -56,7 +57,7 @@ class RecipeRates(Callback):
         _refuse_own_scheduler(trainer, "lr_schedule")
         # A run that is over has had its limits lifted.
         steps = (
-            self.monitor.standing.clock
+            self.monitor.counters.global_step
             if self.monitor.is_over
             else trainer.estimated_stepping_batches
         )
@@ -71,7 +72,7 @@ class RecipeRates(Callback):
         config = package_of(pl_module).utilities.types.LRSchedulerConfig
         trainer.lr_scheduler_configs.append(config(self._scheduler, interval="step"))
 
-    def _set_rates(self, trainer: Any) -> None:
+    def _set_rates(self, trainer: Trainer) -> None:
         peak: Any = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
         scheduler = self._scheduler
         for optimizer in trainer.optimizers:
@@ -107,28 +108,28 @@ class GrowingRates(Callback):
         # On the class, since a schedule's attributes go into checkpoints.
         schedule.__class__ = type(own.__name__, (own,), {"safe_step_size": safe_step_size})
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.shape.is_flat:
             _refuse_own_scheduler(trainer, "lr_schedule")
             if self.length.steps is None and self.length.samples is None:
                 raise InputError("lr_schedule needs the run's length. Set stop.samples.")
-        elif trainer.has_given_estimate and self.length.estimated_steps:
+        elif has_given_estimate(trainer) and self.length.estimated_steps:
             # TSABatchCallback's warning, of what is made up for here.
             warnings.filterwarnings("ignore", "The scheduler .* counts steps")
 
-    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._prepare_next_update(trainer)
 
-    def _prepare_next_update(self, trainer: Any) -> None:
-        standing = self.monitor.standing
-        before = self.length.share(standing.steps, standing.samples)
+    def _prepare_next_update(self, trainer: Trainer) -> None:
+        counters = self.monitor.counters
+        before = self.length.share(counters.steps, counters.samples)
         if not self.shape.is_flat:
             size = self.monitor.batch.schedule.batch_size
-            after = self.length.share(standing.steps + 1, standing.samples + size)
+            after = self.length.share(counters.steps + 1, counters.samples + size)
             self._factor = rate_factor(self.shape, before, after)
             for group in trainer.optimizers[0].param_groups:
                 group["lr"] = group.setdefault("initial_lr", group["lr"]) * self._factor
-        elif trainer.has_given_estimate and (steps := self.length.estimated_steps):
+        elif has_given_estimate(trainer) and (steps := self.length.estimated_steps):
             # A scheduler that was sized for steps at the first batch size is stepped for each.
             for config in trainer.lr_scheduler_configs:
                 if config.interval == "step" and not config.reduce_on_plateau:
@@ -137,7 +138,7 @@ class GrowingRates(Callback):
                         trainer.lightning_module.lr_scheduler_step(config.scheduler, None)
 
 
-def _refuse_own_scheduler(trainer: Any, key: str) -> None:
+def _refuse_own_scheduler(trainer: Trainer, key: str) -> None:
     if trainer.lr_scheduler_configs:
         raise InputError(
             f"Both {key} and the module's own scheduler would set the learning rate. Drop {key}, "

@@ -8,25 +8,25 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from pytorch_lightning import LightningModule, Trainer
+
+from tsa.batching.seeds import kept_random_state
 from tsa.config.checking import stop_rule
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import skip_idle_work, skips_backward
 from tsa.runs import layout
 from tsa.schedules import Step
-from tsa.training.averaged_weights import AveragedWeights
-from tsa.training.checkpoints import RUN_STATE
-from tsa.training.evaluation import Evaluation, status_after
+from tsa.training.checkpoints import RUN_STATE, plain_items
+from tsa.training.evaluation import AveragedWeights, Evaluation, Evaluator
 from tsa.training.job import Job
-from tsa.training.late_hooks import when_ready_to_measure
-from tsa.training.logged_values import RowLogger
+from tsa.training.metrics import RowLogger
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
-from tsa.training.run_objective import RunObjective
-from tsa.training.save_times import SaveTimes
-from tsa.training.standing import Standing, lightnings_reason
-from tsa.training.stop_request import StopRequest
+from tsa.training.stopping import STOP_SIGNALS, Counters, StopRequest
+from tsa.training.trainer import after_all_hooks, is_a
 
 
 class CutShort(Exception):
@@ -42,80 +42,94 @@ class RunMonitor(Callback):
     """
 
     def __init__(
-        self, job: Job, problem: Problem, batch: TSABatchCallback, keeps_recipe: bool = False
+        self, job: Job, problem: Problem, batch: TSABatchCallback, keeps_recipe: bool
     ) -> None:
         self.job = job
         self.problem = problem
         self.batch = batch
         self.stop = stop_rule(job.config)
-        self.standing = Standing(recipe_steps=0 if keeps_recipe else None)
+        self.counters = Counters(recipe_steps=0 if keeps_recipe else None)
         self.found = Evaluation()
         self.status: str | None = None
         self.stopped_by: str | None = None
         self.recorder: Recorder | None = None
         self.logger = RowLogger(job.folder)
         self.has_begun = False
-        self.on_begin: list[Callable[[Any], None]] = []
+        self.on_begin: list[Callable[[Trainer], None]] = []
         self._saved: dict[str, Any] = {}
         self._last: Step | None = None
-        self._is_aside = self._saves_after_epoch = False
+        self._is_paused = self._saves_after_epoch = False
 
     @property
     def is_over(self) -> bool:
-        return self.standing.spent_limit(self.stop) is not None
+        return self.counters.spent_limit(self.stop) is not None
 
-    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    @property
+    def is_finished(self) -> bool:
+        """Whether it has ended by a stop rule."""
+        return self.status in ("reached", "budget")
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         self._saved = saved = checkpoint[RUN_STATE]
-        self.standing = Standing(**{"epochs": checkpoint["epoch"], **saved["standing"]})
+        self.counters = Counters(**{"epochs": checkpoint["epoch"], **saved["standing"]})
         self.found = Evaluation(*saved["evaluation"])
         self.logger.latest = saved.get("logged", {})
         if saved.get("stop") == self.stop.model_dump():
             self.stopped_by = saved["stopped_by"]
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if not self.has_begun:
             return
+        table = getattr(self.problem.source, "preprocessing", None)
         checkpoint[RUN_STATE] = {
             "format": layout.FORMAT,
-            "standing": asdict(self.standing),
+            "standing": asdict(self.counters),
             "evaluation": list(self.found),
             "data_fingerprint": self.problem.source.fingerprint(),
-            **self.problem.for_prediction(),
-            **self._objective.state(),
+            # For prediction where the training data is not.
+            **plain_items({"data_facts": self.problem.data_facts, "preprocessing": table}),
+            **self._evaluator.state(),
             "logged": self.logger.latest,
             "training_weights": self._weights.training_weights,
             "stop": self.stop.model_dump(),
             "stopped_by": self.stopped_by,
         }
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.is_over:
             # Lightning would skip every hook, and the summary may be yet to be written.
             trainer.fit_loop.epoch_loop.max_steps = trainer.fit_loop.max_epochs = -1
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.batch.is_active:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
-        when_ready_to_measure(trainer, self.batch, bool(self._saved), partial(self._begin, trainer))
+        # Measuring runs `training_step`, which may rely on any hook that comes before it.
+        if self._saved:
+            after_all_hooks(trainer, "on_train_start", partial(self._begin, trainer))
+        else:
+            self.batch.before_start(partial(self._begin, trainer))
 
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step = self.batch.last_update
         is_update = step is not None and step is not self._last
         # Without a recipe, the callback has made the last pass's values cover the whole update.
-        if is_update or self.standing.recipe_steps is not None:
-            self.logger.take_step()
+        if is_update or self.counters.recipe_steps is not None:
+            self.logger.take_step(trainer)
         if step is None or not is_update:
             return
         self._take(trainer, step, is_skipped=not outputs or skips_backward(trainer))
         # StochasticWeightAveraging adds an epoch, for BatchNorm's statistics.
-        if (
-            trainer.max_epochs <= (self.stop.epochs or 0)
-            or self.standing.epochs != self.stop.epochs
-        ):
+        if (trainer.max_epochs or -1) <= (
+            self.stop.epochs or 0
+        ) or self.counters.epochs != self.stop.epochs:
             self._judge()
-        is_signalled, is_due = self._save_times.agree(self.standing.clock, step.recipe_steps)
+        is_signalled, is_due = self._agree_on_saving(step)
         if is_signalled and self.status is None:
             self.status = "interrupted"
         if is_due or self.status:
@@ -134,139 +148,159 @@ class RunMonitor(Callback):
             raise CutShort
         self._end(trainer)
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.has_begun:
             return
         if self.status is None:
             if (step := self.batch.last_update) is not None and step is not self._last:
                 self._take(trainer, step, is_skipped=False)
-            self.close_at_present_weights(trainer, lightnings_reason(trainer))
+            self.close_at_present_weights(trainer, _lightnings_reason(trainer))
         elif self._saves_after_epoch:
             self._save(trainer)
         self._weights.average()
 
-    def close_at_present_weights(self, trainer: Any, reason: str | None) -> None:
+    def close_at_present_weights(self, trainer: Trainer, reason: str | None) -> None:
         """They may have changed since the last update, as under weight averaging."""
         self.found = Evaluation()
         self._judge(reason)
         self._save(trainer)
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
-        """For evaluating and saving: the clock stands, and the weights are those to be judged."""
-        started, was_aside, self._is_aside = time.perf_counter(), self._is_aside, True
+    def paused(self) -> Iterator[None]:
+        """For evaluating and saving: the timer stops, and the weights are those to be judged."""
+        started, was_paused, self._is_paused = time.perf_counter(), self._is_paused, True
         with self._weights.in_place():
             yield
-        self._is_aside = was_aside
-        self._clock_start += 0 if was_aside else time.perf_counter() - started
+        self._is_paused = was_paused
+        self._timer_start += 0 if was_paused else time.perf_counter() - started
 
     def results(self) -> dict[str, Any]:
         """The run's summary, but for the held-out scores, the config and the versions."""
-        config, standing = self.job.config, self.standing
+        config, counters = self.job.config, self.counters
         optimum = getattr(self.problem.module, "optimum", None)
         return {
             "status": self.status or "interrupted",
-            "steps": standing.steps,
-            "samples": standing.samples,
-            "probe_samples": standing.probe_samples,
+            "steps": counters.steps,
+            "samples": counters.samples,
+            "probe_samples": counters.probe_samples,
             "objective": None if self.status == "diverged" else self.found.objective,
             "constants": asdict(self.batch.constants),
             "seed": config.seed,
             "accuracy": self.found.accuracy,
-            "batch_size": standing.batch_size,
+            "batch_size": counters.batch_size,
             "micro_batch": self._probe.layout.micro_batch,
-            "seconds": standing.seconds,
+            "seconds": counters.seconds,
             "optimum": optimum if isinstance(optimum, float) else config.eval.optimum,
             "data_fingerprint": self.problem.source.fingerprint(),
-            "recipe_steps": standing.recipe_steps,
-            "epochs": standing.epochs,
+            "recipe_steps": counters.recipe_steps,
+            "epochs": counters.epochs,
             "stopped_by": self.stopped_by,
             # A run that is cut short has none.
             "accumulation": asdict(self.batch.summary) if self.batch.summary.steps else None,
         }
 
-    def _begin(self, trainer: Any) -> None:
+    def _begin(self, trainer: Trainer) -> None:
         config, saved = self.job.config, self._saved
-        keeps_recipe = self.standing.recipe_steps is not None
-        self._objective = RunObjective(
-            config, self.problem, self.batch, trainer.precision, keeps_recipe
-        )
+        keeps_recipe = self.counters.recipe_steps is not None
+        if saved:
+            # A resumed run may validate, or be found over, before an epoch starts.
+            with self.batch.subject.muted(), kept_random_state(trainer.strategy.root_device):
+                trainer.lightning_module.on_train_epoch_start()
+        self._evaluator = Evaluator(config, self.problem, self.batch, keeps_recipe, self.paused)
         started = time.perf_counter()
         self.batch.start()
-        self.standing.seconds += 0 if saved else time.perf_counter() - started
+        self.counters.seconds += 0 if saved else time.perf_counter() - started
         self._probe = self.batch.probe
-        self._objective.start(saved, self.aside)
+        self._evaluator.start(saved)
         self._weights = AveragedWeights(trainer.optimizers)
         self._weights.train(saved.pop("training_weights", None))
-        trainer.save_checkpoint = partial(self._save_aside, trainer.save_checkpoint)
+        vars(trainer)["save_checkpoint"] = self.paused()(trainer.save_checkpoint)
         columns = list(self.batch.schedule.metrics())
         self.logger.follow(trainer, skipped=columns)
         if trainer.is_global_zero:
             if self.batch.constants.known() and self.job.sweep is None:
                 print(f"Constants: {self.batch.constants}", flush=True)
-            columns += ["recipe_steps"] if keeps_recipe else []
-            self.recorder = Recorder(self.job, self.standing.steps, columns, trainer)
+            self.recorder = Recorder(self.job, self.counters, columns, trainer)
             self.logger.on_values = self.recorder.amend
         skip_idle_work(trainer)
         StopRequest.waits_for_step = True
-        self._save_times = SaveTimes(config.checkpoint, self.batch.subject.ranks)
-        self._clock_start = time.perf_counter() - self.standing.seconds
+        self._saved_at = time.perf_counter()
+        self._timer_start = self._saved_at - self.counters.seconds
         self.has_begun = True
         for listener in self.on_begin:
             listener(trainer)
         if saved and self._judge(self.stopped_by):
             self._end(trainer)
 
-    def _take(self, trainer: Any, step: Step, is_skipped: bool) -> None:
+    def _take(self, trainer: Trainer, step: Step, is_skipped: bool) -> None:
         """Evaluate and record an update."""
-        self._last, standing = step, self.standing
-        standing.seconds = time.perf_counter() - self._clock_start
-        probes_before, standing.probe_samples = standing.probe_samples, self._probe.spent
-        standing.steps, standing.samples = step.number, step.samples
-        standing.batch_size = step.batch_size
-        standing.loss = None if is_skipped and math.isnan(step.loss) else step.loss
-        standing.epochs = trainer.current_epoch + trainer.is_last_batch
-        own = self.batch.schedule.metrics()
-        if standing.recipe_steps is not None:
-            standing.recipe_steps = trainer.global_step
-            own = {**own, "recipe_steps": trainer.global_step}
+        self._last, counters = step, self.counters
+        counters.seconds = time.perf_counter() - self._timer_start
+        probes_before, counters.probe_samples = counters.probe_samples, self._probe.spent
+        counters.steps, counters.samples = step.number, step.samples
+        counters.batch_size = step.batch_size
+        counters.loss = None if is_skipped and math.isnan(step.loss) else step.loss
+        counters.epochs = trainer.current_epoch + trainer.is_last_batch
+        if counters.recipe_steps is not None:
+            counters.recipe_steps = trainer.global_step
         self.found = Evaluation()
-        if math.isfinite(standing.loss or 0):
-            self.found = self._objective.after(step, probes_before, standing.clock)
+        if math.isfinite(counters.loss or 0):
+            self.found = self._evaluator.after(step, probes_before, counters.global_step)
         if self.recorder:
-            self.recorder.record(step, self.found, standing.seconds, standing.probe_samples, own)
-        self.logger.start_row()
+            self.recorder.record(step, counters, self.found, self.batch.schedule.metrics())
+        self.logger.start_row(trainer)
 
     def _judge(self, other_reason: str | None = None) -> bool:
         """Decide whether the run ends here. If it does, its objective is wanted."""
-        standing = self.standing
-        reason = standing.spent_limit(self.stop) or other_reason
-        is_unknown = self.found.objective is None and math.isfinite(standing.loss or 0)
-        if reason and is_unknown:
-            self.found = self._objective.last(standing.samples)
+        counters, target = self.counters, self.stop.loss
+        reason = counters.spent_limit(self.stop) or other_reason
+        if reason and self.found.objective is None and math.isfinite(counters.loss or 0):
+            self.found = self._evaluator.last(counters.samples)
             if self.recorder:
-                self.recorder.amend(
-                    {k: x for k, x in self.found._asdict().items() if x is not None}
-                )
-        status = status_after(
-            self.stop, standing.clock, standing.samples, standing.loss or 0, self.found
-        )
-        self.status = status or ("budget" if reason else None)
-        self.stopped_by = {"reached": "stop.loss", "budget": reason}.get(self.status or "")
+                known = {k: x for k, x in self.found._asdict().items() if x is not None}
+                self.recorder.amend(known)
+        objective, estimate, _ = self.found
+        if not all(math.isfinite(x or 0) for x in (counters.loss, objective, estimate)):
+            self.status, self.stopped_by = "diverged", None
+        elif target is not None and objective is not None and objective <= target:
+            self.status, self.stopped_by = "reached", "stop.loss"
+        else:
+            self.status, self.stopped_by = "budget" if reason else None, reason
         return self.status is not None
 
-    def _end(self, trainer: Any) -> None:
+    def _agree_on_saving(self, step: Step) -> tuple[bool, bool]:
+        """Whether any process has had a signal, and whether any finds a checkpoint due."""
+        every, ranks = self.job.config.checkpoint, self._probe.subject.ranks
+        is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
+            every.steps and self.counters.global_step % every.steps < step.recipe_steps
+        )
+        number = StopRequest.number
+        if ranks.count == 1:
+            return bool(number), is_due
+        *counts, due = ranks.sum_numbers(*(number == n for n in STOP_SIGNALS), is_due)
+        for stop_signal, count in zip(STOP_SIGNALS, counts, strict=True):
+            if count:
+                StopRequest.number = number or stop_signal
+        return any(counts), bool(due)
+
+    def _end(self, trainer: Trainer) -> None:
         trainer.should_stop = True
         # These hold back early stopping only.
         trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
 
-    def _save(self, trainer: Any) -> None:
+    def _save(self, trainer: Trainer) -> None:
         if self.recorder:
-            with self.aside():
+            with self.paused():
                 self.recorder.before_checkpoint()
         trainer.save_checkpoint(self.job.folder / layout.CHECKPOINT, weights_only=False)
-        self._save_times.note_save()
+        self._saved_at = time.perf_counter()
 
-    def _save_aside(self, save: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        with self.aside():
-            save(*args, **kwargs)
+
+def _lightnings_reason(trainer: Trainer) -> str:
+    """What has ended a run that none of `stop`'s rules ended."""
+    for callback in callbacks_of(trainer):
+        if is_a(callback, "Timer") and (callback.time_remaining() or 0) < 0:
+            return "trainer.max_time"
+    for callback in trainer.early_stopping_callbacks if trainer.should_stop else ():
+        return type(callback).__name__
+    return "trainer.should_stop" if trainer.should_stop else "the Trainer"

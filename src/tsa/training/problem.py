@@ -21,12 +21,10 @@ from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
-from tsa.training.checkpoints import is_plain
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import is_a, package_of
 from tsa.training.own_datamodule import OwnDataModule
-from tsa.training.stop_request import leave_process_group
-from tsa.training.trainer_setup import placement
+from tsa.training.stopping import leave_process_group
+from tsa.training.trainer import is_a, package_of, placement
 
 _OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")
 _OF_THE_MODULE = "tsa.training.own_datamodule.OwnDataModule"
@@ -47,12 +45,6 @@ class Problem:
     module: Any
     seed: int
     data_facts: dict[str, Any] | None = None
-
-    def for_prediction(self) -> dict[str, Any]:
-        """What a checkpoint needs, to be of use where the training data is not."""
-        table = getattr(self.source, "preprocessing", None)
-        stored = {"data_facts": self.data_facts, "preprocessing": table}
-        return {key: value for key, value in stored.items() if is_plain(value)}
 
     @property
     def has_own_datamodule(self) -> bool:
@@ -77,16 +69,8 @@ class Problem:
     def has_test(self) -> bool:
         return self.source.has_test if self.has_own_datamodule else self.source.test_set is not None
 
-    @property
-    def can_be_read_apart(self) -> bool:
-        """Whether reading training samples beside the train loader leaves that as it was."""
-        return not self.has_own_datamodule or self.source.samples is not None
-
     def train_loader(self) -> DataLoader:
         return guarded(self.datamodule.train_dataloader())
-
-    def train_samples(self) -> Samples:
-        return samples_of(self.train_loader(), self.seed)
 
     def test_samples(self) -> Samples | None:
         """Only a Source's can be read while training."""

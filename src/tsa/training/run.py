@@ -1,61 +1,73 @@
 """Makes one run in this process, alone or as one rank of several."""
 
-import logging
-import sys
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Literal
 
 import torch
+from pytorch_lightning import LightningDataModule, Trainer
 
+from tsa.config.checking import stop_rule
+from tsa.config.defaults import DEFAULT_BATCH_SIZE
+from tsa.config.targets import build_schedule
 from tsa.errors import InputError
+from tsa.integrations.lightning.base import Callback
+from tsa.integrations.lightning.callback import TSABatchCallback
 from tsa.integrations.lightning.internals import keep_lightning_from_signals
-from tsa.runs.writer import RunWriter
-from tsa.training.assembly import Assembly, assemble
+from tsa.runs import layout
+from tsa.schedules import Constants, Schedule
 from tsa.training.checkpoints import (
     RunCheckpointIO,
-    check_same_data,
-    check_same_model,
     load_checkpoint,
+    take_asked_size,
 )
 from tsa.training.job import Job, launched_rank
-from tsa.training.monitor import CutShort
-from tsa.training.new_fixed_size import take_asked_size
+from tsa.training.learning_rates import GrowingRates, RecipeRates
+from tsa.training.metrics import regression_errors
+from tsa.training.monitor import CutShort, RunMonitor
 from tsa.training.problem import Problem, build_problem
-from tsa.training.regression_errors import regression_errors
-from tsa.training.stop_request import StopRequest
+from tsa.training.run_datamodule import run_datamodule
+from tsa.training.stopping import RunLength, StopRequest, growing_length, recipe_length
+from tsa.training.trainer import (
+    build_trainer,
+    lightnings_refusals_explained,
+    own_callbacks,
+    own_loggers,
+    package_of,
+    quiet_frameworks,
+)
+from tsa.training.validation import Validation
+
+_Parts = tuple[LightningDataModule, RunLength, RunMonitor, Callback]
 
 
 def run(job: Job) -> None:
     """Train until the run's end or a signal, and leave its folder complete."""
-    writer = RunWriter(job.folder)
-    checkpoint = load_checkpoint(writer.checkpoint) if writer.checkpoint.exists() else None
+    path = job.folder / layout.CHECKPOINT
+    checkpoint = load_checkpoint(path) if path.exists() else None
     take_asked_size(checkpoint, job.config)
     with quiet_frameworks(), _process_state_kept():
         problem = build_problem(job.config)
-        if not launched_rank():
-            _say_what_was_found(job, problem)
-        parts = assemble(job, problem)
-        trainer, monitor = parts.trainer, parts.monitor
-        keep_lightning_from_signals(trainer)
-        trainer.strategy.checkpoint_io = checkpoint_io(writer, checkpoint, problem)
-        resumed = None if checkpoint is None else str(writer.checkpoint)
+        if not launched_rank() and hasattr(problem.source, "describe"):
+            prefix = "" if job.sweep is None else f"{job.name}: "
+            lines = (f"{prefix}{line}\n" for line in problem.source.describe())
+            print("".join(lines), end="", flush=True)
+        schedule = build_schedule(job.config.schedule)
+        parts = _for_recipe if job.config.keep_recipe or schedule.keeps_recipe else _for_growth
+        data, length, monitor, rates = parts(job, problem, schedule)
+        validation = Validation(monitor)
+        trainer = _trainer(monitor, length, [rates, validation.held_out, validation])
+        trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint, problem)  # type: ignore[assignment]
+        resumed = None if checkpoint is None else str(path)
         # It is as large as the model and the optimizer, which take it over.
         del checkpoint
         try:
             with suppress(CutShort), lightnings_refusals_explained():
-                trainer.fit(problem.module, datamodule=parts.data, ckpt_path=resumed)
+                trainer.fit(problem.module, datamodule=data, ckpt_path=resumed)
             StopRequest.waits_for_step = True
-            if not monitor.standing.steps:
-                raise InputError("Lightning found no batch to train on. Check the train loader.")
-            if monitor.status in ("reached", "budget") and problem.has_test:
-                _test(parts)
-            if monitor.recorder:
-                results = parts.results()
-                if monitor.status in ("reached", "budget"):
-                    results |= _regression_errors(problem, trainer.strategy.root_device)
-                monitor.recorder.finish(results, _exit_code(monitor.status))
+            _finish(trainer, data, monitor, validation)
         except BaseException:
             if monitor.recorder:
                 monitor.recorder.abandon()
@@ -64,70 +76,112 @@ def run(job: Job) -> None:
         trainer.strategy.barrier()
 
 
-def checkpoint_io(
-    writer: RunWriter, loaded: dict[str, Any] | None, problem: Problem
-) -> RunCheckpointIO:
-    def check(checkpoint: dict[str, Any]) -> None:
-        check_same_data(checkpoint, problem.source.fingerprint())
-        check_same_model(checkpoint, problem.module)
-
-    return RunCheckpointIO(writer, loaded, check)
-
-
-@contextmanager
-def quiet_frameworks() -> Iterator[None]:
-    """Drop Lightning's tips, which are about a Trainer that the user did not make."""
-    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    # These speak only when asked to.
-    for part in ("profilers", "callbacks.model_summary"):
-        for package in ("pytorch_lightning", "lightning.pytorch"):
-            logging.getLogger(f"{package}.{part}").setLevel(logging.INFO)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"(pytorch_)?lightning")
-        warnings.showwarning = _show_warning
-        yield
-
-
-@contextmanager
-def lightnings_refusals_explained() -> Iterator[None]:
-    """They are about the user's settings, so a traceback would add nothing."""
-    try:
-        yield
-    except Exception as error:
-        is_refusal = type(error).__name__ == "MisconfigurationException"
-        if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
-            raise InputError(f"Lightning refuses this run: {error}") from error
-        raise
-
-
-def _say_what_was_found(job: Job, problem: Problem) -> None:
-    prefix = "" if job.sweep is None else f"{job.name}: "
-    lines = problem.source.describe() if hasattr(problem.source, "describe") else []
-    print("".join(f"{prefix}{line}\n" for line in lines), end="", flush=True)
-
-
-def _test(parts: Assembly) -> None:
-    """A fault in the test is no reason to lose the training's result."""
-    try:
-        parts.trainer.test(parts.monitor.problem.module, datamodule=parts.data, verbose=False)
-    except Exception as error:
-        warnings.warn(f"The test failed with {type(error).__name__}: {error}", stacklevel=1)
-
-
-def _regression_errors(problem: Problem, device: torch.device) -> dict[str, float]:
-    """On the held-out splits, or else on the training set."""
+def _finish(
+    trainer: Trainer, data: LightningDataModule, monitor: RunMonitor, validation: Validation
+) -> None:
+    problem = monitor.problem
+    if not monitor.counters.steps:
+        raise InputError("Lightning found no batch to train on. Check the train loader.")
+    if monitor.is_finished and problem.has_test:
+        try:
+            trainer.test(problem.module, datamodule=data, verbose=False)
+        except Exception as error:
+            # That is no reason to lose the training's result.
+            warnings.warn(f"The test failed with {type(error).__name__}: {error}", stacklevel=1)
+    if monitor.recorder is None:
+        return
+    metrics = {**monitor.logger.latest, **validation.held_out.logged}
+    metrics.pop("epoch", None)
+    results = {**monitor.results(), **validation.results(), "metrics": metrics}
     splits = ["val"] * problem.has_validation + ["test"] * problem.has_test or ["train"]
-    return {
-        f"{split}_{name}": error
-        for split in splits
-        for name, error in regression_errors(problem, split, device).items()
-    }
+    for split in splits if monitor.is_finished else ():
+        errors = regression_errors(problem, split, trainer.strategy.root_device)
+        results |= {f"{split}_{name}": error for name, error in errors.items()}
+    monitor.recorder.finish(results)
 
 
-def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    if not launched_rank():
-        print(f"Warning: {message}", file=sys.stderr)
+def _trainer(monitor: RunMonitor, length: RunLength, callbacks: list[Callback]) -> Trainer:
+    job, problem = monitor.job, monitor.problem
+    config, package = job.config, package_of(problem.module)
+    given, loggers = own_callbacks(package, config), own_loggers(package, config, job.folder)
+    # The packaged models log nothing while they train, and a logger would cost them time.
+    if problem.has_own_module or given or problem.has_validation:
+        loggers.append(monitor.logger)
+    trainer = build_trainer(
+        package,
+        config,
+        job.folder,
+        length.estimated_steps,
+        callbacks=[monitor.batch, monitor, *callbacks, *given],
+        logger=loggers or False,
+        max_steps=length.steps or -1,
+        max_epochs=length.epochs or -1,
+        **({} if job.gpu is None else {"devices": [job.gpu]}),
+    )
+    keep_lightning_from_signals(trainer)
+    return trainer
+
+
+def _for_recipe(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
+    config = job.config
+    processes = 1 if launched_rank() is None else int(os.environ["WORLD_SIZE"])
+    if processes > 1:
+        # Lightning's DistributedSampler takes its seed from here.
+        os.environ["PL_GLOBAL_SEED"] = str(config.seed % 2**32)
+    accumulated = config.trainer.get("accumulate_grad_batches", 1)
+    size = config.batch_size or (None if problem.has_own_datamodule else DEFAULT_BATCH_SIZE)
+    if type(accumulated) is not int or accumulated < 1 or (size or 0) % (processes * accumulated):
+        raise InputError(
+            f"batch_size, {size}, must be a multiple of the processes ({processes}) times "
+            f"trainer.accumulate_grad_batches ({accumulated})."
+        )
+    data = run_datamodule(problem, size and size // (processes * accumulated))
+    length = recipe_length(stop_rule(config), data.train_dataloader(), accumulated, processes)
+    peak: float | Literal["1/L"] | None = schedule.step_size
+    schedule.step_size = None
+    if peak is None and _has_no_rate_of_its_own(problem):
+        peak, schedule.needs = "1/L", tuple(sorted({"L", *schedule.needs}))  # type: ignore[misc]
+    monitor = _monitor(job, problem, schedule, keep_recipe=True)
+    return data, length, monitor, RecipeRates(config.lr_schedule, peak, monitor)
+
+
+def _for_growth(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
+    config = job.config
+    if config.batch_size and schedule.n0 not in (None, config.batch_size):
+        warnings.warn(
+            f"batch_size has no effect: the schedule keeps no recipe, and starts at {schedule.n0}.",
+            stacklevel=1,
+        )
+    data = run_datamodule(problem, config.batch_size)
+    loader = data.train_dataloader()
+    follows_loader = bool(config.batch_size or problem.has_own_datamodule)
+    own_size = getattr(loader, "batch_size", None) if follows_loader else None
+    first_size = schedule.n0 or own_size or schedule.default_n0
+    length = growing_length(stop_rule(config), loader, first_size)
+    keeps_own_rate = "_target_" in config.optimizer and schedule.step_size is None
+    monitor = _monitor(
+        job,
+        problem,
+        schedule,
+        set_step_size=False if keeps_own_rate else "auto",
+        start_at_loader_size=follows_loader,
+    )
+    rates = GrowingRates(config.lr_schedule, length, monitor)
+    rates.scale(schedule)
+    return data, length, monitor, rates
+
+
+def _monitor(job: Job, problem: Problem, schedule: Schedule, **options: Any) -> RunMonitor:
+    config = job.config
+    constants = Constants(**config.constants.model_dump())
+    batch = TSABatchCallback(schedule, constants, config.micro_batch, seed=config.seed, **options)
+    return RunMonitor(job, problem, batch, options.get("keep_recipe", False))
+
+
+def _has_no_rate_of_its_own(problem: Problem) -> bool:
+    """The packaged models' plain SGD waits to be given one."""
+    method = problem.module.configure_optimizers
+    return method.__module__.startswith("tsa.models.") and type(method()).__name__ == "PlainSGD"
 
 
 @contextmanager
@@ -144,9 +198,3 @@ def _process_state_kept() -> Iterator[None]:
             torch.use_deterministic_algorithms(is_deterministic)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-
-
-def _exit_code(status: str | None) -> int:
-    if status == "interrupted":
-        return 128 + StopRequest.number
-    return int(status == "diverged")

@@ -1,9 +1,9 @@
 """The DataModule that the Trainer gets: the problem's data, at the run's batch size."""
 
-from types import ModuleType
 from typing import Any
 
 import torch
+from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset
 
 from tsa.batching.adopt import plain_loader
@@ -11,8 +11,8 @@ from tsa.batching.seeds import seeded_generator
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import package_of
 from tsa.training.problem import Problem, guarded
+from tsa.training.trainer import package_of
 
 _PASSED_ON = (
     *("teardown", "on_exception", "state_dict", "load_state_dict"),
@@ -26,13 +26,13 @@ _LOADER_SETTINGS = (
 _STAND_IN_SIZE = 2048
 
 
-def run_datamodule(problem: Problem, batch_size: int | None) -> Any:
+def run_datamodule(problem: Problem, batch_size: int | None) -> LightningDataModule:
     """It is of the module's package, whichever the data is of.
 
     Args:
         batch_size: of the train loader, in each process. None leaves it as it is.
     """
-    package: ModuleType = package_of(problem.module)
+    package = package_of(problem.module)
     data = problem.datamodule
 
     class RunData(package.LightningDataModule):  # type: ignore[name-defined]

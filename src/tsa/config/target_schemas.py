@@ -1,11 +1,10 @@
-"""The types of the keys in conf/data, by `_target_`. They are checked before torch is imported."""
+"""The types of the keys in conf/data and conf/model. They are checked before torch is imported."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tsa.config.types import Count, NonNegative, Section, Text
-from tsa.errors import InputError
+from tsa.config.schema import Count, NonNegative, Positive, Section, Text
 from tsa.limits import MAX_CLASSES, MAX_FEATURES, MAX_PROCESSES
 
 Side = Annotated[int, Field(ge=1, le=4096)]
@@ -61,9 +60,43 @@ class TextFiles(Source):
     sample: Literal["window", "line", "paragraph"] = "window"
 
 
-class Quadratic(Source):
+class QuadraticNoise(Source):
     dim: Annotated[int, Field(ge=1, le=MAX_FEATURES)] = 20
     w: NonNegative = 1.0
+
+
+class Classifier(Section):
+    l2: NonNegative = 0.0
+
+
+class Logistic(Section):
+    l2: NonNegative = 0.01
+
+
+class MLP(Classifier):
+    hidden: list[Count] = Field(default=[128], max_length=1000)
+
+
+class CNN(Classifier):
+    filters: list[Count] = Field(default=[25, 50], min_length=2, max_length=2)
+    batch_norm: bool = False
+
+
+class GPT(Classifier):
+    width: Count = 64
+    layers: Annotated[int, Field(ge=1, le=1000)] = 2
+    heads: Count = 4
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
+class ResNet18(Classifier):
+    norm: Literal["batch", "group"] = "batch"
+
+
+class Quadratic(Section):
+    L: Positive = 1.0
+    ell: Positive = 0.1
+    D: Positive = 10.0
 
 
 SCHEMAS: dict[str, type[Section]] = {
@@ -75,12 +108,11 @@ SCHEMAS: dict[str, type[Section]] = {
     "tsa.data.image_folder.ImageFolder": ImageFolder,
     "tsa.data.table.CSV": CSV,
     "tsa.data.text.Text": TextFiles,
-    "tsa.data.quadratic.QuadraticNoise": Quadratic,
+    "tsa.data.quadratic.QuadraticNoise": QuadraticNoise,
+    "tsa.models.logistic.Logistic": Logistic,
+    "tsa.models.cnn.CNN": CNN,
+    "tsa.models.gpt.GPT": GPT,
+    "tsa.models.mlp.MLP": MLP,
+    "tsa.models.resnet.ResNet18": ResNet18,
+    "tsa.models.quadratic.Quadratic": Quadratic,
 }
-
-
-def check_text_has_its_model(data: str, model: str) -> None:
-    """Of the built-in `_target_`s, those for text fit only each other."""
-    is_text, is_gpt = data.startswith("tsa.data.text."), model.startswith("tsa.models.gpt.")
-    if is_text != is_gpt and data.startswith("tsa.") and model.startswith("tsa."):
-        raise InputError("data=text and model=gpt fit only each other. Give both.")

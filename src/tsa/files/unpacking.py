@@ -1,9 +1,10 @@
-"""Opens a user's file as the bytes that it holds, be it compressed or alone in an archive."""
+"""Lists a user's folders and opens their files, be they compressed or in an archive."""
 
 import bz2
 import gzip
 import io
 import lzma
+import os
 import shutil
 import tarfile
 import zipfile
@@ -111,3 +112,29 @@ def _member(path: Path, archive: zipfile.ZipFile, name: str) -> Any:
     # It has a password, or a compression that Python lacks.
     except RuntimeError as error:
         raise InputError(f"Cannot open the archive {path} ({error}). Unpack it.") from None
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    return Path(path).expanduser().absolute()
+
+
+def entries(folder: os.PathLike[str]) -> list[os.DirEntry[str]]:
+    """In the order of their names."""
+    try:
+        with os.scandir(folder) as found:
+            return sorted((e for e in found if not is_litter(e.name)), key=lambda e: e.name)
+    except OSError as error:
+        raise InputError(f"Cannot list the folder {error.filename}: {error.strerror}.") from None
+
+
+def files_under(folder: os.PathLike[str], above: tuple[Path, ...] = ()) -> Iterator[str]:
+    """The files at any depth."""
+    real = Path(folder).resolve()
+    # A link may lead back to a folder above it.
+    if real in above:
+        return
+    for entry in entries(folder):
+        if entry.is_dir():
+            yield from files_under(entry, (*above, real))
+        else:
+            yield entry.path

@@ -1,21 +1,31 @@
-"""Makes Lightning's Trainer, its callbacks and its loggers from a config."""
+"""Makes Lightning's Trainer, its callbacks and its loggers from a config.
+
+Lightning is two packages, `lightning.pytorch` and `pytorch_lightning`, whose classes do not mix.
+A run uses the package of its module, and brings everything else over to it.
+"""
 
 import importlib
 import inspect
+import logging
 import os
+import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import Logger
 
 from tsa.config.checking import offer
 from tsa.config.schema import Config, Device, LightningLogger
 from tsa.config.targets import arguments, build
 from tsa.errors import InputError
+from tsa.integrations.lightning.hooks import PACKAGES
 from tsa.training.job import launched_rank
-from tsa.training.lightning_packages import accepted_by, in_package, is_a
 
 # Given in the config, these have been checked and accounted for.
 _NOT_PASSED_ON = ("max_steps", "max_epochs", "devices", "num_nodes", "logger", "callbacks")
@@ -47,12 +57,10 @@ def build_trainer(
     folder: Path,
     estimated_steps: int | None = None,
     **settings: Any,
-) -> Any:
+) -> Trainer:
     """`trainer.*` in the config wins over `settings`, which are the Trainer's own arguments."""
 
-    class Trainer(package.Trainer):  # type: ignore[name-defined]
-        has_given_estimate = False
-
+    class RunTrainer(package.Trainer):  # type: ignore[name-defined]
         @property
         def estimated_stepping_batches(self) -> float:
             self.has_given_estimate = True
@@ -76,7 +84,7 @@ def build_trainer(
     # Lightning would add a ModelCheckpoint of its own, or refuse the user's.
     chosen["enable_checkpointing"] = any(is_a(c, "Checkpoint") for c in chosen["callbacks"])
     try:
-        trainer = Trainer(**chosen)
+        trainer = RunTrainer(**chosen)
     except Exception as error:
         if not given:
             raise
@@ -88,21 +96,29 @@ def build_trainer(
     return trainer
 
 
-def own_callbacks(package: ModuleType, config: Config) -> list[Any]:
+def has_given_estimate(trainer: Trainer) -> bool:
+    """Whether anything, such as a scheduler, has been sized by `estimated_stepping_batches`."""
+    return "has_given_estimate" in vars(trainer)
+
+
+def own_callbacks(package: ModuleType, config: Config) -> list[Callback]:
     callbacks = []
     for name, node in config.callbacks.items():
         if node is not None:
-            callback = build(f"callbacks.{name}", in_package(node, package))
+            callback = build(f"callbacks.{name}", _in_package(node, package))
             if not is_a(callback, "Callback"):
                 raise InputError(f"callbacks.{name}._target_ must give a Lightning Callback.")
-            callbacks.append(accepted_by(package, callback))
+            if not isinstance(callback, package.Callback):
+                own = type(callback)
+                callback.__class__ = type(own.__name__, (own, package.Callback), {})
+            callbacks.append(callback)
     return callbacks
 
 
-def own_loggers(package: ModuleType, config: Config, folder: Path) -> list[Any]:
+def own_loggers(package: ModuleType, config: Config, folder: Path) -> list[Logger]:
     if not isinstance(config.logger, LightningLogger):
         return []
-    node = in_package(config.logger.model_dump(), package)
+    node = _in_package(config.logger.model_dump(), package)
     logger = build("logger", node, {"save_dir": str(folder)})
     if not is_a(logger, "Logger"):
         raise InputError("logger._target_ must give a Lightning Logger.")
@@ -118,10 +134,79 @@ def _given_settings(package: ModuleType, config: Config) -> dict[str, Any]:
     if isinstance(given.get("val_check_interval"), int):
         # Steps are counted over the run, so that the interval may be longer than an epoch.
         given.setdefault("check_val_every_n_epoch", None)
-    return {key: _built(f"trainer.{key}", in_package(v, package)) for key, v in given.items()}
+    return {key: _built(f"trainer.{key}", _in_package(v, package)) for key, v in given.items()}
 
 
 def _built(key: str, value: Any) -> Any:
     if isinstance(value, list):
         return [_built(key, item) for item in value]
     return build(key, value) if isinstance(value, dict) and "_target_" in value else value
+
+
+def package_of(instance: object) -> ModuleType:
+    is_unified = any(c.__module__.startswith("lightning.") for c in type(instance).__mro__)
+    return importlib.import_module("lightning.pytorch" if is_unified else "pytorch_lightning")
+
+
+def is_a(instance: object, class_name: str) -> bool:
+    """Whether it is an instance of either package's class of that name."""
+    return any(
+        cls.__name__ == class_name and cls.__module__.startswith(PACKAGES)
+        for cls in type(instance).__mro__
+    )
+
+
+def _in_package(node: Any, package: ModuleType) -> Any:
+    """A config node whose `_target_`s name Lightning's classes from `package`."""
+    if isinstance(node, list):
+        return [_in_package(item, package) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _in_package(value, package) for key, value in node.items()}
+    for prefix in PACKAGES:
+        if str(node.get("_target_")).startswith(prefix):
+            return {**node, "_target_": f"{package.__name__}.{node['_target_'][len(prefix) :]}"}
+    return node
+
+
+def after_all_hooks(trainer: Trainer, hook: str, action: Callable[[], None]) -> None:
+    """Call `action` once, after the callbacks' and the module's `hook`: in the strategy's."""
+
+    def run() -> None:
+        delattr(trainer.strategy, hook)
+        getattr(trainer.strategy, hook)()
+        action()
+
+    setattr(trainer.strategy, hook, run)
+
+
+@contextmanager
+def quiet_frameworks() -> Iterator[None]:
+    """Drop Lightning's tips, which are about a Trainer that the user did not make."""
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    # These speak only when asked to.
+    for part in ("profilers", "callbacks.model_summary"):
+        for package in ("pytorch_lightning", "lightning.pytorch"):
+            logging.getLogger(f"{package}.{part}").setLevel(logging.INFO)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"(pytorch_)?lightning")
+        warnings.showwarning = _show_warning
+        yield
+
+
+@contextmanager
+def lightnings_refusals_explained() -> Iterator[None]:
+    """They are about the user's settings, so a traceback would add nothing."""
+    try:
+        yield
+    except Exception as error:
+        is_refusal = type(error).__name__ == "MisconfigurationException"
+        if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
+            raise InputError(f"Lightning refuses this run: {error}") from error
+        raise
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    if not launched_rank():
+        print(f"Warning: {message}", file=sys.stderr)

@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from tsa.code_pages import likeliest_code_page
 from tsa.errors import InputError
-from tsa.unpacking import NotText, unpacked
+from tsa.files.unpacking import NotText, unpacked
 
 _BLOCK = 1 << 20
 _SAMPLE = 1 << 16
@@ -34,6 +33,20 @@ _OTHER_KINDS = {
     b"7z\xbc\xaf": "a 7z archive",
     b"Rar!\x1a": "a RAR archive",
 }
+# The usual ones, the commonest first. Rarer ones win by chance on short texts.
+_CODE_PAGES = (
+    *("cp1252", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "big5", "euc_jp", "cp1254"),
+    *("cp1253", "cp1256", "cp1255", "cp1257", "cp874", "koi8_r", "cp866", "iso8859_2"),
+    *("mac_roman", "cp850"),
+)
+_ASCII = re.compile(r"[\x00-\x7f]")
+_WESTERN_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœ"
+_WESTERN = re.compile(rf"[{_WESTERN_LETTERS}‘’‚“”„–—…•€£¥¢§©®™°±²³µ·«»¼½¾¿¡ªº×÷´\xa0\xad]", re.I)
+# Signs within a word, or a run of accents, are the letters of another script.
+_GARBLED = re.compile(
+    rf"[a-zA-Z][£¥¢§©±³¼½¾¿¡ªº][a-z]|[{_WESTERN_LETTERS}{_WESTERN_LETTERS.upper()}×÷]{{4}}"
+    r"|[a-z][À-Ý][a-z]"
+)
 
 
 def read_text(path: Path) -> str:
@@ -107,7 +120,7 @@ def _found_encoding(path: Path) -> str | None:
     is_mixed = len(sample) - len(sample.encode("ascii", "ignore")) >= 2 * strays
     stored = sample[:_SAMPLE].encode(errors="surrogateescape")
     whole_lines = stored.rpartition(b"\n")[0] if len(sample) > _SAMPLE else stored
-    page = "cp1252" if is_mixed else likeliest_code_page(whole_lines or stored)
+    page = "cp1252" if is_mixed else _likeliest_code_page(whole_lines or stored)
     if page is None:
         raise NotText(f"{path} is in no usual encoding. Set data.encoding, or save it as UTF-8.")
     word = re.findall(r"[^\s,;]{0,20}[\udc80-\udcff][^\s,;]{0,20}", sample[: 2 * _SAMPLE])[:1]
@@ -154,3 +167,24 @@ def _unicode_encoding(start: bytes) -> str:
     if max(even, odd) > len(start) / 50 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return _UTF8
+
+
+def _likeliest_code_page(sample: bytes) -> str | None:
+    """`sample` is the lines that are not ASCII. None if they are text in no usual code page."""
+    # Detectors go by the letters' frequencies, of which a table with a few accents has too few.
+    western = sample.decode("cp1252", "replace")
+    others = _ASCII.sub("", western)
+    oddities = len(_WESTERN.sub("", others)) + len(_GARBLED.findall(western))
+    if oddities <= len(others) / 100:
+        return "cp1252"
+    for page in ("cp932", "euc_jp"):
+        # Most of its bytes are also rare Korean syllables, but nothing else is full of kana.
+        letters = _ASCII.sub("", sample.decode(page, "replace"))
+        if "\ufffd" not in letters and len(re.findall("[ぁ-ヶ]", letters)) > len(letters) / 5:
+            return page
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES), preemptive_behaviour=False).best()
+    if best is None:
+        return None if "\ufffd" in western else "cp1252"
+    return min(best.could_be_from_charset, key=_CODE_PAGES.index)

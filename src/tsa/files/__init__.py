@@ -1,0 +1,1 @@
+"""Opens users' files: in any usual encoding, compressed or in an archive. No torch."""

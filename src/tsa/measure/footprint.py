@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from tsa.batching.layout import Layout
 from tsa.batching.samples import Draws
+from tsa.measure.rehearsal import rehearsal
 from tsa.measure.subject import Subject
 
 # About a server's last-level cache. It is not read from the machine, and nothing is timed, so
@@ -50,7 +51,7 @@ def pass_is_light(sample_bytes: int, set_size: int | None) -> bool:
 
 
 def _saved_bytes(subject: Subject, samples: Draws, count: int) -> tuple[int, int]:
-    with subject.undisturbed():
+    with rehearsal(subject):
         chunk = next(samples.glimpse(count, "footprint", Layout(micro_batch=count)))
         return chunk.counted, saved_bytes(subject, chunk.batch)
 

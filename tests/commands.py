@@ -23,8 +23,6 @@ from tsa.training.stopping import STOP_SIGNALS, StopRequest
 BIN = Path(sys.executable).parent
 REPO = Path(__file__).parents[1]
 MODULES = {"train": "train", "eval": "evaluate", "plan": "plan", "report": "report"}
-# Drawing curves.png takes longer than a short run.
-NO_PICTURE = mock.patch("tsa.training.recorder.draw_run")
 
 
 @dataclass
@@ -99,7 +97,8 @@ class Workspace:
     def folder(self, name):
         return RunFolder(self.path / name)
 
-    def command(self, name, *words):
+    def command(self, name, *words, draws=False):
+        """Drawing curves.png takes longer than a short run, so it is left out unless `draws`."""
         from hydra.core.plugins import Plugins
 
         main = importlib.import_module(f"tsa.cli.{MODULES[name]}").main
@@ -109,6 +108,7 @@ class Workspace:
         with (
             mock.patch.object(sys, "argv", [f"tsa-{name}", *map(str, words)]),
             mock.patch.dict(os.environ),
+            contextlib.nullcontext() if draws else mock.patch("tsa.training.recorder.draw_run"),
             mock.patch.object(StopRequest, "number", 0),
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(err),
@@ -130,14 +130,12 @@ class Workspace:
     def train(self, *words, into=None, status=0):
         self._runs += 1
         into = into or f"run{self._runs}"
-        with NO_PICTURE:
-            outcome = self.command("train", "logger=none", f"hydra.run.dir={into}", *words)
+        outcome = self.command("train", "logger=none", f"hydra.run.dir={into}", *words)
         assert outcome.status == status, outcome
         return self.folder(into)
 
     def resume(self, run, *words):
-        with NO_PICTURE:
-            outcome = self.command("train", f"resume={run.path}", *words)
+        outcome = self.command("train", f"resume={run.path}", *words)
         assert outcome.status == 0, outcome
         return run
 

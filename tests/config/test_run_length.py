@@ -2,7 +2,6 @@
 
 import pytest
 import yaml
-from commands import NO_PICTURE
 
 DIGITS = 1438
 
@@ -34,8 +33,7 @@ def test_a_default_length_gives_way_to_a_given_one(workspace, words, steps):
 
 def test_epochs_of_more_than_the_default_steps_are_all_trained_and_named_as_the_end(workspace):
     words = ["schedule=fixed/2", "stop.epochs=3", "eval.every=0", "hydra.run.dir=run"]
-    with NO_PICTURE:
-        outcome = workspace.command("train", *words, "logger=none")
+    outcome = workspace.command("train", *words, "logger=none")
     assert workspace.folder("run").summary["samples"] == 3 * DIGITS
     assert "Finished by stop.epochs" in outcome.out
 
@@ -48,8 +46,7 @@ def test_a_stored_default_holds_until_the_run_is_given_a_new_length(workspace):
 
 def test_a_released_sweeps_job_that_the_default_did_not_cut_is_not_trained_again(workspace):
     words = ["-m", "schedule=fixed/512", "stop.epochs=1", "logger=none", "hydra.sweep.dir=sweep"]
-    with NO_PICTURE:
-        workspace.command("train", *words)
+    workspace.command("train", *words)
     (config,) = workspace.path.glob("sweep/*/config.yaml")
     config.write_text(config.read_text().replace("stop:\n  steps: null", "stop:\n  steps: 2000"))
     assert "steps: 2000" in config.read_text()

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from commands import NO_PICTURE, RunFolder, finish
+from commands import RunFolder, finish
 from hydra.core.utils import JobReturn
 
 SWEEP = ["-m", "model=cnn", "schedule=constant", "schedule.n=8,64", "seed=1,2,3", "stop.steps=15"]
@@ -114,8 +114,7 @@ def test_each_job_is_checked_against_its_own_config(workspace, words, key, value
         text = f"{head}defaults: [override /model: mlp]\nlabel: {name}"
         workspace.write(f"mine/experiment/{name}.yaml", text)
     quick = ["stop.steps=2", "logger=none", "hydra.sweep.dir=sweep", "--config-dir", "mine"]
-    with NO_PICTURE:
-        outcome = workspace.command("train", *words.split(), *quick)
+    outcome = workspace.command("train", *words.split(), *quick)
     assert outcome.status == 0, outcome
     group, name = key.split(".")
     runs = runs_in(workspace.path / "sweep").values()

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import schedulefree
 import torch
-from commands import NO_PICTURE
 from pytorch_lightning import seed_everything
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
@@ -91,8 +90,7 @@ def test_a_run_on_padded_text_prints_and_stores_what_regrouping_cut(workspace):
     words = ["data=text", "data.path=lines.txt", "data.sample=line", "model=gpt", "model.width=8"]
     words += ["optimizer=adamw", "batch_size=4", "schedule=fixed/16", "keep_recipe=true"]
     words += ["stop.steps=40", "eval.every=0", "logger=none", "hydra.run.dir=run"]
-    with NO_PICTURE:
-        said = workspace.command("train", *words).out
+    said = workspace.command("train", *words).out
     stored = workspace.folder("run").summary["accumulation"]
     assert (stored["steps"], stored["updates"], stored["largest_batch_size"]) == (40, 10, 16)
     # The longest of four even draws is 4/5 of the range, and their mean is half of it.

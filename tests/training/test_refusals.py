@@ -7,7 +7,6 @@ import sys
 
 import pytest
 import torch
-from commands import finish
 
 
 @pytest.mark.parametrize(
@@ -88,19 +87,6 @@ def test_a_new_run_never_overwrites_an_old_one(workspace):
     assert run.contents() == before
 
 
-def test_a_second_run_is_kept_out_of_a_folder_in_use(workspace):
-    first = workspace.start("hydra.run.dir=run", "logger=none", "stop.steps=99999999")
-    run = workspace.folder("run")
-    try:
-        run.wait_for_rows(1, first)
-        assert "Another run" in workspace.refusal("hydra.run.dir=run")
-        assert "Another run" in workspace.refusal("resume=run")
-    finally:
-        first.terminate()
-    assert finish(first).status == 143
-    assert run.column("step") == list(range(1, run.summary["steps"] + 1))
-
-
 def test_an_output_folder_that_cannot_be_made_is_named(workspace):
     workspace.write("file", "")
     assert "file/run cannot be used" in workspace.refusal("hydra.run.dir=file/run")
@@ -124,7 +110,9 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_still_resumes(workspace, m
 
 def test_a_picture_that_cannot_be_drawn_does_not_cost_the_result(workspace):
     (workspace.path / "run/curves.png").mkdir(parents=True)
-    outcome = workspace.command("train", "stop.steps=3", "logger=none", "hydra.run.dir=run")
+    outcome = workspace.command(
+        "train", "stop.steps=3", "logger=none", "hydra.run.dir=run", draws=True
+    )
     assert (outcome.status, workspace.folder("run").summary["status"]) == (0, "budget")
     assert "curves.png could not be drawn" in outcome.err
 

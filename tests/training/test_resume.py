@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import shutil
 import signal
 
 import pytest
@@ -48,27 +49,30 @@ def test_a_signal_saves_its_step_and_gives_its_status(workspace, monkeypatch, na
     assert run.column("objective") == straight.column("objective")
 
 
-@pytest.mark.parametrize("period", ["checkpoint.steps=5", "checkpoint.seconds=999"])
-def test_after_sigkill_it_goes_on_from_the_last_checkpoint_or_the_start(workspace, period):
-    words = [*OWN, period, "logger=none", "hydra.run.dir=run"]
+def test_after_sigkill_it_goes_on_from_the_last_checkpoint_or_the_start(workspace):
+    words = [*OWN, "checkpoint.steps=5", "logger=none", "hydra.run.dir=run"]
     assert workspace.spawn(*words, env={**os.environ, "SIGNAL": "SIGKILL@18"}).status == -9
-    run = workspace.folder("run")
-    assert (run.path / "checkpoints/last.ckpt").exists() == ("steps" in period)
-    with (run.path / "metrics.csv").open("a") as metrics:
+    with (workspace.path / "run/metrics.csv").open("a") as metrics:
         metrics.write("16,27,0.5,1,1,,1,0,,\n17,2")
-    assert_same_run(workspace.resume(run), workspace.train(*OWN))
+    shutil.copytree("run", "unsaved")
+    (workspace.path / "unsaved/checkpoints/last.ckpt").unlink()
+    straight = workspace.train(*OWN)
+    for name in ("run", "unsaved"):
+        assert_same_run(workspace.resume(workspace.folder(name)), straight)
 
 
-def test_ctrl_c_at_a_terminal_saves_with_workers_and_wandb_keeps_its_id(workspace):
+def test_a_live_run_keeps_others_out_and_ctrl_c_saves_it_with_workers_and_its_wandb_id(workspace):
     process = workspace.start(*OWN, "data.workers=2", "stop.steps=999999", "hydra.run.dir=run")
     run = workspace.folder("run")
     run.wait_for_rows(3, process)
+    others = [workspace.command("train", word) for word in ("hydra.run.dir=run", "resume=run")]
     os.killpg(process.pid, signal.SIGINT)
     outcome = finish(process)
+    assert all(other.status == 2 and "Another run" in other.err for other in others), others
     assert (outcome.status, "Traceback" in outcome.err) == (130, False)
     assert "tsa-train resume=run" in outcome.out
     more = f"stop.steps={run.summary['steps'] + 3}"
-    assert workspace.spawn("resume=run", more).status == 0
+    assert workspace.command("train", "resume=run", more).status == 0
     assert_same_run(run, workspace.train(*OWN, more))
     first, second = (next(r["run"] for r in records if "run" in r) for records in run.wandb_runs())
     assert first["run_id"] == second["run_id"]

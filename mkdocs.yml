@@ -38,6 +38,7 @@ nav:
       - index.md
   - How to:
       - how-to/lightning.md
+      - how-to/transformers.md
       - how-to/loop.md
       - how-to/model.md
       - how-to/data.md

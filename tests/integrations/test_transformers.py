@@ -3,15 +3,18 @@
 import gc
 import importlib
 import math
+import os
 import socket
 import subprocess
 import sys
 import warnings
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 import transformers as hf
+from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
 from tiny_transformers import (
     TASKS,
@@ -41,9 +44,13 @@ assert_close = partial(torch.testing.assert_close, atol=2e-6, rtol=1e-5)
 
 
 @pytest.fixture(autouse=True)
-def no_collection(monkeypatch):
-    """Each `train` begins with a full collection, which takes longer than these runs do."""
+def quick_and_tidy(monkeypatch):
+    # Each `train` begins with a full collection, which takes longer than these runs do.
     monkeypatch.setattr(gc, "collect", lambda *_: 0)
+    with mock.patch.dict(os.environ):
+        yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
 
 
 def saving(steps, **more):
@@ -229,7 +236,7 @@ class Contrastive(TSATrainer):
     ("kind", "settings", "reason"),
     [
         (OwnBackward, {}, "backward pass of its own"),
-        (Contrastive, {}, "no mean over samples or tokens"),
+        (Contrastive, {}, "Nothing was regrouped: the loss"),
         (TSATrainer, {"neftune_noise_alpha": 5}, "NEFTune"),
     ],
 )

@@ -60,6 +60,9 @@ class Run(TrainerCallback):
         self.checkpoint: str | None = None
         self.engine: Any = None
         self._notes: list[str] = []
+        # From a checkpoint: the epoch's steps before it, its batches, and those to read again.
+        self._skipped = self._reread = 0
+        self._saved_feed: dict[str, Any] | None = None
 
     def summary(self) -> Summary:
         return self.engine.summary(notes=self._notes) if self.engine else Summary()

@@ -85,7 +85,8 @@ class TSATrainerMixin(_Base):
             if self.is_world_process_zero() and note not in self._tsa_summary.notes:
                 warnings.warn(note, stacklevel=2)
             output = super().train(*args, **kwargs)
-            self._tsa_summary = Summary(*[self.state.global_step] * 2, notes=(note,))
+            steps = self.state.global_step
+            self._tsa_summary = Summary(steps, steps, notes=(note,))
             return output
         run = self._tsa_run = Run(
             self, super().get_batch_samples, self._tsa_schedule, *self._tsa_options

@@ -97,6 +97,10 @@ def cnn(*filters: int) -> nn.Sequential:
 
 
 def loss_of(model: nn.Module, inputs: Tensor, targets: Tensor) -> Tensor:
+    if hasattr(model, "loss"):
+        return model.loss(inputs, targets)
+    if targets.is_floating_point():
+        return functional.mse_loss(model(inputs).flatten(), targets)
     return functional.cross_entropy(model(inputs).flatten(0, -2), targets.flatten())
 
 
@@ -113,6 +117,7 @@ DECAYS: dict[str, Callable[[float], float]] = {
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
     "linear": lambda done: 1 - done,
     "wsd": lambda done: min(1.0, 5 * (1 - done)),
+    "exponential": lambda done: 0.1**done,
     "step": lambda done: 0.1 ** ((done >= 0.5) + (done >= 0.75)),
 }
 
@@ -129,6 +134,8 @@ class SmallRecipe:
     warmup: float = 0.05
     clip: float | None = field(default=None, kw_only=True)
     set_size: int | None = field(default=None, kw_only=True)
+    # The shares of a step's time that are paid once an update, and for padding.
+    savings: tuple[float, float] = field(default=(0.65, 0.0), kw_only=True)
 
     def training_set(self) -> Pair:
         inputs, targets = self.data()[0]

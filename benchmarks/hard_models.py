@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from sklearn import datasets
-from small_recipes import Block, Pair
+from small_recipes import SYMBOLS, Block, Pair
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -37,8 +37,17 @@ def sentences(words: int, topics: int) -> tuple[Pair, Pair]:
     return (inputs[2000:], targets[2000:]), (inputs[:2000], targets[:2000])
 
 
-def trimmed(tokens: Tensor) -> Tensor:
-    return tokens[:, : int((tokens > 0).sum(1).max())]
+@functools.cache
+def clauses(name: str) -> tuple[Pair, Pair]:
+    """A text's bytes from one punctuation mark to the next, padded with 0. There is no label."""
+    content = Path(os.environ["TSA_DATA_DIR"], "text", f"{name}.txt").read_bytes()
+    common = Counter(content).most_common(SYMBOLS - 2)
+    numbers = {byte: number for number, (byte, _) in enumerate(common, start=2)}
+    parts = (part[:LONGEST] for part in re.split(rb"(?<=[.,:;?!])\s+", content) if len(part) >= 6)
+    rows = torch.tensor([[numbers.get(b, 1) for b in p] + [0] * (LONGEST - len(p)) for p in parts])
+    rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
+    labels = torch.zeros(len(rows), dtype=torch.long)
+    return (rows[2000:], labels[2000:]), (rows[:2000], labels[:2000])
 
 
 class SentenceModel(nn.Module):
@@ -50,8 +59,7 @@ class SentenceModel(nn.Module):
         self.body = nn.Sequential(*(Block(width) for _ in range(layers)), nn.LayerNorm(width))
         start_small(self)
 
-    def loss(self, inputs: Tensor, _: Tensor) -> Tensor:
-        tokens = trimmed(inputs)
+    def loss(self, tokens: Tensor, _: Tensor) -> Tensor:
         stream = self.words(tokens[:, :-1]) + self.places.weight[: tokens.shape[1] - 1]
         is_word = tokens[:, 1:] > 0
         logits = functional.linear(self.body(stream)[is_word], self.words.weight)
@@ -74,13 +82,44 @@ class SentenceClassifier(nn.Module):
         start_small(self)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        tokens = functional.pad(trimmed(inputs)[:, : LONGEST - 1], (1, 0), value=1)
+        tokens = functional.pad(inputs[:, : LONGEST - 1], (1, 0), value=1)
         stream = self.norms[0](self.words(tokens) + self.places.weight[: tokens.shape[1]])
         pairs = self.keys_and_values(stream).unflatten(2, (2, 2, -1)).permute(2, 0, 3, 1, 4)
         query = self.query(stream[:, 0]).unflatten(1, (2, 1, -1))
         mixed = functional.scaled_dot_product_attention(query, *pairs, tokens[:, None, None] > 0)
         first = self.norms[1](stream[:, 0] + self.mix(mixed.flatten(1)))
         return self.head(self.norms[2](first + self.think(first)))
+
+
+@functools.cache
+def _pretrained_weights(words: int) -> dict[str, Tensor]:
+    path = Path("outputs", f"sentence_model_{words}.pt")
+    if not path.exists():
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            model, (tokens, labels) = SentenceModel(words, 1), sentences(words, 8)[0]
+            optimizer = torch.optim.AdamW(model.parameters(), 0.005)
+            for rows in torch.randint(len(tokens), (1500, 16)):
+                optimizer.zero_grad()
+                model.loss(tokens[rows], labels[rows]).backward()
+                optimizer.step()
+        path.parent.mkdir(exist_ok=True)
+        torch.save(model.state_dict(), path)
+    return torch.load(path)
+
+
+class PretrainedClassifier(nn.Module):
+    """A new head on the mean state of a SentenceModel that has been trained on the sentences."""
+
+    def __init__(self, words: int, topics: int) -> None:
+        super().__init__()
+        self.base, self.head = SentenceModel(words, 1), nn.Linear(32, topics)
+        self.base.load_state_dict(_pretrained_weights(words))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        base, is_word = self.base, (tokens > 0)[..., None]
+        states = base.body(base.words(tokens) + base.places.weight[: tokens.shape[1]])
+        return self.head((states * is_word).sum(1) / is_word.sum(1))
 
 
 def start_small(model: nn.Module) -> None:

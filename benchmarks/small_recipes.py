@@ -136,6 +136,7 @@ class SmallRecipe:
     set_size: int | None = field(default=None, kw_only=True)
     # The shares of a step's time that are paid once an update, and for padding.
     savings: tuple[float, float] = field(default=(0.65, 0.0), kw_only=True)
+    by_best_epoch: bool = field(default=False, kw_only=True)
 
     def training_set(self) -> Pair:
         inputs, targets = self.data()[0]

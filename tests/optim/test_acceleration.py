@@ -80,7 +80,14 @@ def test_a_users_rule_is_taken_as_it_is():
 )
 def test_a_spike_is_cut_but_not_under_a_step_of_the_recipe(usual, length, left):
     gradient = torch.tensor([0.6, 0.8]) * length
-    cut_spike([gradient], length**2, 4, Past(usual_length=usual))
+    cut_spike(torch.optim.SGD([gradient]), [gradient], length**2, 4, Past(usual_length=usual))
+    assert float(gradient.norm()) == pytest.approx(left)
+
+
+@pytest.mark.parametrize(("usual", "length", "left"), [(2, 1.1, 1.1), (2, 100, 1.2), (0, 5, 5)])
+def test_adams_spike_is_cut_to_little_over_the_usual_length(usual, length, left):
+    gradient = torch.tensor([0.6, 0.8]) * length
+    cut_spike(torch.optim.Adam([gradient]), [gradient], length**2, 4, Past(usual_length=usual))
     assert float(gradient.norm()) == pytest.approx(left)
 
 
@@ -99,13 +106,12 @@ class Noisy(pl.LightningModule):
 
 
 @pytest.mark.parametrize("optimizer", [torch.optim.AdamW, partial(torch.optim.SGD, momentum=0.9)])
-def test_in_lightning_the_batch_grows_to_where_noise_equals_signal(optimizer):
+def test_in_lightning_the_noise_scale_is_found(optimizer):
     torch.manual_seed(0)
     loader = DataLoader(1 + math.sqrt(6 * 2) * torch.randn(2400, 300), batch_size=2)
     callback = TSABatchCallback(keep_recipe=True, micro_batch="auto")
     pl.Trainer(**QUIET, max_epochs=1, callbacks=[callback]).fit(Noisy(optimizer), loader)
-    # An update takes k rounded down, so k itself stays a little higher.
-    assert 6 <= callback.schedule.k < 8
+    assert callback.schedule.noise_scale == pytest.approx(6, rel=0.2)
     assert callback.updates < 1200 / 4
 
 

@@ -6,13 +6,20 @@ import numpy as np
 import pytest
 
 from tsa import InputError
-from tsa.schedules import GradientSplit, Recipe, RecipeTSA, Seesaw, Setting, Step
+from tsa.schedules import GradientSplit, Recipe, RecipeTSA, Savings, Seesaw, Setting, Step
 
 N = 8
 
 
 def steps_taken(
-    schedule, steps, balance=lambda done: 1e9, rate=lambda done: 1.0, epoch=None, **facts
+    schedule,
+    steps,
+    balance=lambda done: 1e9,
+    rate=lambda done: 1.0,
+    epoch=None,
+    savings=None,
+    measured=None,
+    **facts,
 ):
     """The k of each update, where noise and signal are equal at `balance` recipe steps."""
     random = np.random.default_rng(0)
@@ -21,31 +28,66 @@ def steps_taken(
     while done < steps:
         k = schedule.batch_size // N
         step = Step(len(taken) + 1, k * N, 1.0, (done + k) * N, recipe_steps=k)
-        step.recipe_total, step.recipe_rate = done + k, rate(done)
+        step.recipe_total, step.recipe_rate, step.savings = done + k, rate(done), savings
         if schedule.reads_split and k > 1:
             gradients = 1 + random.normal(size=(k, 400)) * math.sqrt(balance(done))
             part, whole = gradients[: k // 2].mean(0), gradients.mean(0)
             step.split = GradientSplit(k // 2 / k, part @ part, whole @ whole)
+            if measured is not None:
+                measured.append(k)
         schedule.update(step)
         taken.append(k)
         done += k
     return taken
 
 
+def settled(taken):
+    return np.mean(taken[-len(taken) // 4 :])
+
+
 @pytest.mark.parametrize(("haste", "balance"), [(1, 12), (2, 12), (0.5, 20)])
-def test_k_settles_at_haste_times_the_size_where_noise_equals_signal(haste, balance):
+def test_k_settles_in_proportion_to_haste_and_to_the_noise_scale(haste, balance):
     taken = steps_taken(RecipeTSA(haste), 20_000, lambda done: balance)
-    assert np.mean(taken[-len(taken) // 4 :]) == pytest.approx(haste * balance, rel=0.1)
+    assert settled(taken) == pytest.approx(1.5 * haste * balance, rel=0.2)
 
 
 def test_with_no_momentum_k_settles_lower():
     taken = steps_taken(RecipeTSA(), 20_000, lambda done: 40, is_damped=False)
-    assert np.mean(taken[-len(taken) // 4 :]) == pytest.approx(0.3 * 40, rel=0.1)
+    assert settled(taken) == pytest.approx(1.5 * 40 / 4, rel=0.2)
 
 
-def test_under_pure_noise_k_gains_one_in_six_updates():
-    taken = steps_taken(RecipeTSA(), 30_000)
-    assert taken[500] - taken[200] == pytest.approx(300 / 6, rel=0.15)
+def test_under_pure_noise_k_stays_a_small_part_of_the_steps_so_far():
+    taken = steps_taken(RecipeTSA(), 5000)
+    assert max(taken) > 30
+    assert all(k <= max(1, done / 12) for k, done in zip(taken, np.cumsum(taken), strict=True))
+
+
+def test_where_no_time_can_be_saved_it_is_the_recipe_unless_haste_is_high():
+    heavy = Savings(per_update=0.03)
+    assert steps_taken(RecipeTSA(), 2000, savings=heavy) == [1] * 2000
+    assert max(steps_taken(RecipeTSA(haste=10), 2000, savings=heavy)) > 4
+
+
+@pytest.mark.parametrize("per_update", [0.15, 0.35, 0.65])
+def test_k_stops_once_a_few_percent_of_the_time_are_left_to_save(per_update):
+    k = max(steps_taken(RecipeTSA(), 30_000, savings=Savings(per_update)))
+    assert 0.015 < per_update / k / (1 - per_update) < 0.04
+
+
+def test_on_padded_text_k_is_soon_4_and_few_updates_measure():
+    measured = []
+    taken = steps_taken(RecipeTSA(), 800, savings=Savings(0.06, 0.55), measured=measured)
+    assert sum(k for k in taken if k < 4) < 80
+    assert max(taken) <= 12
+    assert sum(measured) < 800 / 4
+
+
+def test_a_released_state_goes_on_from_its_k():
+    schedule = RecipeTSA()
+    schedule.start(Setting(learning_rate=1.0, recipe=Recipe(N)))
+    schedule.load_state_dict({"k": 6.3, "noise": 0.7, "waited": 1, "reads_split": False})
+    schedule.update(Step(99, 6 * N, 1.0, 0, recipe_steps=6, recipe_total=400))
+    assert schedule.batch_size == 6 * N
 
 
 def test_a_recipe_whose_gradients_are_mostly_signal_is_only_looked_at_now_and_then():

@@ -114,7 +114,7 @@ class Accumulator:
                 with accelerated(self.optimizer, self.rule, k, self.mean_rates(), self.past):
                     step()
             else:
-                with scaled(self.optimizer, self.rule, k, self.mean_rates()):
+                with scaled(self.optimizer, self.rule, k, self.mean_rates(), self.past):
                     step()
 
     def state_dict(self) -> dict[str, Any]:

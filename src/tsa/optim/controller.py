@@ -254,16 +254,16 @@ class Controller:
             with accumulator.mean_as_gradient():
                 optimizer, device = accumulator.optimizer, self.feedback.ranks.device
                 asked: dict[str, Any] = {}
-                if accelerates and k > 1 and isinstance(optimizer, torch.optim.SGD):
-                    asked["_whole"] = squared_length(optimizer, accumulator.sums, device)
+                if accelerates and k > 1:
+                    asked["_square"] = squared_length(accumulator.sums, device)
                 if index == (self.leader or 0):
                     numbers = self._read(accumulator, k, weight or 1.0, asked)
                 else:
                     means = self.feedback.ranks.mean_numbers(list(asked.values()))
                     numbers = dict(zip(asked, means, strict=True))
-                if asked and math.isfinite(square := numbers["_whole"]):
+                if asked and math.isfinite(square := numbers["_square"]):
                     sums = accumulator.sums.values()
-                    accumulator.past = cut_spike(sums, square, k, accumulator.past)
+                    accumulator.past = cut_spike(optimizer, sums, square, k, accumulator.past)
                 accumulator.update(stand_in.own_step, accelerates)
             self._finish(index, k)
 

@@ -12,11 +12,12 @@ from torch.optim import Optimizer
 
 from tsa.batching.layout import Chunk
 from tsa.batching.ranks import Ranks
-from tsa.measure.gradient_split import squared_length
+from tsa.measure.gradient_split import sketch, split_squares
 from tsa.measure.gradient_view import GradientView
 from tsa.measure.noise import NoiseMeter
 from tsa.measure.packs import PACK_SIZE, flatten
 from tsa.measure.probe import ModelProbe
+from tsa.optim.scaling import is_adaptive
 from tsa.optim.summary import Summary
 from tsa.schedules import GradientSplit, Savings, Schedule, Step
 
@@ -35,7 +36,7 @@ class Feedback:
         used: the samples of the finished updates.
         taken: those of the update under way, as if every process took as many as this one.
         loss: the sum of its weighted losses, if they are known.
-        part: the weight and the squared length of its sum, about halfway through.
+        part: the weight and the `sketch` of its sum, about halfway through.
         chunks: its batches, which the caller keeps here if the schedule `reads_noise`.
         last: the last finished update, since the run was started or resumed.
         sizes: the first batch size, the largest and the latest.
@@ -80,7 +81,7 @@ class Feedback:
     ) -> None:
         """Measure the sum so far, if the schedule wants it. `scale` is a loss scaler's."""
         if self.schedule.reads_split and self.part is None and weight:
-            self.part = (weight, squared_length(optimizer, sums, self.ranks.device) / scale**2)
+            self.part = (weight, sketch(optimizer, sums, self.ranks.device) / scale)
 
     def read(
         self,
@@ -115,12 +116,7 @@ class Feedback:
             pairs = schedule.inner_products(gradient) or {"_gradient": (gradient, gradient)}
             values |= {name: inner(*pair) for name, pair in pairs.items()}
         if self.part is not None:
-            values["_part"] = self.part[1] / self.part[0] ** 2
-            values["_share"] = self.part[0] / (part_of or weight)
-            if "_whole" not in values:
-                values["_whole"] = squared_length(
-                    optimizer, gradients(optimizer), self.ranks.device
-                )
+            values |= self._split(optimizer, *self.part, part_of or weight)
         numbers = dict(zip(values, self.ranks.mean_numbers(list(values.values())), strict=True))
         size = round(numbers.get("_taken", self.taken))
         step = Step(self.steps + 1, size, learning_rate(optimizer), self.used + size, **facts)
@@ -134,7 +130,9 @@ class Feedback:
             step.gradient, step.products = gradient, numbers
             if numbers.get("_share", 1.0) < 1 - 1e-6:
                 share = numbers["_share"] / (self.ranks.count if is_part_local else 1)
-                step.split = GradientSplit(share, numbers["_part"], numbers["_whole"])
+                # The part's own square has the same mean as this sum, and varies far more.
+                whole = numbers["_whole"]
+                step.split = GradientSplit(share, whole + numbers["_distance"], whole)
             if schedule.reads_noise and self._noise_meter:
                 subject = self._noise_meter.subject
                 with subject.undisturbed():
@@ -172,6 +170,16 @@ class Feedback:
     def summary(self) -> Summary:
         first, largest, last = self.sizes or (0, 0, 0)
         return Summary(self.steps, self.steps, first, largest, last)
+
+    def _split(
+        self, optimizer: Optimizer, part_weight: float, part: Tensor, weight: float
+    ) -> dict[str, Tensor | float]:
+        whole = sketch(optimizer, gradients(optimizer), self.ranks.device)
+        # Other weights are trained now than halfway, or the part is from an older checkpoint.
+        if part.shape != whole.shape:
+            return {}
+        squares = split_squares(optimizer, part / part_weight, whole, is_adaptive(optimizer))
+        return {"_share": part_weight / weight, "_whole": squares[0], "_distance": squares[1]}
 
     def _gradient(self) -> Any:
         if self.lends_gradient:

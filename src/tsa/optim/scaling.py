@@ -1,6 +1,7 @@
 """An optimizer's settings for an update that takes in k steps of the recipe."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,6 +10,10 @@ from torch import optim
 
 # Takes a parameter group with the recipe's settings, and k. Gives the settings that change.
 Rule = Callable[[Mapping[str, Any], int], Mapping[str, Any]]
+
+# What libraries add to an optimizer's name, as in PagedAdamW8bit, without changing its step.
+_AFFIXES = re.compile(r"^(paged|singledevice)|(8bit|32bit|legacy|withauxadam)$")
+NORMALISED_POWER = 0.5
 
 
 class Past(NamedTuple):
@@ -41,7 +46,7 @@ def square_root_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
     if "eps" in group:
         settings["eps"] = group["eps"] / math.sqrt(k)
     if group.get("decoupled_weight_decay"):
-        settings["weight_decay"] = group["weight_decay"] * math.sqrt(k)
+        settings |= faster(group, k, math.sqrt(k))
     return settings
 
 
@@ -56,7 +61,48 @@ def radam_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
     return settings | {"betas": (settings["betas"][0], max(own**k, min(own, 0.9)))}
 
 
+def _decoupled_radam_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    return radam_rule({**group, "decoupled_weight_decay": True}, k)
+
+
+def lion_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """Lion's memory is β2. Under noise, its sign moves a weight by the signal over that noise."""
+    blend, memory = map(float, group["betas"])
+    calm = _noise(blend, memory) / (_noise(blend, memory**k) / math.sqrt(k))
+    return faster(group, k, k / calm) | {"betas": (blend, memory**k)}
+
+
+def muon_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """The momentum stays. Groups or weights that it leaves to AdamW take the same rule."""
+    return faster(group, k, k**NORMALISED_POWER)
+
+
+def lamb_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """The rate grows by √k (You et al., arXiv 1904.00962), and the momentum stays."""
+    return faster(group, k, k**NORMALISED_POWER)
+
+
+def adafactor_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """As for RMSprop. The memory of its squares follows the count of updates by itself."""
+    settings = faster(group, k, math.sqrt(k))
+    if group.get("beta1"):
+        settings["beta1"] = group["beta1"] ** k
+    # `scaled` has put the rate that it would choose for itself into "lr".
+    return settings | ({"relative_step": False} if group.get("relative_step") else {})
+
+
+def faster(group: Mapping[str, Any], k: int, factor: float) -> dict[str, Any]:
+    """The rate times `factor`, and a decoupled decay that does what k of the recipe's do."""
+    settings = {"lr": group["lr"] * factor}
+    if "weight_decay" in group:
+        # timm can decay by the square of the rate.
+        power = 2 if group.get("corrected_weight_decay") else 1
+        settings["weight_decay"] = group["weight_decay"] * k / factor**power
+    return settings
+
+
 def known_rule(optimizer: optim.Optimizer) -> Rule | None:
+    """Torch's optimizers are known by their class, and others by their name and their settings."""
     if isinstance(optimizer, optim.SGD):
         return linear_rule
     if isinstance(optimizer, optim.AdamW):
@@ -64,7 +110,30 @@ def known_rule(optimizer: optim.Optimizer) -> Rule | None:
     if isinstance(optimizer, optim.RAdam):
         return radam_rule
     kin = (optim.Adam, optim.Adamax, optim.NAdam, optim.RMSprop, optim.SparseAdam)
-    return square_root_rule if isinstance(optimizer, kin) else None
+    if isinstance(optimizer, kin):
+        return square_root_rule
+    rules = (_named_rule(kind, optimizer.param_groups) for kind in type(optimizer).__mro__)
+    return next(filter(None, rules), None)
+
+
+def _named_rule(kind: type, groups: Sequence[Mapping[str, Any]]) -> Rule | None:
+    name, package = _AFFIXES.sub("", kind.__name__.lower()), kind.__module__.partition(".")[0]
+
+    def each_has(*keys: str) -> bool:
+        return all(any(key in group for key in keys) for group in groups)
+
+    # bitsandbytes' Adam decouples its decay, as timm's RAdam does. Of another we cannot tell.
+    if name in ("adamw", "nadamw") or (name, package) == ("adam", "bitsandbytes"):
+        return adamw_rule if each_has("betas") else None
+    if package == "timm" and name in ("nadam", "radam"):
+        return square_root_rule if name == "nadam" else _decoupled_radam_rule
+    if name == "adafactor" and package in ("torch", "transformers", "timm"):
+        # With no rate given, timm's has no setting that a step's length follows.
+        is_fixed = package == "timm" and any(group["relative_step"] for group in groups)
+        return None if is_fixed else adafactor_rule
+    if name == "muon" and each_has("momentum", "betas"):
+        return muon_rule
+    return {"lion": lion_rule, "lamb": lamb_rule}.get(name) if each_has("betas") else None
 
 
 def is_adaptive(optimizer: optim.Optimizer) -> bool:
@@ -73,11 +142,15 @@ def is_adaptive(optimizer: optim.Optimizer) -> bool:
 
 
 @contextmanager
-def scaled(optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any]) -> Iterator[None]:
+def scaled(
+    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+) -> Iterator[None]:
     """Inside, the optimizer has the settings for k steps whose mean learning rates were `rates`."""
     changes = []
     for index, group in enumerate(optimizer.param_groups):
         recipe = {**group, "lr": rates[index]} if index < len(rates) else group
+        if group.get("relative_step"):
+            recipe = {**group, "lr": _relative_rate(group, past.recipe_steps + (k + 1) / 2)}
         settings = dict(rule(recipe, k))
         changes.append((group, settings, {name: group[name] for name in settings}))
     for group, settings, _ in changes:
@@ -87,3 +160,13 @@ def scaled(optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any])
     finally:
         for group, _, own in changes:
             group.update(own)
+
+
+def _relative_rate(group: Mapping[str, Any], step: float) -> float:
+    """That of transformers' Adafactor at a step of the recipe, where it is given no rate."""
+    return min(1e-6 * step if group.get("warmup_init") else 1e-2, step**-0.5)
+
+
+def _noise(blend: float, memory: float) -> float:
+    """The spread of blend · m + (1 − blend) · g, where m is a running mean of g of spread 1."""
+    return math.sqrt(blend**2 * (1 - memory) / (1 + memory) + (1 - blend) ** 2) or 1.0

@@ -3,34 +3,63 @@
 import math
 
 from tsa.schedules.checks import number
-from tsa.schedules.observations import GradientSplit, Recipe, Setting, Step
+from tsa.schedules.observations import GradientSplit, Recipe, Savings, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
 
-GROWTH = 1 / 6
-"""The most that k gains in an update, on average. Faster, momentum lags behind a short run."""
-LONGEST_WAIT = 16
-"""Updates between two looks at k = 1. A look takes k = 2, which a recipe at its limit feels."""
-HOLD = 1.4
-"""Updates of 2 go on until k is under this, so that one low reading does not start a wait."""
-UNDAMPED = 0.3
-"""Of the haste, with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
+MOST = 1.5
+"""The highest ratio of signal to noise that is accepted, however much time can be saved."""
+PRICE = 8.0
+"""The ratio that is accepted for each unit of `time_gain`."""
+RISK = 0.15
+"""Taken off that ratio, so that k stops where next to no time is left to save."""
+UNDAMPED = 0.25
+"""Of the ratio, with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
+LAG = 20.0
+"""Updates by which momentum may trail. In a young run they count as signal does."""
+GROWTH = 1 / 4
+"""What k gains in an update while it grows."""
+HOLD = 1.2
+"""k falls only once it is this much too high, so that it does not follow every measurement."""
+PAUSE = 1 / 8
+"""Of the steps so far, between two measurements. A run changes ever more slowly."""
+LONGEST_PAUSE = 8
+"""The same in updates, at most."""
+PROBE_PAUSE = 2
+"""Pauses are so many times as long at k = 1. A measurement takes k = 2, which a recipe feels."""
+MEMORY = 0.4
+"""Of the steps so far, the share over which measurements are averaged; and over four at most."""
+PADDING_POWER = 1.4
+"""Regrouping k batches leaves about 1/k to this power of their padding."""
 
 
 class RecipeTSA(WholeStepSchedule):
-    """Grows the batch while the gradient's noise, Q2, outweighs its signal, Q1.
+    """Grows the batch while the gradient's noise outweighs its signal, and time is saved by it.
 
-    Q1 and Q2 are shares of the update's squared gradient in the optimizer's own norm, so they add
-    up to 1. After each update, the recipe steps k that go into the next one move by
+    An update of k steps has a signal Q1 and a noise Q2 ∝ 1/k, which are equal at the noise scale
+    k = B. After t steps, and with e(k) the `time_gain` of a larger k, k steps are worth taking if
 
-        k ← max(1, k + (haste · Q2 − Q1) / 6).
+        k / B + 20 k / t ≤ min(1.5 · haste, 8 · haste · e(k) − 0.15).
 
-    For an optimizer with little or no momentum, 0.3 of the haste counts.
+    The left side stands for the cost in loss. k gains one in four updates while the next k is
+    worth taking, and falls at once when its own is not. For an optimizer with little or no
+    momentum, a quarter of the right side counts.
+
+    >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
+    >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 8, 16)]
+    [True, True, False]
+    >>> RecipeTSA().is_worth(2, 20, 1000, heavy)
+    False
 
     Args:
-        haste: k settles at this multiple of the size at which noise and signal are equal. More
-            gives fewer updates and a higher loss, and 0 is the recipe itself.
+        haste: how much loss a saving of time is worth. More gives fewer updates and a higher
+            loss, and 0 is the recipe itself.
         max_batch: the largest batch size.
         step_size: in tsa-train, the recipe's peak rate for plain SGD.
+
+    Attributes:
+        noise: Q2 by the last measurement, as a share of Q1 + Q2.
+        means: those of k · Q2 and of Q1 over the last measurements. Their ratio is B.
+        waited: the steps since that measurement.
     """
 
     accelerates = True
@@ -42,6 +71,7 @@ class RecipeTSA(WholeStepSchedule):
         self.haste = number("schedule.haste", haste, least=0)
         self.is_damped = True
         self.noise: float | None
+        self.means: list[float]
         self.k: float
         self.waited: int
         self._forget()
@@ -52,25 +82,41 @@ class RecipeTSA(WholeStepSchedule):
         self._forget()
 
     def follow(self, recipe: Recipe) -> None:
-        self.k *= self.n / recipe.batch_size
+        ratio = self.n / recipe.batch_size
+        self.k *= ratio
+        self.means = self.means and [self.means[0] * ratio, self.means[1]]
         self.is_damped = recipe.is_damped
         super().follow(recipe)
+
+    @property
+    def noise_scale(self) -> float:
+        """B, in steps; 0 until it is measured."""
+        noise, signal = self.means or (0.0, 1.0)
+        return noise / signal if signal > 0 else math.inf
+
+    def is_worth(self, k: int, noise_scale: float, done: int, savings: Savings) -> bool:
+        """Whether updates of k steps save enough time for their cost in loss."""
+        return self._cost(k, noise_scale, done) <= self._allowance(k, savings)
 
     def update(self, step: Step) -> None:
         if not self.haste:
             return
-        self.waited += 1
+        done, savings = max(1, step.recipe_total), step.savings or Savings(per_update=1.0)
+        self.waited += step.recipe_steps
         if step.split is not None and step.split.whole_square > 0:
-            self.noise, self.waited = noise_share(step.split), 0
-        if self.noise is not None:
-            haste = self.haste if self.is_damped else UNDAMPED * self.haste
-            self.k += GROWTH * (haste * self.noise - (1 - self.noise))
-        most = min(self.largest_batch // self.n, self.epoch_steps or math.inf)
+            self._note(noise_share(step.split), step.recipe_steps, done)
+        most = max(1, min(self.largest_batch // self.n, self.epoch_steps or math.inf))
         self.k = max(1.0, min(self.k, most))
-        pairs = self.waited >= LONGEST_WAIT or (step.recipe_steps > 1 and self.k >= HOLD)
-        k = max(int(self.k), 2 if pairs else 1)
-        # A look costs a forward pass, so it waits until k can have moved by some 8%.
-        self.reads_split = self.waited + 1 >= min(k // 2, LONGEST_WAIT)
+        # A released checkpoint has a k and no means. That k stays until the next measurement.
+        if self.means:
+            self._move(done, savings, most)
+        k = int(self.k)
+        pause = min(PAUSE * done, LONGEST_PAUSE * max(k, 2))
+        is_due = self.waited >= (pause if k > 1 else PROBE_PAUSE * pause)
+        # At k = 1 this costs nothing, and has the engine look for padding and for merging.
+        self.reads_split = is_due or k == 1
+        if k == 1 and is_due and self.is_worth(2, math.inf, done, savings):
+            k = 2
         self.take(self._evened(k, step.recipe_total))
 
     def metrics(self) -> dict[str, float]:
@@ -78,9 +124,32 @@ class RecipeTSA(WholeStepSchedule):
 
     def _forget(self) -> None:
         self.k = 1.0
-        self.noise = None
+        self.noise, self.means = None, []
         self.waited = 0
         self.reads_split = self.haste > 0
+
+    def _note(self, noise: float, k: int, done: int) -> None:
+        # Over 1 + Q2, a measurement is bounded, and pure noise reads right in any dimension.
+        latest = [k * noise / (1 + noise), (1 - noise) / (1 + noise)]
+        weight = min(1.0, max(1 / 4, self.waited / (MEMORY * done)))
+        pairs = zip(self.means or latest, latest, strict=True)
+        self.means = [mean + weight * (new - mean) for mean, new in pairs]
+        self.noise, self.waited = noise, 0
+
+    def _move(self, done: int, savings: Savings, most: float) -> None:
+        k, scale = int(self.k), self.noise_scale
+        while k > 1 and self._cost(k, scale, done) > HOLD * self._allowance(k, savings):
+            k -= 1
+            self.k = float(k)
+        if k < most and self.is_worth(k + 1, scale, done, savings):
+            self.k = max(2.0, self.k + GROWTH)
+
+    def _cost(self, k: int, noise_scale: float, done: int) -> float:
+        return k / noise_scale + LAG * k / done if noise_scale > 0 else math.inf
+
+    def _allowance(self, k: int, savings: Savings) -> float:
+        ratio = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
+        return ratio if self.is_damped else UNDAMPED * ratio
 
     def _evened(self, k: int, done: int) -> int:
         """Up to k, such that no stub of an update is left at the end of the epoch or of the run."""
@@ -89,11 +158,22 @@ class RecipeTSA(WholeStepSchedule):
         return math.ceil(min(ends) / math.ceil(min(ends) / k)) if ends else k
 
 
+def time_gain(k: int, savings: Savings) -> float:
+    """By how many percent the time falls as k grows by one percent.
+
+    >>> time_gain(3, Savings(per_update=0.75))
+    0.5
+    """
+    per_update, padding = savings.per_update / k, savings.padding / k**PADDING_POWER
+    time = max(0.0, 1 - savings.per_update - savings.padding) + per_update + padding
+    return (per_update + PADDING_POWER * padding) / time
+
+
 def noise_share(split: GradientSplit) -> float:
-    """Q2 by one batch. It errs to both sides of [0, 1], and only its wildest errors are cut off.
+    """Q2 by one update, as a share of Q1 + Q2. By chance it may be over 1.
 
     >>> noise_share(GradientSplit(part_share=0.5, part_square=5.0, whole_square=4.0))
     0.25
     """
     odds = split.part_share / (1 - split.part_share)
-    return min(3.0, max(-1.0, odds * (split.part_square / split.whole_square - 1)))
+    return max(0.0, odds * (split.part_square / split.whole_square - 1))

@@ -250,8 +250,9 @@ def own_loop():
 
 SCENARIOS = (
     *(recipe, accumulation, resume, resume_measuring, split_stream, gan, early_stop, memory),
-    *(static_graph, default_passes, sharded),
-    *(synced_logs, one_rank_is_padded, regrouped, own_loop),
+    *(static_graph, default_passes, synced_logs, one_rank_is_padded, regrouped, own_loop),
+    # Last, since it fails with torch 2.5.
+    sharded,
 )
 
 if __name__ == "__main__":

@@ -43,7 +43,14 @@ def test_the_installed_lightning_still_has(name):
 
 def test_no_other_file_uses_one():
     # torch's and torchmetrics' classes have these too.
-    shared = {"_version", "_iterator", "_forward_cache", "_computed", "_compiler_ctx"}
+    shared = {
+        "_backward_hooks",
+        "_version",
+        "_iterator",
+        "_forward_cache",
+        "_computed",
+        "_compiler_ctx",
+    }
     used = {
         path.name: names
         for path in Path(tsa.__file__).parent.rglob("*.py")

@@ -43,21 +43,21 @@ def resumed(name, callback):
     path = Path(__file__).parent / "format_2" / f"{name}.ckpt"
     state = torch.load(path, weights_only=True)["callbacks"]["TSABatchCallback"]
     assert state["format"] == 2 and state["processes"][0]["accumulations"][0]["gradients"]
-    return train(callback, Net(0.2, one_cycle), ckpt_path=path, max_epochs=6)
+    return train(callback, Net(0.0, one_cycle), ckpt_path=path, max_epochs=6)
 
 
 def test_a_kept_recipe_goes_on_from_between_two_updates_as_the_release_did():
     module = resumed("between", callback := TSABatchCallback(Constant(16), keep_recipe=True))
-    assert module.batches()[0] == [40, 39, 21, 24] and callback.updates == 24
-    weights = [-0.32385942, -0.21840808, -0.49438408]
+    assert module.batches()[0] == [36, 40, 19, 38] and callback.updates == 24
+    weights = [-0.29676113, -0.23214905, -0.58001208]
     assert module.weights()[:3].tolist() == pytest.approx(weights, abs=1e-5)
 
 
 def test_the_default_rule_takes_over_the_releases_state():
     module = resumed("default", callback := TSABatchCallback(keep_recipe=True))
-    assert module.batches()[0] == [20, 45] and module.trainer.global_step == 78
-    assert 32 < callback.updates <= 32 + 78 - 50
-    weights = [-0.34800589, -0.28979388, -0.57653779]
+    assert module.batches()[0] == [1, 17] and module.trainer.global_step == 78
+    assert 41 < callback.updates <= 41 + 78 - 50
+    weights = [-0.37544903, -0.23048650, -0.62214714]
     assert module.weights()[:3].tolist() == pytest.approx(weights, abs=0.1)
 
 

@@ -16,8 +16,7 @@ from typing import Any
 import torch
 import transformers
 from padded_recipes import IGNORED, RECIPES, PaddedRecipe, Sample, collate
-from padded_text import rate_of
-from results import Results, Run, percent, print_table, ratio
+from results import Results, Run, percent, print_table, ratio, tuned
 
 from tsa.integrations.transformers import TSATrainer
 
@@ -31,6 +30,7 @@ WAYS = {
 # In one process `batch_rebalance` can only deal among the batches of one step, so it is given the
 # recipe's batch in so many parts. Of 2 and 4, this was the faster.
 PARTS = {"classifier": 4, "language_model": 4, "tagger": 2}
+TUNING_SEED, FIRST_RATE = 0, 0.002
 
 
 class Clock(transformers.TrainerCallback):
@@ -95,11 +95,16 @@ def fit(recipe: PaddedRecipe, way: str, rate: float, seed: int, steps: int, part
     }
 
 
-def run(results: Results, name: str, way: str, seed: int) -> Run:
+def run(results: Results, name: str, way: str, seed: int, rate: float) -> Run:
     recipe, parts = RECIPES[name], PARTS[name] if way == "rebalanced" else 1
-    rate = rate_of(name, "grouped" if way == "grouped" else "plain")
     make = partial(fit, recipe, way, rate, seed, recipe.steps, parts)
     return results.get(make, recipe=name, way=way, seed=seed, rate=rate, steps=recipe.steps)
+
+
+def rate_of(results: Results, name: str, way: str) -> float:
+    """Tuned on a seed of its own. Only grouping changes what a step of the plain run holds."""
+    at = partial(run, results, name, "grouped" if way == "grouped" else "plain", TUNING_SEED)
+    return tuned(lambda rate: at(rate)["loss"], FIRST_RATE)
 
 
 def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways: list[str]) -> None:
@@ -135,6 +140,7 @@ def main() -> None:
     parser.add_argument("--recipes", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4])
+    parser.add_argument("--tune", action="store_true", help="only search for the rates")
     options = parser.parse_args()
     results, names = Results(options.results), options.recipes
     ways = list(dict.fromkeys(["plain", *options.ways]))
@@ -143,10 +149,14 @@ def main() -> None:
     # The first run of a process pays for imports.
     fit(RECIPES[names[0]], "tsa", 1e-3, 0, 6)
     runs: dict[tuple[str, str], list[Run]] = {(name, way): [] for name in names for way in ways}
+    if options.tune:
+        for key in runs:
+            print(*key, rate_of(results, *key), flush=True)
+        return
     # The ways take turns, so that a drift in the machine's speed touches them alike.
     for seed in options.seeds:
         for key, found in runs.items():
-            found.append(run(results, *key, seed))
+            found.append(run(results, *key, seed, rate_of(results, *key)))
     print_tables(runs, names, ways)
 
 

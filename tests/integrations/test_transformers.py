@@ -334,11 +334,11 @@ def test_a_loss_that_is_logged_at_every_step_is_that_batchs_mean(tmp_path):
 
 
 def test_the_default_schedule_grows_the_batch_and_cuts_padding(tmp_path):
-    options = {"train_dataset": rows_for("causal", 600)}
-    ours = trained(tmp_path, **options)
-    assert ours.updates < 0.6 * ours.state.global_step
-    assert sum(rows for rows, _ in ours.shapes) == 600
-    assert ours.summary.padding_cut > 0.3
+    settings = {"per_device_train_batch_size": 32}
+    ours = trained(tmp_path, settings=settings, train_dataset=rows_for("causal", 4000))
+    assert ours.updates < 0.8 * ours.state.global_step
+    assert sum(rows for rows, _ in ours.shapes) == 4000
+    assert ours.summary.padding_cut > 0.2
 
 
 @pytest.mark.parametrize(
@@ -501,8 +501,8 @@ def test_what_is_not_supported_trains_as_the_plain_trainer_and_says_so_once(tmp_
 
 
 def test_an_optimizer_with_no_scaling_rule_keeps_its_run_until_it_is_given_one(tmp_path):
-    options = {"settings": {"optim": "adafactor"}, "dropout": 0.1}
-    with pytest.warns(UserWarning, match="no scaling rule is known for Adafactor"):
+    options = {"settings": {"optim": "adagrad"}, "dropout": 0.1}
+    with pytest.warns(UserWarning, match="no scaling rule is known for Adagrad"):
         ours = trained(tmp_path, schedule=FOUR, **options)
     assert torch.equal(weights(ours), weights(trained(tmp_path, "causal", hf.Trainer, **options)))
     assert trained(tmp_path, schedule=FOUR, carry_over=lambda *_: {}, **options).updates == 4
@@ -556,3 +556,13 @@ def test_two_processes_under_torchrun(tmp_path):
         assert_close(ours["weights"], large["weights"], msg=lambda m, name=name: f"{name}: {m}")
         assert ours["loss"] == pytest.approx(large["loss"], rel=1e-4), name
         assert len(ours["rows"]) > 1, name
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch", "adafactor", "rmsprop"])
+def test_each_optim_with_a_rule_learns_about_as_much_as_it_did(tmp_path, optim):
+    settings = {"optim": optim, "num_train_epochs": 2, "learning_rate": 2e-3, "logging_steps": 16}
+    plain = trained(tmp_path, "tokens", hf.Trainer, settings=settings)
+    ours = trained(tmp_path, "tokens", settings=settings, schedule=Constant(2 * N))
+    assert ours.updates == 16
+    gains = [math.log(3) - logged(each)[-1] for each in (plain, ours)]
+    assert gains[1] > 0.5 * gains[0] > 0

@@ -1,9 +1,10 @@
 """TSABatchCallback(keep_recipe=True, micro_batch="auto") against plain Lightning, on one thread.
 
-    .venv/bin/python benchmarks/check_recipe.py               # every column
-    .venv/bin/python benchmarks/check_recipe.py --time-only   # updates and time, in minutes
+    .venv/bin/python benchmarks/check_recipe.py               # updates, time and excess loss
+    .venv/bin/python benchmarks/check_recipe.py --time-only   # the first two
+    .venv/bin/python benchmarks/check_recipe.py --opponents   # also tunes fixed batches, at length
 
-Seconds are the process's CPU time in `fit`. The columns are explained in docs/recipe.md.
+Seconds are the process's CPU time in `fit`. The columns are explained in docs/rule.md.
 """
 
 import argparse
@@ -99,19 +100,21 @@ class Check:
             best = min(losses, key=lambda factor: (losses[factor], factor))
         return f"{k} {best}"
 
-    def row(self, name: str, time_only: bool) -> list[float]:
+    def row(self, name: str, columns: int) -> list[float]:
         plain, ours = self.means(name, "plain", "tsa")
         ratios = [ours[1] / plain[1], ours[2] / plain[2]]
-        if time_only:
+        if columns == 2:
             return ratios
         unit = self.means(name, "shorter")[0][0] - plain[0]
+        excess = (ours[0] - plain[0]) / unit if unit > 0 else math.nan
+        if columns == 3:
+            return [*ratios, excess]
         line = [(plain[1], plain[0])]
         for k in (2, 4, 8, 16):
             loss, updates, _ = self.means(name, self.tuned(name, k))[0]
             line.append((updates, loss))
             if loss > ours[0] and loss > plain[0] + unit:
                 break
-        excess = (ours[0] - plain[0]) / unit if unit > 0 else math.nan
         return [*ratios, excess, updates_needed(line, ours[0]) / ours[1]]
 
 
@@ -120,6 +123,7 @@ def main() -> None:
     parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(UNSEEN))
     parser.add_argument("--seeds", type=int, help="3, or 2 with --time-only")
     parser.add_argument("--time-only", action="store_true")
+    parser.add_argument("--opponents", action="store_true")
     parser.add_argument("--cache", type=Path, help="a file that keeps the finished runs")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -129,10 +133,11 @@ def main() -> None:
     fit(replace(RECIPES[options.recipes[0]], steps=60), "tsa", 0)
     check = Check(options.seeds or (2 if options.time_only else 3), options.cache)
     columns = ["updates", "time", "excess", "fixed batch's updates"]
-    print("| recipe |", " | ".join(columns[: 2 if options.time_only else 4]), "|")
+    columns = columns[: 2 if options.time_only else 4 if options.opponents else 3]
+    print("| recipe |", " | ".join(columns), "|")
     rows = []
     for name in options.recipes:
-        rows.append(check.row(name, options.time_only))
+        rows.append(check.row(name, len(columns)))
         print(f"| {name} |", " | ".join(f"{value:.2f}" for value in rows[-1]), "|", flush=True)
     pools = (geometric_mean, geometric_mean, mean, geometric_mean)
     means = (pool(column) for pool, column in zip(pools, zip(*rows, strict=True), strict=False))

@@ -22,7 +22,7 @@ from small_recipes import SmallRecipe, loss_of, validation_loss
 
 from tsa import TSAOptimizer
 from tsa.measure.step_cost import StepCost
-from tsa.optim import acceleration
+from tsa.optim import acceleration, scaling
 from tsa.schedules import RecipeTSA, Savings
 from tsa.schedules import recipe as rule
 
@@ -65,10 +65,12 @@ def train(recipe: SmallRecipe, schedule: RecipeTSA | None, seed: int) -> Result:
     torch.manual_seed(seed)
     model, random = recipe.model(), torch.Generator().manual_seed(seed)
     parameters = list(model.parameters())
-    optimizer = recipe.optimizer(parameters, lr=recipe.rate)
+    optimizers = recipe.optimizer(parameters, lr=recipe.rate)
+    optimizers = optimizers if isinstance(optimizers, list) else [optimizers]
     if schedule:
-        optimizer = TSAOptimizer(optimizer, schedule, model=model, verbose=False)
-    rates = torch.optim.lr_scheduler.LambdaLR(optimizer, recipe.rate_factor)
+        options = {"batch_size": recipe.batch_size, "model": model, "verbose": False}
+        optimizers = [TSAOptimizer(each, schedule, **options) for each in optimizers]
+    rates = [torch.optim.lr_scheduler.LambdaLR(each, recipe.rate_factor) for each in optimizers]
 
     def loss_fn(batch: dict) -> torch.Tensor:
         return loss_of(model, batch["inputs"], batch["targets"])
@@ -79,21 +81,23 @@ def train(recipe: SmallRecipe, schedule: RecipeTSA | None, seed: int) -> Result:
         model.train()
         with mock.patch.object(StepCost, "savings", lambda *_: Savings(*recipe.savings)):
             regrouped = loss_fn if recipe.savings[1] else None
-            for batch in optimizer.batches(batches, regrouped) if schedule else batches:
-                optimizer.zero_grad()
+            for batch in optimizers[0].batches(batches, regrouped) if schedule else batches:
+                for optimizer in optimizers:
+                    optimizer.zero_grad()
                 loss_fn(batch).backward()
                 if recipe.clip:
                     torch.nn.utils.clip_grad_norm_(parameters, recipe.clip, foreach=True)
-                optimizer.step()
-                rates.step()
+                for each in (*optimizers, *rates):
+                    each.step()
+            for optimizer in optimizers[1:] if schedule else ():
+                optimizer.flush()
         if recipe.by_best_epoch or done + epoch >= recipe.steps:
             scores.append((validation_loss(model, recipe.data()[1]), accuracy(model, recipe)))
     loss, right = min(loss for loss, _ in scores), max(right for _, right in scores)
     if not schedule:
         return Result(loss, right, 1.0, 1.0)
-    summary = optimizer.summary
-    positions = 1 - summary.padding * summary.padding_cut
-    return Result(loss, right, optimizer.updates / recipe.steps, positions)
+    summary, updates = optimizers[0].summary, mean(each.updates for each in optimizers)
+    return Result(loss, right, updates / recipe.steps, 1 - summary.padding * summary.padding_cut)
 
 
 @torch.no_grad()
@@ -103,14 +107,16 @@ def accuracy(model: torch.nn.Module, recipe: SmallRecipe) -> float:
 
 
 def run_variant(variant: str, recipe: SmallRecipe, seed: int) -> Result:
-    """`variant` is a list such as GROWTH=0.3,haste=2. `rate` multiplies the recipe's."""
+    """`variant` is a list such as GROWTH=0.3,haste=2. `rate` and `steps` multiply the recipe's."""
     pairs = (word.split("=") for word in variant.split(",") if word != "default")
     changes = {name: float(value) for name, value in pairs}
-    recipe = replace(recipe, rate=recipe.rate * changes.pop("rate", 1))
+    rate, steps = recipe.rate * changes.pop("rate", 1), recipe.steps * changes.pop("steps", 1)
+    recipe = replace(recipe, rate=rate, steps=round(steps))
     haste = changes.pop("haste", 1)
     with ExitStack() as patches:
         for name, value in changes.items():
-            owner = next(each for each in (rule, acceleration, RecipeTSA) if hasattr(each, name))
+            owners = (rule, acceleration, scaling, RecipeTSA)
+            owner = next(each for each in owners if hasattr(each, name))
             patches.enter_context(mock.patch.object(owner, name, value))
         return train(recipe, RecipeTSA(haste) if haste else None, seed)
 

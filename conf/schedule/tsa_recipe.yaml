@@ -1,6 +1,6 @@
 # Keeps the recipe (batch_size, optimizer, lr_schedule, length), and makes it in fewer updates.
 name: tsa_recipe
 _target_: tsa.schedules.RecipeTSA
-haste: 1.0  # more gives fewer updates and a higher loss; 0 is the recipe itself
+haste: 1.0  # more spends more loss to save time; 0 is the recipe itself
 max_batch: null
 step_size: null  # the recipe's peak learning rate

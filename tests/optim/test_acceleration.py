@@ -15,6 +15,8 @@ from tsa.optim.acceleration import accelerated, cut_spike
 from tsa.optim.scaling import Past, known_rule
 
 KS = (1, 1, 2, 5, 3, 1, 8)
+# The rate's k gains a tenth in an update at most, and loses twice that at most.
+PACES = (1, 1, 1.1, 1.21, 1.331, 1.1, 1.21)
 RATE, DECAY = 0.01, 0.1
 GRADIENTS = torch.randn(len(KS), 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -46,7 +48,7 @@ def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
             step = mean / (1 - 0.9**update) / (squares / (1 - 0.999**update)).sqrt()
         else:
             ahead = (0.9 * mean + 0.1 * gradient) / (1 - 0.81**update)
-            step = k**1.125 * ahead / (squares / (1 - 0.999**done)).sqrt()
+            step = PACES[update - 1] * k**0.125 * ahead / (squares / (1 - 0.999**done)).sqrt()
         weights = weights * (1 - k * RATE * DECAY) - RATE * step
     assert_close(trained(torch.optim.AdamW, weight_decay=DECAY, eps=1e-30, **form), weights)
 
@@ -60,6 +62,14 @@ def test_sgd_owes_each_recipe_step_the_same_whatever_k_comes_next(momentum):
         ahead = k**0.125 * (1 - kept) / (1 - momentum) * (kept * owed + k * gradient)
         weights = weights - RATE * (owed if k == 1 else ahead)
     assert_close(trained(torch.optim.SGD, momentum=momentum), weights)
+
+
+def test_the_rate_catches_up_with_k_and_one_short_update_hardly_sets_it_back():
+    past = Past().after(1)
+    for _ in range(22):
+        past = past.after(8)
+    assert past.pace == 8
+    assert past.after(1).after(8).pace > 7
 
 
 def test_plain_sgd_takes_k_times_the_rate():

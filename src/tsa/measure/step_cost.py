@@ -83,7 +83,9 @@ class StepCost:
             prices.step,
             prices.layer * (self._layers or len(trained) / 2) + prices.step,
             arithmetic,
-            prices.optimized_tensor * len(trained) + prices.optimized_weight * weights,
+            prices.optimized_tensor * len(trained)
+            + prices.optimized_weight * weights
+            + sum(_orthogonalising(group, prices) for group in groups),
             prices.reduced_weight * weights * (self._ranks.count > 1),
         ]
 
@@ -113,3 +115,15 @@ class StepCost:
         if isinstance(module, nn.RNNBase) and result.dim() == 3:
             # It is launched anew for each position.
             self._layers += result.shape[int(module.batch_first)]
+
+
+def _orthogonalising(group: dict[str, Any], prices: _Prices) -> float:
+    """Seconds of Muon's Newton-Schulz iterations, each of three products of matrices."""
+    rounds = group.get("ns_steps", 5 * bool(group.get("use_muon")))
+    seconds = 0.0
+    for matrix in (p for p in group["params"] if p.grad is not None and p.dim() > 1 and p.numel()):
+        side = min(len(matrix), matrix.numel() // len(matrix))
+        products = 2 * side * matrix.numel() + side**3
+        # The price of a multiply-add includes the two of the backward pass.
+        seconds += prices.optimized_tensor + prices.multiply_add / 3 * products
+    return rounds * seconds

@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,8 +18,10 @@ from tsa.measure.packs import local
 from tsa.optim.scaling import (
     Past,
     Rule,
+    adafactor_rule,
     adamw_rule,
     faster,
+    floored,
     known_rule,
     lamb_rule,
     lion_rule,
@@ -48,7 +51,9 @@ _SGD_SCALED = ("momentum_buffer",)
 
 
 def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
-    """Whether every group keeps a strong momentum under `accelerated`."""
+    """Whether every group keeps a strong momentum under `accelerated`, or clips its steps."""
+    if rule is adafactor_rule:
+        return True
     keeps = rule in (lamb_rule, lion_rule, muon_rule) or _can_accelerate(optimizer, rule)
     return keeps and all(_momentum(group) >= STRONG_MOMENTUM for group in optimizer.param_groups)
 
@@ -57,13 +62,18 @@ def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
 def accelerated(
     optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
 ) -> Iterator[None]:
-    """As `scaled`, which it is for all but SGD, Adam and AdamW under their known rules.
+    """As `scaled`, with a rate that rises gradually, and Nesterov's step for SGD and Adam.
 
+    A rule of the user's own is taken as it is.
     Between updates the optimizer's state is on the recipe's scale, so any k can come next.
     The step inside must be made, and the gradients are used up.
     """
+    # An adaptive optimizer settles at the edge of stability, which a jump in its rate throws it
+    # over. SGD's first step is held back by `cut_spike`.
+    share = min(1.0, past.after(k).pace / k)
     if not _can_accelerate(optimizer, rule):
-        with scaled(optimizer, rule, k, rates, past):
+        is_own = rule is not known_rule(optimizer)
+        with scaled(optimizer, rule if is_own else partial(_slowed, rule, share), k, rates, past):
             yield
         return
     is_adam, looks_ahead = not isinstance(optimizer, optim.SGD), _can_look_ahead(optimizer)
@@ -72,11 +82,11 @@ def accelerated(
         settings = {**rule(group, k)}
         if not is_adam:
             return settings | _for_sgd(group, settings, k)
-        settings |= _for_adam(group, k, past, looks_ahead)
+        settings |= _for_adam(group, k, past, share, looks_ahead)
         return settings | ({"weight_decay": 0.0} if _is_coupled(rule, group) else {})
 
     groups = optimizer.param_groups
-    momenta = [_floored(g["betas"][0], k, MOMENTUM_FLOOR) for g in groups if looks_ahead]
+    momenta = [floored(g["betas"][0], k, MOMENTUM_FLOOR) for g in groups if looks_ahead]
     for group in groups:
         if is_adam and _is_coupled(rule, group):
             _add_coupled_decay(group)
@@ -138,35 +148,41 @@ def _can_look_ahead(optimizer: optim.Optimizer) -> bool:
 def _momentum(group: Mapping[str, Any]) -> float:
     """0 for one that torch's SGD cannot give Nesterov's form."""
     if "betas" in group:
-        return group["betas"][0]
+        return group.get("momentum", group["betas"][0])
     return group["momentum"] if group["momentum"] < 1 and not group.get("dampening") else 0.0
+
+
+def _slowed(rule: Rule, share: float, group: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """`rule` with only a share of its rate. A decay that it scales still does as much."""
+    settings = {**rule(group, k)}
+    scaled_ones = {name: settings[name] for name in ("lr", "weight_decay") if name in settings}
+    squared = {"corrected_weight_decay": group.get("corrected_weight_decay")}
+    return settings | faster(scaled_ones | squared, 1, share)
 
 
 def _for_sgd(group: Mapping[str, Any], settings: Mapping[str, Any], k: int) -> dict[str, Any]:
     if not _momentum(group):
         return {}
-    momentum = _floored(group["momentum"], k, MOMENTUM_FLOOR)
+    momentum = floored(group["momentum"], k, MOMENTUM_FLOOR)
     rate = settings["lr"] * k**EXTRA_RATE * (1 - momentum) / (1 - group["momentum"])
     decay = group["weight_decay"] / k**EXTRA_RATE
     return {"lr": rate, "momentum": momentum, "nesterov": True, "weight_decay": decay}
 
 
-def _for_adam(group: Mapping[str, Any], k: int, past: Past, looks_ahead: bool) -> dict[str, Any]:
+def _for_adam(
+    group: Mapping[str, Any], k: int, past: Past, share: float, looks_ahead: bool
+) -> dict[str, Any]:
     first, second = group["betas"]
-    momentum = _floored(first, k, MOMENTUM_FLOOR if looks_ahead else HEAVY_FLOOR)
-    squares = _floored(second, k, SQUARES_FLOOR)
+    momentum = floored(first, k, MOMENTUM_FLOOR if looks_ahead else HEAVY_FLOOR)
+    squares = floored(second, k, SQUARES_FLOOR)
     # Adam's bias correction takes every update so far to have had this k.
     assumed = squares ** (past.updates + 1)
     unfilled = max(assumed, float(second) ** (past.recipe_steps + k))
     power = 1 / 2 + (EXTRA_RATE if momentum and looks_ahead else 0)
-    factor = k**power * math.sqrt((1 - unfilled) / (1 - assumed))
+    factor = share * k**power * math.sqrt((1 - unfilled) / (1 - assumed))
     # Some forms of Adam want betas that stay tensors.
     betas = (0 * first + momentum ** (2 if looks_ahead else 1), 0 * second + squares)
     return faster(group, k, factor) | {"betas": betas}
-
-
-def _floored(beta: float | Tensor, k: int, floor: float) -> float:
-    return max(float(beta) ** k, min(float(beta), floor))
 
 
 def _scale(optimizer: optim.Optimizer, names: Sequence[str], factor: float) -> None:

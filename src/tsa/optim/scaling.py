@@ -13,7 +13,10 @@ Rule = Callable[[Mapping[str, Any], int], Mapping[str, Any]]
 
 # What libraries add to an optimizer's name, as in PagedAdamW8bit, without changing its step.
 _AFFIXES = re.compile(r"^(paged|singledevice)|(8bit|32bit|legacy|withauxadam)$")
-NORMALISED_POWER = 0.5
+MUON_FLOOR = 0.85
+"""Muon's momentum is scaled as β^k, but not to under this."""
+PACE_GROWTH = 1.1
+"""The most that `Past.pace` gains in an update."""
 
 
 class Past(NamedTuple):
@@ -21,14 +24,19 @@ class Past(NamedTuple):
 
     Attributes:
         usual_length: of a recipe step's gradient, for `cut_spike`; 0 after an update at k = 1.
+        pace: a k that follows the real one slowly, for `accelerated`; 0 until there is one.
     """
 
     updates: int = 0
     recipe_steps: int = 0
     usual_length: float = 0.0
+    pace: float = 0.0
 
     def after(self, k: int) -> "Past":
-        return Past(self.updates + 1, self.recipe_steps + k, self.usual_length if k > 1 else 0.0)
+        # It also falls slowly, or one short update at an epoch's end would start it afresh.
+        pace = min(max(k, self.pace / PACE_GROWTH**2), self.pace * PACE_GROWTH) or float(k)
+        usual_length = self.usual_length if k > 1 else 0.0
+        return Past(self.updates + 1, self.recipe_steps + k, usual_length, pace)
 
 
 def linear_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -73,13 +81,16 @@ def lion_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
 
 
 def muon_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
-    """The momentum stays. Groups or weights that it leaves to AdamW take the same rule."""
-    return faster(group, k, k**NORMALISED_POWER)
+    """The rate grows by √k, also for weights that it leaves to AdamW. Its long memory shrinks."""
+    settings = faster(group, k, math.sqrt(k))
+    if "momentum" in group:
+        settings["momentum"] = floored(group["momentum"], k, MUON_FLOOR)
+    return settings
 
 
 def lamb_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
     """The rate grows by √k (You et al., arXiv 1904.00962), and the momentum stays."""
-    return faster(group, k, k**NORMALISED_POWER)
+    return faster(group, k, math.sqrt(k))
 
 
 def adafactor_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -99,6 +110,11 @@ def faster(group: Mapping[str, Any], k: int, factor: float) -> dict[str, Any]:
         power = 2 if group.get("corrected_weight_decay") else 1
         settings["weight_decay"] = group["weight_decay"] * k / factor**power
     return settings
+
+
+def floored(beta: Any, k: int, floor: float) -> float:
+    """β^k, which remembers as many samples as β did, but not under `floor` unless β is."""
+    return max(float(beta) ** k, min(float(beta), floor))
 
 
 def known_rule(optimizer: optim.Optimizer) -> Rule | None:

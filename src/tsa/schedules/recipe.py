@@ -8,12 +8,12 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 MOST = 1.5
 """The highest ratio of signal to noise that is accepted, however much time can be saved."""
-PRICE = 8.0
+UNDAMPED = 0.3
+"""The same with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
+PRICE = 10.0
 """The ratio that is accepted for each unit of `time_gain`."""
-RISK = 0.15
+RISK = 0.2
 """Taken off that ratio, so that k stops where next to no time is left to save."""
-UNDAMPED = 0.25
-"""Of the ratio, with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
 LAG = 20.0
 """Updates by which momentum may trail. In a young run they count as signal does."""
 GROWTH = 1 / 4
@@ -38,11 +38,11 @@ class RecipeTSA(WholeStepSchedule):
     An update of k steps has a signal Q1 and a noise Q2 ∝ 1/k, which are equal at the noise scale
     k = B. After t steps, and with e(k) the `time_gain` of a larger k, k steps are worth taking if
 
-        k / B + 20 k / t ≤ min(1.5 · haste, 8 · haste · e(k) − 0.15).
+        k / B + 20 k / t ≤ min(1.5 · haste, 10 · haste · e(k) − 0.2).
 
     The left side stands for the cost in loss. k gains one in four updates while the next k is
     worth taking, and falls at once when its own is not. For an optimizer with little or no
-    momentum, a quarter of the right side counts.
+    momentum, k / B must also stay under 0.3 · haste.
 
     >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
     >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 8, 16)]
@@ -94,9 +94,14 @@ class RecipeTSA(WholeStepSchedule):
         noise, signal = self.means or (0.0, 1.0)
         return noise / signal if signal > 0 else math.inf
 
-    def is_worth(self, k: int, noise_scale: float, done: int, savings: Savings) -> bool:
+    def is_worth(
+        self, k: int, noise_scale: float, done: int, savings: Savings, slack: float = 1.0
+    ) -> bool:
         """Whether updates of k steps save enough time for their cost in loss."""
-        return self._cost(k, noise_scale, done) <= self._allowance(k, savings)
+        signal = k / noise_scale if noise_scale > 0 else math.inf
+        allowed = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
+        is_stable = self.is_damped or signal <= slack * UNDAMPED * self.haste
+        return is_stable and signal + LAG * k / done <= slack * allowed
 
     def update(self, step: Step) -> None:
         if not self.haste:
@@ -138,18 +143,11 @@ class RecipeTSA(WholeStepSchedule):
 
     def _move(self, done: int, savings: Savings, most: float) -> None:
         k, scale = int(self.k), self.noise_scale
-        while k > 1 and self._cost(k, scale, done) > HOLD * self._allowance(k, savings):
+        while k > 1 and not self.is_worth(k, scale, done, savings, HOLD):
             k -= 1
             self.k = float(k)
         if k < most and self.is_worth(k + 1, scale, done, savings):
             self.k = max(2.0, self.k + GROWTH)
-
-    def _cost(self, k: int, noise_scale: float, done: int) -> float:
-        return k / noise_scale + LAG * k / done if noise_scale > 0 else math.inf
-
-    def _allowance(self, k: int, savings: Savings) -> float:
-        ratio = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
-        return ratio if self.is_damped else UNDAMPED * ratio
 
     def _evened(self, k: int, done: int) -> int:
         """Up to k, such that no stub of an update is left at the end of the epoch or of the run."""

@@ -1,8 +1,8 @@
 """What TSABatchCallback costs in time and in memory, beside plain Lightning.
 
-    python benchmarks/callback_costs.py [--device cuda] [time] [frozen] [memory]
+    python benchmarks/callback_costs.py [--device cuda] [--results JSONL] [PART...]
 
-docs/benchmarks.md has the figures and the method.
+docs/time-saved.md has the figures and the method.
 """
 
 import argparse
@@ -16,13 +16,15 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from results import Results, percent, print_table
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
@@ -33,6 +35,8 @@ from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
 BATCH, CONTEXT, SYMBOLS = 32, 16, 65
 WIDE, DEEP = 1024, 16
 STEPS = 600
+# The first steps of a run are slow with or without the callback.
+WARM_UP = 20
 
 
 class RecipeAtFour(RecipeTSA):
@@ -45,12 +49,13 @@ class RecipeAtFour(RecipeTSA):
 MEMORY_CASES: dict[str, Callable[[], TSABatchCallback | None]] = {
     "plain": lambda: None,
     "a fixed batch of four passes": lambda: TSABatchCallback(Constant(4 * BATCH)),
-    "the same, keeping the recipe": lambda: TSABatchCallback(Constant(4 * BATCH), keep_recipe=True),
-    "tsa_recipe": lambda: TSABatchCallback(RecipeAtFour()),
-    "tsa_recipe, micro_batch=auto": lambda: TSABatchCallback(RecipeAtFour(), micro_batch="auto"),
-    "tsa_auto": lambda: TSABatchCallback(AutoTSA(2 * BATCH)),
-    "tsa_auto, setting the step size": lambda: TSABatchCallback(set_step_size=True),
-    "inner_product": lambda: TSABatchCallback(InnerProduct(n0=2, max_batch=2)),
+    "`tsa_recipe`": lambda: TSABatchCallback(RecipeAtFour()),
+    '`tsa_recipe`, `micro_batch="auto"`': lambda: TSABatchCallback(
+        RecipeAtFour(), micro_batch="auto"
+    ),
+    "`tsa_auto`": lambda: TSABatchCallback(AutoTSA(2 * BATCH)),
+    "`tsa_auto`, setting the step size": lambda: TSABatchCallback(set_step_size=True),
+    "`inner_product`": lambda: TSABatchCallback(InnerProduct(n0=2, max_batch=2)),
 }
 
 
@@ -82,8 +87,9 @@ class Recipe(pl.LightningModule):
 
 
 def text(steps: int) -> DataLoader:
-    symbols = torch.randint(SYMBOLS, (steps * BATCH, CONTEXT), generator=torch.manual_seed(0))
-    return DataLoader(TensorDataset(symbols, symbols.roll(1, 1)), BATCH, shuffle=True)
+    generator = torch.Generator().manual_seed(0)
+    symbols = torch.randint(SYMBOLS, (steps * BATCH, CONTEXT), generator=generator)
+    return DataLoader(TensorDataset(symbols, symbols.roll(1, 1)), BATCH, True, generator=generator)
 
 
 def trainer(device: str, callback: pl.Callback | None, *others: pl.Callback, **options: Any) -> Any:
@@ -104,6 +110,9 @@ class Turns(pl.Callback):
         self.seconds: list[float] = []
         self.started = 0.0
 
+    def on_train_start(self, *_: Any) -> None:
+        self.started = time.perf_counter()
+
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         if module.device.type == "cuda":
             torch.cuda.synchronize()
@@ -113,47 +122,76 @@ class Turns(pl.Callback):
         self.started = time.perf_counter()
 
 
-def compare(device: str, network: Callable[[], nn.Module], callbacks: dict[str, Any]) -> None:
-    """The runs take turns step by step, since a machine's speed drifts within seconds."""
+def in_turns(
+    device: str,
+    network: Callable[[], nn.Module],
+    callbacks: Sequence[pl.Callback | None],
+) -> list[tuple[list[float], Tensor]]:
+    """Each run's seconds by step, and its weights. They take turns, as a machine's speed drifts."""
     batons = [threading.Semaphore(place == 0) for place in range(len(callbacks))]
     turns = [Turns(*pair) for pair in zip(batons, [*batons[1:], batons[0]], strict=True)]
 
-    def run(callback: pl.Callback | None, turn: Turns) -> None:
+    def run(callback: pl.Callback | None, turn: Turns) -> tuple[list[float], Tensor]:
         turn.own.acquire()
         torch.set_num_threads(1)
         try:
-            trainer(device, callback, turn, max_epochs=1).fit(Recipe(network()), text(STEPS))
+            torch.manual_seed(0)
+            module = Recipe(network())
+            trainer(device, callback, turn, max_epochs=1).fit(module, text(STEPS))
         finally:
             turn.following.release(STEPS + 1)
+        return turn.seconds, nn.utils.parameters_to_vector(module.parameters())
 
+    # The first fit of a process pays for imports.
+    trainer(device, at_four(micro_batch="auto"), max_epochs=1).fit(Recipe(Transformer()), text(8))
     with ThreadPoolExecutor(len(turns)) as pool:
-        list(pool.map(run, callbacks.values(), turns))
-    for name, turn in zip(callbacks, turns, strict=True):
-        own, plain = turn.seconds[20:], turns[0].seconds[20:]
-        ratio = statistics.median(a / b for a, b in zip(own, plain, strict=True))
-        print(f"  {name}: {statistics.median(own) * 1e3:.2f} ms a step, {ratio - 1:+.1%}")
+        return list(pool.map(run, callbacks, turns))
 
 
-def time_at_one(device: str) -> None:
-    print("A small transformer's step")
+def at_four(**arguments: Any) -> TSABatchCallback:
+    return TSABatchCallback(Constant(4 * BATCH), keep_recipe=True, **arguments)
+
+
+def added(seconds: list[float], plain: list[float]) -> str:
+    own, plain = seconds[WARM_UP:], plain[WARM_UP:]
+    ratio = statistics.median(a / b for a, b in zip(own, plain, strict=True))
+    return f"{percent(ratio - 1)} of {statistics.median(plain) * 1e3:.1f} ms"
+
+
+def time_at_one(device: str) -> dict[str, str]:
     callbacks = {
-        "plain Lightning": None,
-        "plain Lightning again": None,
-        "keep_recipe at k = 1": TSABatchCallback(Constant(), keep_recipe=True),
-        "a constant batch, without keep_recipe": TSABatchCallback(Constant()),
+        "a second plain run": None,
+        "`tsa_recipe` at k = 1": TSABatchCallback(RecipeTSA(max_batch=BATCH), micro_batch="auto"),
+        "a constant batch, without `keep_recipe`": TSABatchCallback(Constant()),
     }
-    compare(device, Transformer, callbacks)
+    (plain, weights), *others = in_turns(device, Transformer, [None, *callbacks.values()])
+    found = {f"a step: {n}": added(run[0], plain) for n, run in zip(callbacks, others, strict=True)}
+    is_same = torch.equal(others[1][1], weights)
+    return found | {"the weights at k = 1": "the same bits" if is_same else "DIFFER"}
 
 
-def time_with_frozen_weights(device: str) -> None:
+def time_to_find_no_padding(device: str) -> dict[str, str]:
+    """Whole runs, since the checks fall on few steps. A gradient hook keeps merging out of it."""
+
+    class Unmerged(TSABatchCallback):
+        def on_after_backward(self, *_: Any) -> None:
+            pass
+
+    callbacks = [Unmerged(Constant(4 * BATCH), None, m, keep_recipe=True) for m in (None, "auto")]
+    (without, _), (looking, _) = in_turns(device, Transformer, callbacks)
+    assert not callbacks[1].summary.merged_steps and "no padding" in str(callbacks[1].summary)
+    return {"a run: finding that there is no padding": percent(sum(looking) / sum(without) - 1)}
+
+
+def time_with_frozen_weights(device: str) -> dict[str, str]:
     def network() -> nn.Module:
         small = Transformer()
         small.symbols = nn.Embedding(625_000, 48).requires_grad_(False)
         return small
 
-    print("The same with 30 million frozen weights")
     callback = TSABatchCallback(AutoTSA(max_batch=BATCH))
-    compare(device, network, {"plain Lightning": None, "tsa_auto": callback})
+    (plain, _), (ours, _) = in_turns(device, network, [None, callback])
+    return {"a step: `tsa_auto`, beside 30 million frozen weights": added(ours, plain)}
 
 
 class Saver(pl.Callback):
@@ -173,14 +211,14 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
     module = Recipe(nn.Sequential(*layers), getattr(torch.optim, optimizer))
     callback = MEMORY_CASES[case]()
     trainer(device, callback, Saver(), max_steps=12).fit(module, loader)
-    assert not case.startswith("tsa_recipe") or callback.updates == 3, "it did not take k = 4"
+    assert "tsa_recipe" not in case or callback.updates == 3, "it did not take k = 4"
     if device == "cuda":
         return torch.cuda.max_memory_allocated()
     # Not getrusage, whose peak starts at the size of the parent process.
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def memory(device: str) -> None:
+def memory(device: str) -> dict[str, str]:
     def peak(case: str, optimizer: str) -> int:
         words = [sys.executable, __file__, "--device", device, "--peak-of", case, optimizer]
         # glibc then gives each tensor's memory back when it is freed.
@@ -188,23 +226,50 @@ def memory(device: str) -> None:
         return int(subprocess.check_output(words, env=environment).split()[-1])
 
     size = 4 * DEEP * (WIDE + 3) * WIDE
-    print(f"Peak beyond plain training, in sizes of the weights ({size >> 20} MB)")
     plain = {optimizer: peak("plain", optimizer) for optimizer in ("AdamW", "SGD")}
+    found = {}
     for case in list(MEMORY_CASES)[1:]:
         optimizer = "SGD" if "step size" in case else "AdamW"
-        print(f"  {case}: {(peak(case, optimizer) - plain[optimizer]) / size:.2f}", flush=True)
+        extra = (peak(case, optimizer) - plain[optimizer]) / size
+        found[f"memory: {case}"] = f"{extra:.2f} times the weights"
+    return found
 
 
-PARTS = {"time": time_at_one, "frozen": time_with_frozen_weights, "memory": memory}
+PARTS = {
+    "time": time_at_one,
+    "padding": time_to_find_no_padding,
+    "frozen": time_with_frozen_weights,
+    "memory": memory,
+}
 
-if __name__ == "__main__":
+
+def print_costs(device: str, parts: Iterable[str], results: Results | None = None) -> None:
+    def measure(part: str) -> dict[str, Any]:
+        return {"costs": PARTS[part](device)}
+
+    runs = [
+        results.get(partial(measure, part), part=part, device=device) if results else measure(part)
+        for part in parts
+    ]
+    print_table(["what", "added"], (row for run in runs for row in run["costs"].items()))
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
+    parser.add_argument("--results", type=Path, help="a JSONL file that keeps the finished parts")
     parser.add_argument("--peak-of", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"{min(unknown)} is none of {', '.join(PARTS)}")
     torch.set_num_threads(1)
-    if arguments.peak_of:
-        print(peak_bytes(arguments.device, *arguments.peak_of))
-    for part in () if arguments.peak_of else arguments.parts or PARTS:
-        PARTS[part](arguments.device)
+    if options.peak_of:
+        print(peak_bytes(options.device, *options.peak_of))
+    else:
+        results = options.results and Results(options.results)
+        print_costs(options.device, options.parts or PARTS, results)
+
+
+if __name__ == "__main__":
+    main()

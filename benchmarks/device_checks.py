@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,16 +10,18 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import callback_costs as costs
 import pytorch_lightning as pl
 import torch
-from callback_costs import BATCH, Recipe, Transformer, text, trainer
+from callback_costs import BATCH, Recipe, Transformer, at_four, text, trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 from tsa import Constants, TSABatchCallback, schedules
 from tsa.schedules import Constant
@@ -36,10 +39,6 @@ def trained(device: str, callback: Any, *others: Any, **options: Any) -> torch.T
     )
     whole = (getattr(p, "full_tensor", p.detach)() for p in module.parameters())
     return torch.cat([weights.detach().flatten().cpu() for weights in whole])
-
-
-def at_four(**arguments: Any) -> TSABatchCallback:
-    return TSABatchCallback(Constant(4 * BATCH), keep_recipe=True, **arguments)
 
 
 def the_recipe_itself_has_the_weights_of_plain_lightning(device: str) -> None:
@@ -122,12 +121,62 @@ def the_default_rules_wait_once_an_update(device: str) -> None:
             finally:
                 torch.cuda.set_sync_debug_mode("default")
         waits = sum("ranks.py" in warning.filename for warning in caught)
-        others = {
-            w.filename
-            for w in caught
-            if "tsa/stepping" in w.filename or "tsa/measure" in w.filename
-        }
+        others = {w.filename for w in caught if re.search("tsa/(optim|measure)/", w.filename)}
         assert 0 < waits <= callback.updates - listener.before and not others, (waits, others)
+
+
+def regrouping_keeps_the_gradient(device: str) -> None:
+    """Four regrouped steps of a classifier against one large batch, under plain SGD."""
+    from padded_recipes import Module, bert, collate
+    from transformers import BertForSequenceClassification
+
+    class Classifier(Module):
+        def configure_optimizers(self) -> torch.optim.Optimizer:
+            return torch.optim.SGD(self.parameters(), self.rate)
+
+    def weights(callback: TSABatchCallback | None, batch_size: int, rate: float) -> torch.Tensor:
+        torch.manual_seed(0)
+        samples = [
+            {"input_ids": torch.randint(1, 100, (length,)), "labels": length % 2}
+            for length in torch.randint(2, 64, (16 * BATCH,))
+        ]
+        module = Classifier(bert(BertForSequenceClassification, 32, labels=2).eval(), rate)
+        loader = DataLoader(samples, batch_size, collate_fn=collate)
+        trainer(device, callback, max_epochs=1, limit_val_batches=0).fit(module, loader)
+        return torch.nn.utils.parameters_to_vector(module.parameters())
+
+    callback = at_four(micro_batch="auto")
+    assert_close(weights(callback, BATCH, 0.1), weights(None, 4 * BATCH, 0.4), rtol=0, atol=1e-5)
+    assert callback.summary.padding_cut > 0.5, callback.summary
+
+
+def time_regrouping(device: str) -> None:
+    """A GPT-2 on random tokens of log-normal lengths. On a GPU it has the size of the real one."""
+    import padded_text
+    from padded_recipes import PaddedRecipe, language_model
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    is_gpu = device == "cuda"
+
+    def samples() -> list[dict[str, torch.Tensor]]:
+        torch.manual_seed(0)
+        longest = 512 if is_gpu else 128
+        lengths = (torch.randn(4000).exp() * longest / 5).clamp(2, longest).long()
+        rows = [torch.randint(1, 512, (length,)) for length in lengths]
+        return [{"input_ids": ids, "labels": ids} for ids in rows]
+
+    model = (lambda: GPT2LMHeadModel(GPT2Config(use_cache=False))) if is_gpu else language_model
+    recipe = PaddedRecipe("GPT-2", samples, model, batch_size=8, held_out=8)
+    padded_text.prepare(recipe, device)
+    plain, ours = (
+        padded_text.fit(recipe, way, 1e-4, padded_text.TUNING_SEED, 200, device=device)
+        for way in ("plain", "fixed")
+    )
+    tokens, seconds = (ours[name] / plain[name] for name in ("positions", "seconds"))
+    print(
+        f"Regrouping at k = 4: {tokens:.2f} of the tokens, in {seconds:.2f} of the time. "
+        f"A plain step takes {plain['seconds'] / plain['updates'] * 1e3:.0f} ms.\n"
+    )
 
 
 class Sharded(Recipe):
@@ -185,12 +234,14 @@ def main() -> None:
         two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device)
         return
     has_two = device == "cpu" or torch.cuda.device_count() > 1
+    no_text = None if find_spec("transformers") else "needs transformers"
     passed = [
         check(device, the_recipe_itself_has_the_weights_of_plain_lightning),
         check(device, every_schedule_resumes_to_the_same_bits),
         check(device, half_precision_is_read_unscaled_with_a_fused_optimizer),
         check(device, a_compiled_module_has_the_curvature_of_the_eager_one),
         check(device, running_out_of_memory_loses_nothing),
+        check(device, regrouping_keeps_the_gradient, no_text),
         check(
             device,
             the_default_rules_wait_once_an_update,
@@ -203,8 +254,10 @@ def main() -> None:
         ),
     ]
     torch.use_deterministic_algorithms(False)
-    for part in () if arguments.no_timing else costs.PARTS.values():
-        part(device)
+    if not arguments.no_timing:
+        if not no_text:
+            time_regrouping(device)
+        costs.print_costs(device, costs.PARTS)
     sys.exit(0 if all(passed) else 1)
 
 

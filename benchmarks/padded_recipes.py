@@ -20,6 +20,7 @@ from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
 PAD, UNKNOWN, START, IGNORED = 0, 1, 2, -100
+ARTICLES = 32
 Sample = dict[str, torch.Tensor]
 
 
@@ -49,9 +50,11 @@ def numbered(texts: list[list[str]], vocabulary: int, longest: int) -> list[torc
 
 
 def sentences_by_article() -> list[Sample]:
+    """Those of the longest articles."""
+    longest = sorted(articles(), key=lambda lines: -sum(map(len, lines)))[:ARTICLES]
     labelled = [
         (words(sentence.lower()), number)
-        for number, lines in enumerate(articles())
+        for number, lines in enumerate(longest)
         for line in lines
         for sentence in line.split(" . ")
         if sentence.strip() and not line.startswith(" =")
@@ -102,7 +105,7 @@ def bert(kind: Any, width: int, labels: int) -> nn.Module:
 
 
 def classifier() -> nn.Module:
-    return bert(transformers.BertForSequenceClassification, 64, labels=len(articles()))
+    return bert(transformers.BertForSequenceClassification, 64, labels=ARTICLES)
 
 
 def tagger() -> nn.Module:

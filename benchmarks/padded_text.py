@@ -10,8 +10,8 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Any
@@ -33,14 +33,7 @@ WAYS = {
     "grouped": "length-grouped sampling",
     "fixed": "k = 4, regrouped",
 }
-# From --tune. tsa takes the plain run's rate.
-RATES = {
-    "classifier": {"plain": 0.002, "grouped": 0.002, "fixed": 0.002},
-    "language_model": {"plain": 0.004, "grouped": 0.004, "fixed": 0.004},
-    "tagger": {"plain": 0.004, "grouped": 0.004, "fixed": 0.004},
-    "seq2seq": {"plain": 0.004, "grouped": 0.004, "fixed": 0.004},
-}
-TUNING_SEED, VALIDATIONS = 0, 10
+TUNING_SEED, FIRST_RATE, VALIDATIONS = 0, 0.002, 10
 
 
 class Recorder(pl.Callback):
@@ -136,10 +129,6 @@ def fit(
     }
 
 
-def rate_of(name: str, way: str) -> float:
-    return RATES[name]["plain" if way == "tsa" else way]
-
-
 def run(
     results: Results,
     name: str,
@@ -154,13 +143,19 @@ def run(
     return results.get(make, recipe=name, way=way, seed=seed, rate=rate, length=length)
 
 
-def runs_of(results: Results, name: str, way: str, seeds: list[int], longer: bool) -> Iterator[Run]:
-    """With `longer`, also a longer run of each seed that never has the plain run's final loss."""
-    for seed in seeds:
-        target = run(results, name, "plain", seed, rate_of(name, "plain"))["loss"]
-        yield (usual := run(results, name, way, seed, rate_of(name, way)))
-        if longer and all(loss > target for _, loss in usual["curve"]):
-            yield run(results, name, way, seed, rate_of(name, way), LONGER, target)
+def rate_of(results: Results, name: str, way: str) -> float:
+    """tsa takes the plain run's."""
+    at = partial(run, results, name, "plain" if way == "tsa" else way, TUNING_SEED)
+    return tuned(lambda rate: at(rate)["loss"], FIRST_RATE)
+
+
+def runs_of(results: Results, name: str, way: str, seed: int) -> list[Run]:
+    """The run, and a longer one if the first never has the plain run's final loss."""
+    target = run(results, name, "plain", seed, rate_of(results, name, "plain"))["loss"]
+    found = [run(results, name, way, seed, rate := rate_of(results, name, way))]
+    if all(loss > target for _, loss in found[0]["curve"]):
+        found.append(run(results, name, way, seed, rate, LONGER, target))
+    return found
 
 
 def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways: list[str]) -> None:
@@ -169,7 +164,7 @@ def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways:
         plain, recipe = runs[name, "plain"], RECIPES[name]
         padding = 1 - mean(r["tokens"] / r["positions"] for r in plain)
         losses, seconds = [r["loss"] for r in plain], mean(r["seconds"] for r in plain)
-        facts = [recipe.batch_size, recipe.steps, rate_of(name, "plain"), f"{padding:.0%}"]
+        facts = [recipe.batch_size, recipe.steps, plain[0]["rate"], f"{padding:.0%}"]
         spread = f"{min(losses):.3f} to {max(losses):.3f}"
         rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
     print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)
@@ -218,13 +213,13 @@ def draw(runs: dict[tuple[str, str], list[Run]], names: list[str], path: Path) -
     figure.savefig(path, dpi=130)
 
 
-def prepare(device: str = "cpu") -> None:
+def prepare(recipe: PaddedRecipe, device: str = "cpu") -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     transformers.logging.set_verbosity_error()
     # The first fit of a process pays for imports.
-    fit(RECIPES["language_model"], "fixed", 1e-3, TUNING_SEED, 8, device=device)
+    fit(recipe, "fixed", 1e-3, TUNING_SEED, 8, device=device)
 
 
 def main() -> None:
@@ -233,23 +228,21 @@ def main() -> None:
     parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4])
-    parser.add_argument("--no-longer", action="store_true", help="make no run that is longer")
     parser.add_argument("--tune", action="store_true", help="only search for the rates")
     parser.add_argument("--figure", type=Path, help="draw tsa against the plain run")
     options = parser.parse_args()
     results, names = Results(options.results), options.recipes
-    prepare()
+    prepare(RECIPES[names[0]])
     if options.tune:
-        for name, way in ((n, w) for n in names for w in options.ways if w != "tsa"):
-            at = partial(run, results, name, way, TUNING_SEED)
-            print(name, way, tuned(lambda r, at=at: at(r)["loss"], rate_of(name, way)), flush=True)
+        for name, way in product(names, options.ways):
+            print(name, way, rate_of(results, name, way), flush=True)
         return
     ways = list(dict.fromkeys(["plain", *options.ways, *(["tsa"] if options.figure else [])]))
     runs: dict[tuple[str, str], list[Run]] = {(name, way): [] for name in names for way in ways}
     # The ways take turns, so that a drift in the machine's speed touches them alike.
     for seed in options.seeds:
         for key, found in runs.items():
-            found += runs_of(results, *key, [seed], not options.no_longer)
+            found += runs_of(results, *key, seed)
     print_tables(runs, names, ways)
     if options.figure:
         draw(runs, names, options.figure)

@@ -1,8 +1,9 @@
-"""Runs the leaderboard of recipes, with the learning rate of each opponent tuned.
+"""The leaderboard of recipes: tsa_recipe against opponents whose learning rates are tuned.
 
-    .venv/bin/python benchmarks/recipe_leaderboard.py FOLDER && tsa-report FOLDER
+    .venv/bin/python benchmarks/recipe_leaderboard.py outputs/board.jsonl [--seeds 1] [--figure PNG]
 
-It goes on where it was stopped. The texts and the images are read from TSA_DATA_DIR.
+Runs that the file has are not made again. The texts and the images are read from TSA_DATA_DIR.
+docs/recipe-leaderboard.md has the figures and the method.
 """
 
 import argparse
@@ -10,106 +11,176 @@ import contextlib
 import io
 import math
 import sys
+import tempfile
+from functools import partial
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
-from statistics import mean
+from typing import Any
 
 from omegaconf import OmegaConf
+from results import LONGER, Results, Run, Score, percent, pooled, print_table, score, tuned
 
 from tsa.cli import train
-from tsa.runs.reader import read_summary
+from tsa.runs.reader import read_run
 
-CASES = files("tsa.conf") / "case" / "recipe"
-SEEDS = (1, 2, 3)
+WAYS = {
+    "plain": "the recipe",
+    "tsa": "**`tsa_recipe`**",
+    "seesaw": "Seesaw",
+    **{f"fixed{k}": f"{k} times the batch" for k in (2, 4, 8, 16)},
+    "free4": "Schedule-Free, 4 times the batch",
+}
+CASES = ["shakespeare_cosine", "wikitext_wsd", "fashion_mlp", "fashion_mlp_long", "mnist_cnn"]
+# Where the search for Schedule-Free's rate starts.
+FREE_RATE = 0.032
+TUNING_SEED, VALIDATIONS = 0, 10
 
 
-def is_finished(run: Path) -> bool:
-    return (run / "summary.json").exists() and read_summary(run)["status"] != "interrupted"
+def case_of(name: str) -> Any:
+    return OmegaConf.create((files("tsa.conf") / "case/recipe" / f"{name}.yaml").read_text())
 
 
-class Case:
-    def __init__(self, name: str, folder: Path) -> None:
-        self.name, self.folder = name, folder / name
-        config = OmegaConf.create((CASES / f"{name}.yaml").read_text())
-        self.n, self.steps = config["batch_size"], config["stop"]["steps"]
-        self.rate = config["optimizer"]["lr"]
+def overrides(name: str, way: str, length: float) -> list[str]:
+    case = case_of(name)
+    n, steps = case["batch_size"], round(length * case["stop"]["steps"])
+    if way == "free4":
+        n, steps = 4 * n, steps // 4
+        words = [
+            *("optimizer=schedule_free", "lr_schedule=constant", "lr_schedule.warmup=0"),
+            *(f"schedule=fixed/{n}", "keep_recipe=false", f"batch_size={n}"),
+            *(f"optimizer.warmup_steps={steps // 20}", "++optimizer.betas=[0.9,0.99]"),
+        ]
+    elif way.startswith("fixed"):
+        size = n * int(way.removeprefix("fixed"))
+        words = [f"schedule=fixed/{size}", "schedule._target_=opponents.AcceleratedBatch"]
+    else:
+        words = ["schedule=" + {"plain": f"fixed/{n}", "tsa": "tsa_recipe"}.get(way, way)]
+    return [*words, f"stop.steps={steps}", f"trainer.val_check_interval={steps // VALIDATIONS}"]
 
-    def loss(self, label: str, words: list[str], rate: float, seed: int) -> float:
-        name = f"{label},lr={rate:g},seed={seed}"
-        if not is_finished(self.folder / name):
-            sys.argv = [
-                *("tsa-train", "experiment=leaderboard_recipes", f"case=recipe/{self.name}"),
-                *(*words, f"optimizer.lr={rate:g}", f"seed={seed}", "logger=none"),
-                *(f"hydra.sweep.dir='{self.folder}'", f"hydra.sweep.subdir='{name}'"),
-            ]
-            try:
-                with contextlib.redirect_stdout(io.StringIO()):
-                    train.main()
-            except SystemExit as stop:
-                # A rate that diverges ends the sweep with a message, and is a result too.
-                if stop.code in (130, 143) or not is_finished(self.folder / name):
-                    raise
-        summary = read_summary(self.folder / name)
-        loss = summary["val_loss"] if summary["status"] == "budget" else math.inf
-        print(f"{self.name} {name}: {loss:.4f} in {summary['steps']} updates", flush=True)
-        return loss
 
-    def run(self, label: str, words: list[str], rate: float) -> float:
-        return mean(self.loss(label, words, rate, seed) for seed in SEEDS)
+def fit(name: str, way: str, seed: int, rate: float, length: float) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        sys.argv = [
+            *("tsa-train", "experiment=leaderboard_recipes", f"case=recipe/{name}", "logger=none"),
+            *(*overrides(name, way, length), f"optimizer.lr={rate:g}", f"seed={seed}"),
+            *(f"hydra.sweep.dir='{folder}'", "hydra.sweep.subdir=run"),
+        ]
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                train.main()
+        except SystemExit as stop:
+            # A rate that diverges ends the sweep with a message, and is a result too.
+            if stop.code in (130, 143) or not Path(folder, "run", "summary.json").exists():
+                raise
+        found = read_run(Path(folder, "run"))
+    points = found.metrics.reindex(columns=["seconds", "val_loss"]).dropna()
+    loss = math.inf if found.diverged else found.summary["val_loss"]
+    return {
+        "loss": loss,
+        "updates": found.summary["steps"],
+        "seconds": found.summary["seconds"],
+        "curve": [*points.to_numpy()[:-1].tolist(), [found.summary["seconds"], loss]],
+    }
 
-    def tune(self, label: str, words: list[str], rate: float) -> float:
-        """Halve or double the rate until the first seed's loss is least."""
-        losses: dict[float, float] = {}
-        while untried := [r for r in (rate, rate / 2, rate * 2) if r not in losses]:
-            losses[untried[0]] = self.loss(label, words, untried[0], SEEDS[0])
-            ranked = sorted(losses, key=lambda r: (losses[r], r))
-            rate = ranked[0]
-        # One seed can be lucky at too high a rate, so all decide between the best two.
-        return min(ranked[:2], key=lambda r: self.run(label, words, r))
 
-    def run_recipe(self) -> None:
-        own = [f"schedule=fixed/{self.n}"]
-        self.rate = self.tune("recipe", own, self.rate)
-        self.run("shorter", [*own, f"stop.steps={self.steps * 4 // 5}"], self.rate)
+def run(results: Results, name: str, way: str, seed: int, rate: float, length: float = 1) -> Run:
+    make = partial(fit, name, way, seed, rate, length)
+    return results.get(make, recipe=name, way=way, seed=seed, rate=rate, length=length)
 
-    def run_fixed_batches(self) -> None:
-        rate = self.rate
-        for k in (2, 4, 8, 16):
-            rate = self.tune(f"fixed{k}", [f"schedule=fixed/{k * self.n}"], rate)
 
-    def run_schedule_free(self) -> None:
-        rate = 0.008
-        for k in (4, 1):
-            steps = self.steps // k
-            words = [
-                *("optimizer=schedule_free", "lr_schedule=constant", "lr_schedule.warmup=0"),
-                *(f"schedule=fixed/{k * self.n}", "keep_recipe=false", f"stop.steps={steps}"),
-                f"batch_size={k * self.n}",
-                f"optimizer.warmup_steps={steps // 20}",
-                f"trainer.val_check_interval={200 // k}",
-                "++optimizer.betas=[0.9,0.99]",
-            ]
-            rate = self.tune(f"schedule_free{k}", words, rate)
+def rate_of(results: Results, name: str, way: str) -> float:
+    """The recipe's own is tuned already. Each fixed batch's search starts at the last one's."""
+    rate = case_of(name)["optimizer"]["lr"]
+    if way == "free4":
+        rate = FREE_RATE
+    elif not way.startswith("fixed"):
+        return rate
+    elif (k := int(way.removeprefix("fixed"))) > 2:
+        rate = rate_of(results, name, f"fixed{k // 2}")
+    return tuned(lambda each: run(results, name, way, TUNING_SEED, each)["loss"], rate)
 
-    def run_seesaw(self) -> None:
-        self.run("seesaw", ["schedule=seesaw"], self.rate)
 
-    def run_tsa_recipe(self) -> None:
-        self.run("tsa_recipe", ["schedule=tsa_recipe"], self.rate)
+def runs_of(results: Results, name: str, way: str, seed: int) -> list[Run]:
+    """The run, and a longer one if the first never has the plain run's final loss."""
+    target = run(results, name, "plain", seed, rate_of(results, name, "plain"))["loss"]
+    found = [run(results, name, way, seed, rate := rate_of(results, name, way))]
+    if all(loss > target for _, loss in found[0]["curve"]):
+        found.append(run(results, name, way, seed, rate, LONGER))
+    return found
+
+
+def print_tables(scores: dict[str, dict[str, Score]]) -> None:
+    rows = []
+    for way, by_recipe in scores.items():
+        updates, time, loss, _ = pooled(list(by_recipe.values())).cells()
+        worst = percent(max(each.loss for each in by_recipe.values()))
+        rows.append([WAYS[way], updates, time, loss, worst])
+    print_table(["contender", "updates", "time", "loss", "worst loss"], rows)
+    names = list(scores["plain"])
+    rows = [
+        [WAYS[way], *("{3} ({2})".format(*by_recipe[name].cells()) for name in names)]
+        for way, by_recipe in scores.items()
+    ]
+    print_table(["time to the recipe's loss (final loss)", *(f"`{n}`" for n in names)], rows)
+
+
+def draw(scores: dict[str, dict[str, Score]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names = list(scores["plain"])
+    figure = Figure(figsize=(2.5 * len(names), 3.4), layout="constrained")
+    fixed = [way for way in scores if way.startswith("fixed")]
+    styles = {
+        "fixed batches, tuned": (["plain", *fixed], {"marker": "o", "color": "0.45"}),
+        "tsa_recipe, untuned": (["tsa"], {"marker": "*", "color": "#d55e00", "markersize": 14}),
+        "Seesaw": (["seesaw"], {"marker": "s", "color": "#009e73"}),
+        WAYS["free4"] + ", tuned": (["free4"], {"marker": "D", "color": "#0072b2"}),
+    }
+    for name, panel in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        for label, (ways, style) in styles.items():
+            found = [scores[way][name] for way in ways if way in scores]
+            line = {"label": label, "linestyle": "-" if len(ways) > 1 else ""}
+            panel.plot([s.time for s in found], [100 * s.loss for s in found], **line, **style)
+        for way in fixed:
+            place = scores[way][name].time, 100 * scores[way][name].loss
+            text = way.removeprefix("fixed") + "×"
+            panel.annotate(text, place, (4, 4), textcoords="offset points", color="0.35", size=8)
+        panel.axhline(0, color="0.45", linestyle=":", linewidth=1)
+        panel.set(title=name, xlabel="time, of the recipe's", xlim=(0, 1.1))
+        panel.margins(y=0.12)
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("validation loss over the recipe's, %")
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=len(styles), frameon=False)
+    figure.savefig(path, dpi=130)
 
 
 def main() -> None:
-    names = sorted(path.name.removesuffix(".yaml") for path in CASES.iterdir())
-    parts = ["tsa_recipe", "seesaw", "fixed_batches", "schedule_free"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--cases", nargs="+", choices=names, default=names)
-    parser.add_argument("--against", nargs="*", choices=parts, default=parts)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("results", type=Path, help="a JSONL file that keeps the finished runs")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--tune", action="store_true", help="only search for the rates")
+    parser.add_argument("--figure", type=Path, help="draw the loss by the time")
     options = parser.parse_args()
-    for name in options.cases:
-        case = Case(name, options.folder)
-        for part in ("recipe", *options.against):
-            getattr(case, f"run_{part}")()
+    results, names = Results(options.results), options.cases
+    ways = list(dict.fromkeys(["plain", *options.ways]))
+    # The first run of a process pays for imports.
+    fit("fashion_mlp", "tsa", 0, 0.001, length=0.05)
+    if options.tune:
+        for name, way in product(names, options.ways):
+            print(name, way, rate_of(results, name, way), flush=True)
+        return
+    runs: dict[tuple[str, str], list[Run]] = {(name, way): [] for name in names for way in ways}
+    for seed in options.seeds:
+        for key, found in runs.items():
+            found += runs_of(results, *key, seed)
+    scores = {way: {n: score(runs[n, way], runs[n, "plain"]) for n in names} for way in ways}
+    print_tables(scores)
+    if options.figure:
+        draw(scores, options.figure)
 
 
 if __name__ == "__main__":

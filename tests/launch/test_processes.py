@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 # The batch starts smaller than the number of processes, and is then uneven.
 RUN = ["model=mlp", "schedule=tsa_nonconvex", "schedule.growth=add", "schedule.beta=3"]
-RUN += ["constants.L=5", "stop.steps=60", "logger=none"]
+RUN += ["constants.L=5", "stop.steps=60", "eval.every=20", "logger=none"]
 
 
 def assert_same_steps(run, plain):

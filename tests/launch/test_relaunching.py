@@ -1,5 +1,6 @@
 """A sweep that is launched again repeats nothing that holds, and passes off nothing stale."""
 
+import csv
 import sys
 
 import pytest
@@ -57,7 +58,8 @@ def test_changed_data_code_or_yaml_starts_a_job_anew_and_keeps_the_old_run(works
     assert "as model.l2 changed" in sweep(*words)
     assert len(list(workspace.path.glob("sweep/.outdated/*/checkpoints/last.ckpt"))) == 3
     report = workspace.command("report", "sweep", "--no-figures")
-    assert (report.out.count("| tsa_auto |    1 |"), report.err) == (1, "")
+    (row,) = csv.DictReader((workspace.path / "sweep/report/table.csv").read_text().splitlines())
+    assert (row["label"], row["runs"], report.err) == ("tsa_auto", "1", "")
 
 
 def test_only_a_users_own_files_are_followed_and_none_is_imported(workspace):

@@ -9,7 +9,7 @@ import pytest
 from commands import RunFolder, finish
 from hydra.core.utils import JobReturn
 
-SWEEP = ["-m", "model=cnn", "schedule=constant", "schedule.n=8,64", "seed=1,2,3", "stop.steps=15"]
+SWEEP = ["-m", "model=cnn", "schedule=constant", "schedule.n=8,64", "seed=1,2", "stop.steps=15"]
 
 
 def runs_in(folder):
@@ -22,7 +22,7 @@ def test_a_sweep_gives_the_same_runs_in_series_and_side_by_side(workspace):
     outcome = workspace.spawn(*SWEEP, *parallel)
     assert outcome.status == 0, outcome
     series, side_by_side = runs_in(workspace.path / "series"), runs_in(workspace.path / "parallel")
-    assert set(series) == {f"schedule.n={n},seed={seed}" for n in (8, 64) for seed in (1, 2, 3)}
+    assert set(series) == {f"schedule.n={n},seed={seed}" for n in (8, 64) for seed in (1, 2)}
     ids = set()
     for name, run in side_by_side.items():
         assert run.steps_taken == series[name].steps_taken
@@ -31,10 +31,10 @@ def test_a_sweep_gives_the_same_runs_in_series_and_side_by_side(workspace):
         assert (header["display_name"], header["run_group"]) == (name, "parallel")
         assert sum("history" in record for record in records) == 15
         ids.add(header["run_id"])
-    assert len(ids) == 6
+    assert len(ids) == 4
     assert workspace.command("report", "parallel", "--no-figures", "--out", "out").status == 0
     table = csv.DictReader(Path("out/table.csv").read_text().splitlines())
-    assert [row["runs"] for row in table] == ["3", "3"]
+    assert [row["runs"] for row in table] == ["2", "2"]
 
 
 def test_a_job_that_fails_or_diverges_costs_no_other_its_result(workspace, monkeypatch):

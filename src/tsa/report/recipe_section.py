@@ -119,4 +119,4 @@ def _draw_panel(axes: Axes, board: Sequence[Entry], cost: str) -> None:
         axes.annotate(times, point, (3, 3), textcoords="offset points", color=GREY, fontsize=7)
     finish_axis(axes, "x", cost, log=cost == "updates")
     if cost == "seconds":
-        axes.set_xlim(left=0)
+        axes.set_xlim(0, 1.08 * axes.get_xlim()[1])

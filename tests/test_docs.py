@@ -116,7 +116,9 @@ def in_a_loop(toy):
     return model, {"optimizer": optimizer, "loader": toy.loader, "loss_fn": lambda b: model(*b)}
 
 
-@pytest.mark.parametrize(("index", "setup"), [(0, in_lightning), (1, in_a_loop)])
+@pytest.mark.parametrize(
+    ("index", "setup"), [(0, in_lightning), (1, in_transformers), (2, in_a_loop)]
+)
 def test_the_readmes_change_gives_about_the_same_loss_from_less_padding(toy, index, setup):
     def run(signs):
         torch.manual_seed(0)

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from toys import Net, Points
 
 from tsa import TSABatchCallback
-from tsa.measure import packs
+from tsa.measure import buckets
 from tsa.measure.gradient_view import GradientView
 from tsa.schedules import AutoTSA, Constant
 
@@ -70,8 +70,8 @@ def test_a_layer_may_be_unfrozen_in_the_midst_of_a_run():
     assert ours.schedule.metrics() == pytest.approx(users.schedule.metrics(), rel=0.02)
 
 
-def test_products_in_packs_are_those_of_flat_vectors(monkeypatch):
-    monkeypatch.setattr(packs, "PACK_SIZE", 10)
+def test_products_in_buckets_are_those_of_flat_vectors(monkeypatch):
+    monkeypatch.setattr(buckets, "BUCKET_SIZE", 10)
     torch.manual_seed(0)
     weights = [nn.Parameter(torch.zeros(shape)) for shape in [(), (3,), (7, 5), (2, 3, 4, 2), (4,)]]
     flats, running = [], 0.0

@@ -13,11 +13,11 @@ from toys import Net, Points, fit, loader
 from tsa import Constants, InputError, TSABatchCallback
 from tsa.batching.adopt import samples_of
 from tsa.batching.layout import Chunk, Layout
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.noise import NoiseMeter
 from tsa.measure.objective import objective
 from tsa.measure.probe import ModelProbe
-from tsa.measure.subject import Subject
 from tsa.schedules import ConvexTSA, NonConvexTSA
 
 WHOLE = default_collate(list(Points()))
@@ -46,7 +46,7 @@ class Opaque(Net):
 
 
 def probe_of(module, dataset=None):
-    return ModelProbe(Subject(module), samples_of(loader(dataset), 0), Layout(7))
+    return ModelProbe(MeasuredModel(module), samples_of(loader(dataset), 0), Layout(7))
 
 
 def sample_gradients(module):
@@ -74,9 +74,9 @@ def test_the_noise_is_that_of_the_per_sample_gradients_with_or_without_vmap(kind
     gradients = sample_gradients(module)
     mean = gradients.mean(0)
     chunks = [Chunk(default_collate(list(Points())[a:b]), b - a) for a, b in ((0, 43), (43, 50))]
-    subject = Subject(module)
-    meter = NoiseMeter(subject)
-    with subject.undisturbed():
+    measured = MeasuredModel(module)
+    meter = NoiseMeter(measured)
+    with measured.undisturbed():
         noise, count = meter.measure(chunks, mean)
     assert (count, meter._vectorises) == (50, kind is Pure)
     assert noise.squared_norm == pytest.approx(float(mean @ mean), rel=1e-4)
@@ -135,7 +135,7 @@ def test_measuring_leaves_weights_buffers_metrics_and_random_state_as_they_were(
     before = state()
     probe = probe_of(module, Points(jitter=1.0))
     complete_constants(Constants(), ("L", "w", "D"), probe)
-    objective(probe.subject, probe.samples, probe.layout)
+    objective(probe.measured, probe.samples, probe.layout)
     assert state() == before
 
 
@@ -158,7 +158,7 @@ def test_the_objective_stops_reading_only_when_it_is_clearly_over_the_level():
     probe, truth = probe_of(Pure(), points), Pure().loss({"x": points.x, "y": points.y}).item()
 
     def read(level):
-        return objective(probe.subject, probe.samples, Layout(64), 256, level)
+        return objective(probe.measured, probe.samples, Layout(64), 256, level)
 
     assert read(truth + 1e-4).whole == pytest.approx(truth)
     assert read(truth / 2).whole is None

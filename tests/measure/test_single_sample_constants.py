@@ -9,10 +9,10 @@ from toys import Net, Points, fit, loader
 from tsa import Constants, InputError, TSABatchCallback
 from tsa.batching.adopt import samples_of
 from tsa.batching.layout import Layout
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.probe import ModelProbe
 from tsa.measure.single_sample_constants import curves_downward
-from tsa.measure.subject import Subject
 from tsa.schedules import AutoTSA, Constant, Diminishing, Exponential, NonConvexTSA
 
 NEEDED = ("L", "w", "D")
@@ -40,7 +40,7 @@ class Wide(Net):
 
 
 def probe_of(module):
-    return ModelProbe(Subject(module), samples_of(loader(), 0), Layout(50))
+    return ModelProbe(MeasuredModel(module), samples_of(loader(), 0), Layout(50))
 
 
 def both_estimates(module, given=None):

@@ -42,7 +42,7 @@ def fingerprint(samples: Samples) -> Fingerprint:
 
 
 def stream_head(samples: Samples) -> Fingerprint:
-    """Sums over the first samples of a stream's first pass, which it leaves open for training."""
+    """Sums over the first samples of a stream's first epoch, which it leaves open for training."""
     samples.close()
     samples.go_to(Cursor())
     with kept_random_state():

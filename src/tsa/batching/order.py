@@ -1,4 +1,4 @@
-"""The order of a map-style data set's samples: pass after pass, decided by the seed alone."""
+"""The order of a map-style data set's samples: epoch after epoch, decided by the seed alone."""
 
 from collections.abc import Sized
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from tsa.errors import InputError
 
 
 class Cursor(NamedTuple):
-    """Where the next batch starts: after `samples` in all, at `offset` in the pass `shuffle`."""
+    """Where the next batch starts: after `samples` in all, at `offset` in the epoch `shuffle`."""
 
     samples: int = 0
     shuffle: int = 0
@@ -24,11 +24,11 @@ class Cursor(NamedTuple):
 
 
 class Order:
-    """Passes in the order of the user's sampler, laid end to end.
+    """Epochs in the order of the user's sampler, laid end to end.
 
     Attributes:
-        size: the samples in one pass.
-        is_permutation: whether every pass holds the same samples, each once.
+        size: the samples in one epoch.
+        is_permutation: whether every epoch holds the same samples, each once.
     """
 
     def __init__(self, sampler: Any, seed: int) -> None:
@@ -36,7 +36,7 @@ class Order:
         self.sampler = _undistributed(sampler)
         if not isinstance(self.sampler, Sized):
             raise InputError(
-                f"The sampler {type(sampler).__name__} has no __len__, so the end of a pass is "
+                f"The sampler {type(sampler).__name__} has no __len__, so the end of an epoch is "
                 "unknown. Give it one, or use an IterableDataset."
             )
         self._recent: dict[int, torch.Tensor] = {}
@@ -75,11 +75,11 @@ class Order:
             # Across two shuffles a batch of the whole set would hold some samples twice and
             # others never. It goes once round the present shuffle instead.
             return cursor._replace(samples=cursor.samples + batch_size)
-        passes, offset = divmod(cursor.offset + batch_size, self.size)
-        return Cursor(cursor.samples + batch_size, cursor.shuffle + passes, offset)
+        epochs, offset = divmod(cursor.offset + batch_size, self.size)
+        return Cursor(cursor.samples + batch_size, cursor.shuffle + epochs, offset)
 
     def draw(self, count: int, key: str) -> torch.Tensor:
-        """Up to `count` indices at random, distributed as those of a pass are."""
+        """Up to `count` indices at random, distributed as those of an epoch are."""
         chosen = torch.randperm(self.size, generator=seeded_generator(self.seed, key))[:count]
         if self._is_plain_shuffle:
             return chosen
@@ -87,7 +87,7 @@ class Order:
 
     def _pass(self, shuffle: int) -> torch.Tensor:
         if shuffle not in self._recent:
-            # Workers read ahead, so a new size may go back to the pass before.
+            # Workers read ahead, so a new size may go back to the epoch before.
             self._recent = {n: kept for n, kept in self._recent.items() if abs(n - shuffle) == 1}
             self._recent[shuffle] = self._sample_pass(shuffle, derive_seed(self.seed, shuffle))
         return self._recent[shuffle]

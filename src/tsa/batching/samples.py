@@ -16,7 +16,7 @@ class Draws(ABC):
     """Samples to measure with, apart from training.
 
     Attributes:
-        size: the samples in one pass, if that is known.
+        size: the samples in one epoch, if that is known.
     """
 
     size: int | None
@@ -54,7 +54,7 @@ class Samples(Draws):
 
     @abstractmethod
     def ends_pass(self, cursor: Cursor, batch_size: int) -> bool:
-        """Whether the batch holds the last sample of a pass, as far as is known."""
+        """Whether the batch holds the last sample of an epoch, as far as is known."""
 
     def go_to(self, cursor: Cursor) -> None:
         """Called before the first batch, and before any `glimpse`."""

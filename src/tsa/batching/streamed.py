@@ -21,8 +21,8 @@ class StreamedSamples(Samples):
     """Reads single samples through the user's workers, and collates them here.
 
     What was read ahead is kept, so a new size costs nothing. Going to another cursor, as
-    resuming does, reads its pass again from the start. Every process reads the whole stream.
-    A pass ends where the stream does, or at the length that it states.
+    resuming does, reads its epoch again from the start. Every process reads the whole stream.
+    An epoch ends where the stream does, or at the length that it states.
     """
 
     def __init__(self, loader: DataLoader, seed: int) -> None:
@@ -73,7 +73,7 @@ class StreamedSamples(Samples):
             self._next_sample()
         if self._position != cursor:
             raise InputError(
-                f"The iterable data set now ends before sample {cursor.offset} of a pass, where "
+                f"The iterable data set now ends before sample {cursor.offset} of an epoch, where "
                 "the checkpoint was taken. Resume with the data that the run had."
             )
 
@@ -108,7 +108,7 @@ class StreamedSamples(Samples):
     def _next_sample(self) -> Any:
         assert self._position is not None
         samples, shuffle, offset = self._position
-        # Looking ahead tells the step that holds a pass's last sample that it ends the epoch.
+        # Looking ahead tells the step that holds an epoch's last sample that it ends the epoch.
         self._read_ahead(2)
         sample = self._waiting.popleft()
         if self._waiting:
@@ -141,14 +141,14 @@ class StreamedSamples(Samples):
                 return
             else:
                 raise StreamIsSpent(
-                    "The iterable data set gave no samples. For a further pass, each call of its "
+                    "The iterable data set gave no samples. For a further epoch, each call of its "
                     "__iter__ must start a new one. A stream that can be read only once needs "
                     "max_epochs=1, or keep_recipe=True."
                 )
 
 
 class StreamIsSpent(InputError):
-    """A new pass over a stream was empty."""
+    """A new epoch over a stream was empty."""
 
 
 def _stated_length(dataset: Any) -> int | None:

@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 
 from tsa.batching.layout import Layout
 from tsa.batching.samples import Draws
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.rehearsal import rehearsal
-from tsa.measure.subject import Subject
 
 # About a server's last-level cache. It is not read from the machine, and nothing is timed, so
 # that a run rounds the same way wherever it is repeated.
@@ -22,27 +22,27 @@ _SMALLEST_WITH_BATCH_NORM = 16
 _LIGHT_PASS_BYTES = 256 * 2**20
 
 
-def bytes_per_sample(subject: Subject, samples: Draws) -> int:
+def bytes_per_sample(measured: MeasuredModel, samples: Draws) -> int:
     """What one more sample adds to the tensors that are kept for the backward pass."""
-    (few, few_bytes), (more, more_bytes) = (_saved_bytes(subject, samples, n) for n in (2, 6))
+    (few, few_bytes), (more, more_bytes) = (_saved_bytes(measured, samples, n) for n in (2, 6))
     return max(1, (more_bytes - few_bytes) // max(1, more - few))
 
 
-def fitting_micro_batch(subject: Subject, sample_bytes: int, agreed: bool = True) -> int:
+def fitting_micro_batch(measured: MeasuredModel, sample_bytes: int, agreed: bool = True) -> int:
     """The largest power of two that fits a CPU's cache, or a share of a GPU's memory.
 
     All processes must ask for one that is `agreed`.
     """
-    device = subject.ranks.device
+    device = measured.ranks.device
     room = _CPU_BYTES
     if device.type == "cuda":
         room = int(torch.cuda.get_device_properties(device).total_memory * _GPU_SHARE)
     # Chunks smaller than the weights spend their time on reading the weights.
-    room = max(room, 2 * sum(p.numel() * p.element_size() for p in subject.parameters))
-    smallest = _SMALLEST_WITH_BATCH_NORM if subject.has_batch_norm() else 1
+    room = max(room, 2 * sum(p.numel() * p.element_size() for p in measured.parameters))
+    smallest = _SMALLEST_WITH_BATCH_NORM if measured.has_batch_norm() else 1
     fitting = min(_LARGEST, max(smallest, room // sample_bytes))
     fitting = 1 << (fitting.bit_length() - 1)
-    return subject.ranks.least(fitting) if agreed else fitting
+    return measured.ranks.least(fitting) if agreed else fitting
 
 
 def pass_is_light(sample_bytes: int, set_size: int | None) -> bool:
@@ -50,20 +50,20 @@ def pass_is_light(sample_bytes: int, set_size: int | None) -> bool:
     return sample_bytes * (set_size or 1) <= _LIGHT_PASS_BYTES
 
 
-def _saved_bytes(subject: Subject, samples: Draws, count: int) -> tuple[int, int]:
-    with rehearsal(subject):
+def _saved_bytes(measured: MeasuredModel, samples: Draws, count: int) -> tuple[int, int]:
+    with rehearsal(measured):
         chunk = next(samples.glimpse(count, "footprint", Layout(micro_batch=count)))
-        return chunk.counted, saved_bytes(subject, chunk.batch)
+        return chunk.counted, saved_bytes(measured, chunk.batch)
 
 
-def saved_bytes(subject: Subject, batch: Any) -> int:
+def saved_bytes(measured: MeasuredModel, batch: Any) -> int:
     """The memory of a forward pass, beside the weights. Call it `undisturbed`.
 
     It is what is kept for the backward pass. Frozen layers keep nothing, and need room for their
     largest input and output all the same.
     """
     sizes: dict[int, int] = {}
-    weights = {p.data_ptr() for p in subject.module.parameters()}
+    weights = {p.data_ptr() for p in measured.module.parameters()}
 
     def note(tensor: Tensor) -> Tensor:
         values = tensor if tensor.layout == torch.strided else tensor.to_sparse()._values()
@@ -72,7 +72,7 @@ def saved_bytes(subject: Subject, batch: Any) -> int:
         return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), _Unsaved(weights) as unsaved:
-        subject.loss(subject.to_device(batch))
+        measured.loss(measured.to_device(batch))
     return max(sum(sizes.values()), 2 * unsaved.largest)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from tsa.measure.packs import local, shard_count, total
+from tsa.measure.buckets import local, shard_count, total
 
 # Where Adam's kin, RMSprop and bitsandbytes keep the v of their step g / √v.
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "state2")

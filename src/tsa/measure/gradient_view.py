@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsa.measure.packs import aligned, local, packs, pieces, shard_count, total
+from tsa.measure.buckets import aligned, buckets, local, pieces, shard_count, total
 
 # A running sum of gradients: this process's part of each, by the parameter's place in the model.
 Parts = dict[int, Tensor]
@@ -32,7 +32,7 @@ class GradientView:
             if index in theirs:
                 others = () if first is second else (theirs[index],)
                 rows[shard_count(self.parameters[index])].append(aligned(tensor, *others))
-        terms = [shards * (p[0] @ p[-1]) for shards, some in rows.items() for p in packs(some)]
+        terms = [shards * (p[0] @ p[-1]) for shards, some in rows.items() for p in buckets(some)]
         return total(terms, self.device)
 
     def blend_into(self, running: Any, kept: float, weight: float, coarse: bool) -> Parts:

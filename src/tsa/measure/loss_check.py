@@ -15,9 +15,9 @@ from torch.overrides import TorchFunctionMode
 
 from tsa.batching.layout import Chunk
 from tsa.batching.seeds import seed_globals
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.moving_state import MovingState
 from tsa.measure.rehearsal import rehearsal, schedulers_of
-from tsa.measure.subject import Subject
 
 # Well over the rounding of 32-bit floats (TF32's too), and of 16-bit ones.
 _TOLERANCE, _SHORT_FLOAT_TOLERANCE = 2e-3, 3e-2
@@ -75,93 +75,93 @@ class Comparison:
 class CheckedModel:
     """Implements `tsa.batching.regrouper.Model`."""
 
-    def __init__(self, subject: Subject, optimized: Sequence[Tensor] | None = None) -> None:
-        self.subject, self._optimized = subject, optimized
-        self.is_compiled = subject.is_compiled
+    def __init__(self, measured: MeasuredModel, optimized: Sequence[Tensor] | None = None) -> None:
+        self.measured, self._optimized = measured, optimized
+        self.is_compiled = measured.is_compiled
 
     def obstacle(self) -> str | None:
-        subject = self.subject
-        if any(hasattr(p, "placements") for p in subject.parameters):
+        measured = self.measured
+        if any(hasattr(p, "placements") for p in measured.parameters):
             return "the model is sharded"
-        if self._optimized is not None and set(subject.parameters) - set(self._optimized):
+        if self._optimized is not None and set(measured.parameters) - set(self._optimized):
             return "the optimizer holds only some of the weights that have a gradient"
-        if subject.has_batch_norm():
+        if measured.has_batch_norm():
             return "BatchNorm would normalise over samples of one length"
-        return subject.has_class_weights() and "the loss is a mean weighted by class"
+        return measured.has_class_weights() and "the loss is a mean weighted by class"
 
     def compare(self, whole: Any, parts: Sequence[Any]) -> Comparison:
-        return compare(self.subject, whole, parts)
+        return compare(self.measured, whole, parts)
 
 
-def compare(subject: Subject, whole: Any, parts: Sequence[Any]) -> Comparison:
+def compare(measured: MeasuredModel, whole: Any, parts: Sequence[Any]) -> Comparison:
     """It raises what the model raises."""
-    roots = [subject.module]
-    if isinstance(subject.module, nn.ModuleList):
-        roots += [getattr(root, "module", root) for root in subject.module]
+    roots = [measured.module]
+    if isinstance(measured.module, nn.ModuleList):
+        roots += [getattr(root, "module", root) for root in measured.module]
     try:
         # The outermost module keeps its mode, for a term of the loss that only training has.
-        found = _compare(subject, whole, parts, kept=roots)
-        return _compare(subject, whole, parts, kept=[]) if found.is_random else found
+        found = _compare(measured, whole, parts, kept=roots)
+        return _compare(measured, whole, parts, kept=[]) if found.is_random else found
     except Exception:
         # Some models give a loss only in training mode.
-        return _compare(subject, whole, parts, kept=list(subject.module.modules()))
+        return _compare(measured, whole, parts, kept=list(measured.module.modules()))
 
 
-def dependence_on_split(subject: Subject, whole: Any, parts: Sequence[Chunk]) -> str | None:
-    found = compare(subject, whole, [part.batch for part in parts])
+def dependence_on_split(measured: MeasuredModel, whole: Any, parts: Sequence[Chunk]) -> str | None:
+    found = compare(measured, whole, [part.batch for part in parts])
     return found.dependence([part.counted for part in parts])
 
 
 def _compare(
-    subject: Subject, whole: Any, parts: Sequence[Any], kept: Sequence[nn.Module]
+    measured: MeasuredModel, whole: Any, parts: Sequence[Any], kept: Sequence[nn.Module]
 ) -> Comparison:
-    sizes = {p.element_size() for p in subject.parameters}
+    sizes = {p.element_size() for p in measured.parameters}
 
     def note(tensor: Tensor) -> Tensor:
         sizes.add(tensor.element_size() if tensor.is_floating_point() else 4)
         return tensor.detach()
 
-    with rehearsal(subject):
-        for module in subject.module.modules():
+    with rehearsal(measured):
+        for module in measured.module.modules():
             is_noisy = isinstance(module, nn.modules.batchnorm._BatchNorm | nn.Dropout)
             # cuDNN's RNNs have no backward pass in evaluation mode.
             is_kept = isinstance(module, nn.RNNBase) or any(module is each for each in kept)
             module.training &= is_kept and not is_noisy
             if isinstance(module, nn.RNNBase):
                 module.dropout = 0.0
-        name = type(subject.module).__name__
-        watch = MovingState({name: subject.module}, [*subject.parameters])
-        schedulers = [(each, each.last_epoch) for each in schedulers_of(subject)]
-        first = _evaluate(subject, whole, seed=0)
+        name = type(measured.module).__name__
+        watch = MovingState({name: measured.module}, [*measured.parameters])
+        schedulers = [(each, each.last_epoch) for each in schedulers_of(measured)]
+        first = _evaluate(measured, whole, seed=0)
         with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
-            repeated = float(_loss(subject, whole, seed=0).detach())
-        has_drawn = _next_draws(subject) != _next_draws(subject, seed=0)
+            repeated = float(_loss(measured, whole, seed=0).detach())
+        has_drawn = _next_draws(measured) != _next_draws(measured, seed=0)
         state, values = watch.moved(), [first] * len(parts)
         if any(each.last_epoch != before for each, before in schedulers):
             state = "a learning-rate scheduler"
         if math.isfinite(repeated) and not math.isclose(first.loss, repeated, rel_tol=1e-6):
             state = state or "something that the next loss depends on"
-        again = _evaluate(subject, whole, seed=1) if has_drawn else first
+        again = _evaluate(measured, whole, seed=1) if has_drawn else first
         # A state that is carried on may not fit a part's size.
         with suppress(Exception) if state else nullcontext():
-            values = [_evaluate(subject, part, seed) for seed, part in enumerate(parts, 2)]
+            values = [_evaluate(measured, part, seed) for seed, part in enumerate(parts, 2)]
     tolerance = _SHORT_FLOAT_TOLERANCE if min(sizes, default=4) < 4 else _TOLERANCE
     return Comparison(first, again, values, tolerance, state)
 
 
-def _next_draws(subject: Subject, seed: int | None = None) -> list[float]:
+def _next_draws(measured: MeasuredModel, seed: int | None = None) -> list[float]:
     if seed is not None:
-        seed_globals(seed, subject.ranks.device)
-    devices = (torch.device("cpu"), subject.ranks.device)
+        seed_globals(seed, measured.ranks.device)
+    devices = (torch.device("cpu"), measured.ranks.device)
     return [random.random(), np.random.rand(), *(float(torch.rand((), device=d)) for d in devices)]
 
 
-def _loss(subject: Subject, batch: Any, seed: int) -> Tensor:
-    seed_globals(seed, subject.ranks.device)
-    batch = subject.to_device(copy.deepcopy(batch))
+def _loss(measured: MeasuredModel, batch: Any, seed: int) -> Tensor:
+    seed_globals(seed, measured.ranks.device)
+    batch = measured.to_device(copy.deepcopy(batch))
     with _AllTermsOn():
         # At batch 0 a step may reset the state that it carries.
-        return subject.loss(batch, batch_index=1)
+        return measured.loss(batch, batch_index=1)
 
 
 class _AllTermsOn(TorchFunctionMode):
@@ -176,17 +176,17 @@ class _AllTermsOn(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _evaluate(subject: Subject, batch: Any, seed: int) -> _Value:
-    loss = _loss(subject, batch, seed)
+def _evaluate(measured: MeasuredModel, batch: Any, seed: int) -> _Value:
+    loss = _loss(measured, batch, seed)
     try:
-        gradients = subject.gradients(loss)
+        gradients = measured.gradients(loss)
     except RuntimeError as error:
         # Reentrant checkpointing allows only `backward`. The losses can still be compared.
         if "use_reentrant" not in str(error):
             raise
-        gradients = [None] * len(subject.parameters)
+        gradients = [None] * len(measured.parameters)
     entries = [loss.new_zeros(1, dtype=torch.float32)]
-    for gradient, parameter in zip(gradients, subject.parameters, strict=True):
+    for gradient, parameter in zip(gradients, measured.parameters, strict=True):
         stride = parameter.numel() // _ENTRIES_OF_EACH_TENSOR | 1
         if gradient is not None and not gradient.is_sparse:
             entries.append(gradient.reshape(-1)[::stride].real.float().to(loss.device, copy=True))

@@ -35,7 +35,7 @@ def complete_constants(
             proves not to be convex.
     """
     missing = [name for name in dict.fromkeys(needed) if getattr(given, name) is None]
-    module = probe.subject.module
+    module = probe.measured.module
     stated = _stated(getattr(probe.samples.loader, "dataset", None)) | _stated(module)
     if "ell" in missing and "ell" not in stated:
         raise InputError(
@@ -52,11 +52,11 @@ def complete_constants(
                 f"{name} was measured as {value:g}, which is of no use. Check the data and the "
                 f"model's loss, or set constants.{name}."
             )
-    measured = set(missing) - set(stated)
+    to_measure = set(missing) - set(stated)
     is_known_convex = hasattr(module, "smoothness") or "ell" in stated | values
-    is_revised = estimate == "single_samples" and "L" in measured and not is_known_convex
+    is_revised = estimate == "single_samples" and "L" in to_measure and not is_known_convex
     if is_revised and _agreed(curves_downward(probe), probe):
-        values |= _for_single_samples(stated | values, "w" in measured, probe)
+        values |= _for_single_samples(stated | values, "w" in to_measure, probe)
     return Constants(**values)
 
 
@@ -74,7 +74,7 @@ def _for_single_samples(
 
 def _agreed(value: float, probe: ModelProbe) -> float:
     """Processes that differed by a rounding would in the end choose different sizes."""
-    return float(probe.subject.ranks.gather(value)[0])
+    return float(probe.measured.ranks.gather(value)[0])
 
 
 def _stated(source: Any) -> dict[str, float]:
@@ -82,7 +82,7 @@ def _stated(source: Any) -> dict[str, float]:
 
 
 def _lipschitz_constant(probe: ModelProbe) -> float:
-    module = probe.subject.module
+    module = probe.measured.module
     if not hasattr(module, "smoothness"):
         product = probe.hessian(_CURVATURE_SAMPLES)
         start = probe.random_direction()
@@ -93,15 +93,15 @@ def _lipschitz_constant(probe: ModelProbe) -> float:
             probe.spent += counted
             yield batch
 
-    with probe.subject.undisturbed(evaluating=True):
+    with probe.measured.undisturbed(evaluating=True):
         return float(module.smoothness(whole_set))
 
 
 def _gradient_variance(probe: ModelProbe) -> float:
-    ranks = probe.subject.ranks
+    ranks = probe.measured.ranks
     layout = Layout(min(probe.layout.micro_batch, _VARIANCE_CHUNK), ranks.rank, ranks.count)
-    with probe.subject.undisturbed():
-        noise, count = NoiseMeter(probe.subject).measure(probe.draw(_VARIANCE_SAMPLES, layout))
+    with probe.measured.undisturbed():
+        noise, count = NoiseMeter(probe.measured).measure(probe.draw(_VARIANCE_SAMPLES, layout))
     probe.spent += count
     if noise is None:
         raise InputError("There are too few samples to measure w. Set constants.w.")

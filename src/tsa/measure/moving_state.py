@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsa.measure.packs import local
-from tsa.measure.subject import is_metric
+from tsa.measure.buckets import local
+from tsa.measure.measured_model import is_metric
 
 _ENTRIES_OF_EACH_TENSOR = 64
 
@@ -15,22 +15,22 @@ _ENTRIES_OF_EACH_TENSOR = 64
 class MovingState:
     """Watches the buffers and the untrained weights of some owners, and their copies of weights.
 
-    BatchNorm's statistics and metrics are meant to move with each pass, and are left out.
+    BatchNorm's statistics and metrics are meant to move with each batch, and are left out.
     """
 
     def __init__(self, owners: Mapping[str, Any], trained: list[Tensor]) -> None:
         self._owners = owners
         self._trained = {id(p) for p in trained if p.requires_grad}
         self._shapes = {p.shape for p in trained if _is_array(p)}
-        self._before = self._look()
+        self._before = self._snapshot()
 
     def __bool__(self) -> bool:
         """Whether there is anything to watch."""
         return bool(self._before)
 
     def moved(self) -> str | None:
-        """The name of a tensor that has changed since the last look."""
-        before, now = self._before, self._look()
+        """The name of a tensor that has changed since the last call."""
+        before, now = self._before, self._snapshot()
         self._before = now
         for name, entries in now.items():
             old = before.get(name)
@@ -38,7 +38,7 @@ class MovingState:
                 return name
         return None
 
-    def _look(self) -> dict[str, Tensor]:
+    def _snapshot(self) -> dict[str, Tensor]:
         found = {}
         seen = set(self._trained)
         for owner_name, owner in self._owners.items():

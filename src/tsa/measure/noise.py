@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from tsa.batching.layout import Chunk
 from tsa.batching.rows import cut_rows, has_rows
 from tsa.errors import InputError
-from tsa.measure.packs import packs
-from tsa.measure.subject import Subject
+from tsa.measure.buckets import buckets
+from tsa.measure.measured_model import MeasuredModel
 from tsa.schedules import GradientNoise
 
 # Per-sample gradients are held this many numbers at a time.
@@ -30,10 +30,10 @@ class NoiseMeter:
     has no gradient of its own (BatchNorm), or a batch cannot be cut by rows, they are larger.
     """
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject = subject
+    def __init__(self, measured: MeasuredModel) -> None:
+        self.measured = measured
         self._vectorises = True
-        self._loss_module = _LossModule(subject)
+        self._loss_module = _LossModule(measured)
 
     def measure(
         self, chunks: Iterable[Chunk], direction: Tensor | Sequence[Tensor | None] | None = None
@@ -42,13 +42,13 @@ class NoiseMeter:
 
         `direction` is the batch gradient, flat or by parameter, if the spread along it is wanted.
         """
-        ranks = self.subject.ranks
+        ranks = self.measured.ranks
         exact = torch.float32 if ranks.device.type == "mps" else torch.float64
         if isinstance(direction, Tensor):
-            direction = self.subject.unflatten(direction)
+            direction = self.measured.unflatten(direction)
         totals = {
             index: p.new_zeros(p.numel(), dtype=torch.promote_types(p.dtype, torch.float32))
-            for index, p in enumerate(self.subject.parameters)
+            for index, p in enumerate(self.measured.parameters)
             if p.requires_grad
         }
         squares, along, along_squares = torch.zeros(3, dtype=exact, device=ranks.device)
@@ -66,14 +66,14 @@ class NoiseMeter:
             count += size * rows
             parts += rows
         sums = [[ranks.sum(tensor)] for tensor in totals.values()]
-        length = sum(pack.to(exact).square().sum() for (pack,) in packs(sums)) / ranks.count
+        length = sum(bucket.to(exact).square().sum() for (bucket,) in buckets(sums)) / ranks.count
         means = ranks.mean_numbers([squares, along, along_squares, length, count, parts])
         return _noise(*(ranks.count * mean for mean in means))
 
     def _part_gradients(self, chunks: Iterable[Chunk]) -> Iterator[tuple[_Rows, int, int]]:
         """The gradients of some parts, how many parts they are, and the size of each."""
-        coupled = self.subject.has_batch_norm()
-        trained = sum(p.numel() for p in self.subject.parameters if p.requires_grad)
+        coupled = self.measured.has_batch_norm()
+        trained = sum(p.numel() for p in self.measured.parameters if p.requires_grad)
         at_once = max(1, _NUMBERS_AT_ONCE // trained)
         for batch, size in chunks:
             if size == 0:
@@ -89,7 +89,7 @@ class NoiseMeter:
                     yield from self._sample_gradients(cut_rows(batch, start, stop), stop - start)
 
     def _gradient_row(self, batch: Any) -> _Rows:
-        found = enumerate(self.subject.gradients(self.subject.loss(batch)))
+        found = enumerate(self.measured.gradients(self.measured.loss(batch)))
         return {index: g.to_dense().reshape(1, -1) for index, g in found if g is not None}
 
     def _sample_gradients(self, batch: Any, size: int) -> Iterator[tuple[_Rows, int, int]]:
@@ -122,17 +122,17 @@ class NoiseMeter:
         with torch.no_grad():
             found = vmap(grad(sample_loss), (None, 0), randomness="different")(weights, leaves)
         names = {id(p): name for name, p in named.items() if name in found}
-        places = enumerate(self.subject.parameters)
+        places = enumerate(self.measured.parameters)
         return {i: found[names[id(p)]].reshape(size, -1) for i, p in places if id(p) in names}
 
 
 class _LossModule(nn.Module):
     """`functional_call` calls `forward`, and the loss is in `training_step`."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, measured: MeasuredModel) -> None:
         super().__init__()
-        self.module = subject.module
-        self.forward = subject.loss
+        self.module = measured.module
+        self.forward = measured.loss
 
 
 def _noise(

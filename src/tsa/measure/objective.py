@@ -8,7 +8,7 @@ import torch
 from tsa.batching.layout import Layout
 from tsa.batching.samples import Draws
 from tsa.batching.seeds import derive_seed, seed_globals
-from tsa.measure.subject import Subject
+from tsa.measure.measured_model import MeasuredModel
 
 # How many standard errors over the target an estimate must be for the rest to be skipped.
 _CERTAINTY = 3.0
@@ -21,7 +21,7 @@ class Objective(NamedTuple):
 
 
 def objective(
-    subject: Subject,
+    measured: MeasuredModel,
     samples: Draws,
     layout: Layout,
     subset: int | None = None,
@@ -32,20 +32,20 @@ def objective(
     With `subset`, the mean over about the first so many samples is given too. From there on the
     reading stops as soon as the whole mean is clearly over `worth_knowing_under`.
     """
-    if hasattr(subject.module, "population_objective"):
-        return Objective(whole=float(subject.module.population_objective()))
+    if hasattr(measured.module, "population_objective"):
+        return Objective(whole=float(measured.module.population_objective()))
     if subset is not None:
         size = min(layout.micro_batch, max(1, subset // _FEWEST_CHUNKS))
         layout = Layout(size, layout.rank, layout.processes)
     mean = _RunningMean()
     subset_mean = None
-    with subject.undisturbed(evaluating=True):
+    with measured.undisturbed(evaluating=True):
         for batch, counted in samples.draw(None, "objective", layout):
             if subset_mean is not None and mean.is_clearly_over(worth_knowing_under, samples.size):
                 return Objective(subset=subset_mean)
-            loss = float(subject.loss(subject.to_device(batch))) if counted else 0.0
+            loss = float(measured.loss(measured.to_device(batch))) if counted else 0.0
             mean.add(
-                *subject.ranks.sum_numbers(
+                *measured.ranks.sum_numbers(
                     counted * loss, counted * loss * loss, counted, counted > 0
                 )
             )
@@ -76,19 +76,19 @@ class _RunningMean:
         return self.value - _CERTAINTY * math.sqrt(spread / self.count * unread) > level
 
 
-def accuracy(subject: Subject, samples: Draws, layout: Layout) -> float | None:
+def accuracy(measured: MeasuredModel, samples: Draws, layout: Layout) -> float | None:
     """The share of samples whose highest score is their label; None for any other kind of model."""
     right = count = 0.0
-    with subject.undisturbed(evaluating=True):
-        seed_globals(derive_seed(samples.seed, "accuracy"), subject.ranks.device)
+    with measured.undisturbed(evaluating=True):
+        seed_globals(derive_seed(samples.seed, "accuracy"), measured.ranks.device)
         for batch, counted in samples.draw(None, "accuracy", layout):
-            share = share_right(subject.module, subject.to_device(batch))
+            share = share_right(measured.module, measured.to_device(batch))
             if share is None:
                 right = math.nan
                 break
             right += round(counted * share)
             count += counted
-    right, count = subject.ranks.sum_numbers(right, count)
+    right, count = measured.ranks.sum_numbers(right, count)
     return round(right) / count if count and math.isfinite(right) else None
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.rehearsal import rehearsal
-from tsa.measure.subject import Subject
 
 _READINGS = ("mod", "lt", "le", "gt", "ge", "eq", "mul", "rmul", "truediv", "floordiv", "rpow")
 
 
-def pace_keeping(subject: Subject, batch: Any, optimizer: Optimizer) -> str | None:
+def pace_keeping(measured: MeasuredModel, batch: Any, optimizer: Optimizer) -> str | None:
     """What the step does that would change if it were called less often, if anything.
 
     A counter that is only added to is no such thing.
@@ -21,11 +21,11 @@ def pace_keeping(subject: Subject, batch: Any, optimizer: Optimizer) -> str | No
     index_uses: set[str] = set()
 
     def step() -> None:
-        subject.loss(subject.to_device(copy.deepcopy(batch)), _watched(1, index_uses))
+        measured.loss(measured.to_device(copy.deepcopy(batch)), _watched(1, index_uses))
 
-    with rehearsal(subject):
+    with rehearsal(measured):
         rates = _rates(optimizer)
-        before = [(vars(each), dict(vars(each))) for each in subject.module.modules()]
+        before = [(vars(each), dict(vars(each))) for each in measured.module.modules()]
         step()
         if _rates(optimizer) != rates:
             return "sets the learning rate"

@@ -9,7 +9,7 @@ from torch import Tensor
 from tsa.batching.layout import Chunk, Layout
 from tsa.batching.samples import Draws
 from tsa.batching.seeds import derive_seed, seed_globals, seeded_generator
-from tsa.measure.subject import Subject
+from tsa.measure.measured_model import MeasuredModel
 
 
 class ModelProbe:
@@ -21,8 +21,8 @@ class ModelProbe:
         is_starting: true before the first step, when a stream may not be read a second time.
     """
 
-    def __init__(self, subject: Subject, samples: Draws, layout: Layout) -> None:
-        self.subject = subject
+    def __init__(self, measured: MeasuredModel, samples: Draws, layout: Layout) -> None:
+        self.measured = measured
         self.samples = samples
         self.layout = layout
         self.spent = 0
@@ -30,45 +30,47 @@ class ModelProbe:
         self.is_starting = False
 
     def draw(self, count: int | None, layout: Layout | None = None) -> Iterator[Chunk]:
-        """New samples, on the device. Read them inside `subject.undisturbed`."""
+        """New samples, on the device. Read them inside `measured.undisturbed`."""
         self.draws += 1
         key = f"probe {self.draws}"
         draw = self.samples.glimpse if self.is_starting else self.samples.draw
         chunks = draw(count, key, layout or self.layout)
-        return (Chunk(self.subject.to_device(c.batch), c.counted) for c in self.seeded(chunks, key))
+        return (
+            Chunk(self.measured.to_device(c.batch), c.counted) for c in self.seeded(chunks, key)
+        )
 
     def seeded(self, chunks: Iterable[Chunk], key: str) -> Iterator[Chunk]:
         """`chunks`, each with the generators seeded, so that dropout repeats for the same key."""
-        ranks = self.subject.ranks
+        ranks = self.measured.ranks
         for number, chunk in enumerate(chunks):
             seed_globals(derive_seed(self.samples.seed, key, ranks.rank, number), ranks.device)
             yield chunk
 
     def loss(self, samples: int | None = None) -> float:
         total, count = 0.0, 0.0
-        with self.subject.undisturbed(), torch.no_grad():
+        with self.measured.undisturbed(), torch.no_grad():
             for batch, counted in self.draw(samples):
-                total += counted * float(self.subject.loss(batch))
+                total += counted * float(self.measured.loss(batch))
                 count += counted
-        total, count = self.subject.ranks.sum_numbers(total, count)
+        total, count = self.measured.ranks.sum_numbers(total, count)
         self.spent += int(count)
         return total / count
 
     def hessian(self, samples: int) -> Callable[[Tensor], Tensor]:
-        with self.subject.undisturbed():
+        with self.measured.undisturbed():
             chunks = list(self.draw(samples))
         key = f"hessian {self.draws}"
-        (count,) = self.subject.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
+        (count,) = self.measured.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
 
         def product(direction: Tensor) -> Tensor:
             self.spent += 2 * int(count)
-            with self.subject.undisturbed():
+            with self.measured.undisturbed():
                 try:
                     total = self._second_derivative(self.seeded(chunks, key), direction)
                 except (RuntimeError, NotImplementedError):
                     # Fused attention, cuDNN's RNNs and many custom functions have none.
                     total = self._gradient_difference(chunks, key, direction)
-            return self.subject.ranks.sum(total).div_(count)
+            return self.measured.ranks.sum(total).div_(count)
 
         return product
 
@@ -77,9 +79,9 @@ class ModelProbe:
         generator = seeded_generator(self.samples.seed, "direction", self.draws)
         parts = [
             torch.randn(p.shape, generator=generator).to(p) if p.requires_grad else None
-            for p in self.subject.parameters
+            for p in self.measured.parameters
         ]
-        direction = self.subject.flatten(parts)
+        direction = self.measured.flatten(parts)
         return direction / direction.norm()
 
     def _second_derivative(self, chunks: Iterable[Chunk], direction: Tensor) -> Tensor:
@@ -89,34 +91,36 @@ class ModelProbe:
         return total
 
     def _add_product(self, total: Tensor, batch: Any, counted: int, direction: Tensor) -> None:
-        subject = self.subject
-        first = subject.gradients(subject.loss(batch), create_graph=True)
+        measured = self.measured
+        first = measured.gradients(measured.loss(batch), create_graph=True)
         pairs = [
             (gradient.to_dense(), part.to(gradient.dtype))
-            for gradient, part in zip(first, subject.unflatten(direction), strict=True)
+            for gradient, part in zip(first, measured.unflatten(direction), strict=True)
             if gradient is not None and gradient.requires_grad
         ]
         if not pairs or _has_dead_end(gradient for gradient, _ in pairs):
             raise NotImplementedError("a function in the model is once differentiable")
-        second = subject.gradients([gradient for gradient, _ in pairs], [part for _, part in pairs])
+        second = measured.gradients(
+            [gradient for gradient, _ in pairs], [part for _, part in pairs]
+        )
         del first, pairs
-        for part, product in zip(subject.unflatten(total), second, strict=True):
+        for part, product in zip(measured.unflatten(total), second, strict=True):
             if product is not None:
                 part += product.to_dense().to(part.dtype) * counted
 
     def _gradient_difference(self, chunks: list[Chunk], key: str, direction: Tensor) -> Tensor:
-        parameters = self.subject.parameters
+        parameters = self.measured.parameters
         weights = [p.detach().clone() for p in parameters]
         # Long enough to rise over rounding, and over the jumps at ReLUs' kinks.
-        reach = 1e-3 * (1 + float(self.subject.flatten(weights).norm()))
+        reach = 1e-3 * (1 + float(self.measured.flatten(weights).norm()))
         reach /= float(direction.norm()) or 1.0
         total = torch.zeros_like(direction)
         try:
             for sign in (1, -1):
-                shifts = self.subject.unflatten(sign * reach * direction)
+                shifts = self.measured.unflatten(sign * reach * direction)
                 _assign(parameters, [w + shift for w, shift in zip(weights, shifts, strict=True)])
                 for batch, counted in self.seeded(chunks, key):
-                    total += sign * counted * self.subject.gradient(self.subject.loss(batch))
+                    total += sign * counted * self.measured.gradient(self.measured.loss(batch))
         finally:
             _assign(parameters, weights)
         return total / (2 * reach)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from tsa.measure.subject import Subject
+from tsa.measure.measured_model import MeasuredModel
 
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 # A longer container is taken for a data set, and is not searched.
@@ -17,19 +17,19 @@ _MOST_ITEMS = 1000
 
 
 @contextmanager
-def rehearsal(subject: Subject) -> Iterator[None]:
-    """As `subject.undisturbed`, and attributes, schedulers and a teacher are put back too."""
+def rehearsal(measured: MeasuredModel) -> Iterator[None]:
+    """As `measured.undisturbed`, and attributes, schedulers and a teacher are put back too."""
     with ExitStack() as undo:
-        for owner in (*subject.module.modules(), *subject.owners):
+        for owner in (*measured.module.modules(), *measured.owners):
             _keep_attributes(owner, undo)
-        _keep_teacher(subject.module, undo)
-        with subject.undisturbed():
+        _keep_teacher(measured.module, undo)
+        with measured.undisturbed():
             yield
 
 
-def schedulers_of(subject: Subject) -> list[LRScheduler]:
+def schedulers_of(measured: MeasuredModel) -> list[LRScheduler]:
     """Those that the step could move by hand."""
-    values = [*vars(subject.module).values(), *subject.owners]
+    values = [*vars(measured.module).values(), *measured.owners]
     return [value for value in values if isinstance(value, LRScheduler)]
 
 

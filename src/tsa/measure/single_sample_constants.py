@@ -51,13 +51,13 @@ def curvature_along_noise(probe: ModelProbe, product: Callable[[Tensor], Tensor]
 
 
 def _gradient(probe: ModelProbe) -> Tensor:
-    subject = probe.subject
-    with subject.undisturbed():
+    measured = probe.measured
+    with measured.undisturbed():
         chunks = list(probe.draw(_FEW_SAMPLES))
         first, *others = (
-            chunk.counted * subject.gradient(subject.loss(chunk.batch))
+            chunk.counted * measured.gradient(measured.loss(chunk.batch))
             for chunk in probe.seeded(chunks, f"gradient {probe.draws}")
         )
-    (count,) = subject.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
+    (count,) = measured.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
     probe.spent += int(count)
-    return subject.ranks.sum(sum(others, first)) / count
+    return measured.ranks.sum(sum(others, first)) / count

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from tsa.measure.packs import local
+from tsa.measure.buckets import local
 from tsa.optim.scaling import (
     Past,
     Rule,

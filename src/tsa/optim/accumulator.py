@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from tsa.measure.packs import local
+from tsa.measure.buckets import local
 from tsa.optim.acceleration import accelerated
 from tsa.optim.scaling import Past, Rule, scaled
 

@@ -12,10 +12,10 @@ from torch.optim import Optimizer
 
 from tsa.batching.layout import Chunk
 from tsa.batching.ranks import Ranks
+from tsa.measure.buckets import BUCKET_SIZE, flatten
 from tsa.measure.gradient_split import sketch, split_squares
 from tsa.measure.gradient_view import GradientView
 from tsa.measure.noise import NoiseMeter
-from tsa.measure.packs import PACK_SIZE, flatten
 from tsa.measure.probe import ModelProbe
 from tsa.optim.scaling import is_adaptive
 from tsa.optim.summary import Summary
@@ -54,11 +54,11 @@ class Feedback:
         self.parameters = list(parameters)
         self.owns_step_size = owns_step_size
         self.is_sharded = any(hasattr(p, "placements") for p in self.parameters)
-        self.lends_gradient = borrows_gradient(schedule) and not self._fits_one_pack()
+        self.lends_gradient = borrows_gradient(schedule) and not self._fits_one_bucket()
         self.steps = self.updates = self.used = 0
         self.sizes: list[int] = []
         self.last: Step | None = None
-        self._noise_meter = probe and NoiseMeter(probe.subject)
+        self._noise_meter = probe and NoiseMeter(probe.measured)
         self._is_usable = False
         self._skips = 0
         self.clear()
@@ -134,9 +134,9 @@ class Feedback:
                 whole = numbers["_whole"]
                 step.split = GradientSplit(share, whole + numbers["_distance"], whole)
             if schedule.reads_noise and self._noise_meter:
-                subject = self._noise_meter.subject
-                with subject.undisturbed():
-                    direction = [p.grad for p in subject.parameters]
+                measured = self._noise_meter.measured
+                with measured.undisturbed():
+                    direction = [p.grad for p in measured.parameters]
                     step.noise, _ = self._noise_meter.measure(self.chunks, direction)
         if self.owns_step_size:
             step.step_size = float(
@@ -186,12 +186,12 @@ class Feedback:
             return GradientView(self.parameters, self.ranks.device)
         return flatten([p.grad for p in self.parameters], self.parameters)
 
-    def _fits_one_pack(self) -> bool:
+    def _fits_one_bucket(self) -> bool:
         """For a small model one flat copy is quicker than a visit to each tensor."""
         return (
             not self.is_sharded
             and all(p.requires_grad and not is_lazy(p) for p in self.parameters)
-            and sum(p.numel() for p in self.parameters) <= PACK_SIZE
+            and sum(p.numel() for p in self.parameters) <= BUCKET_SIZE
         )
 
 

@@ -22,7 +22,7 @@ from tsa.batching.ranks import Ranks
 from tsa.batching.regrouper import Regrouper
 from tsa.errors import InputError
 from tsa.measure.loss_check import CheckedModel
-from tsa.measure.subject import Subject
+from tsa.measure.measured_model import MeasuredModel
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
 from tsa.optim.engine import Engine, checked_schedule, setting_of
@@ -274,8 +274,8 @@ class TSAOptimizer(Optimizer):
     def _checked_model(self) -> CheckedModel:
         assert self._engine is not None
         module, ranks = nn.ModuleList(self._modules()), self._engine.feedback.ranks
-        subject = Subject(module, ranks, skips_frozen=True, step=self._loss_fn)
-        return CheckedModel(subject, self._engine.controller.leading.parameters())
+        measured = MeasuredModel(module, ranks, skips_frozen=True, step=self._loss_fn)
+        return CheckedModel(measured, self._engine.controller.leading.parameters())
 
     def _recipe(self) -> Recipe:
         """The user's run as it is now."""

@@ -35,8 +35,8 @@ class Recipe:
     """The run that the user has tuned, which `keep_recipe` makes in fewer updates.
 
     Attributes:
-        batch_size: n, the samples in a recipe step over all processes.
-        steps: the recipe steps in the whole run, if that is known.
+        batch_size: n, the samples in a step over all processes.
+        steps: the steps in the whole run, if that is known.
         epoch_steps: those in an epoch, if that is known. An epoch's end cuts an update short.
         is_damped: whether an update of several steps can have a strong Nesterov momentum.
     """
@@ -53,7 +53,7 @@ class Setting:
 
     Attributes:
         constants: those that were given, and those that the schedule needs.
-        set_size: the samples in one pass; None for a stream.
+        set_size: the samples in one epoch; None for a stream.
         loader_batch_size: the batch size of the user's own DataLoader, if there is one.
         learning_rate: the optimizer's, where the user owns it. None where the schedule does.
         probe: None where there is no model to ask, as in tsa-plan.
@@ -128,10 +128,10 @@ class Step:
             `keep_recipe` each step's part has been clipped, and else none has.
         noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
         probe: as in `Setting`.
-        recipe_steps: under `keep_recipe`, the k recipe steps that the update took in.
+        recipe_steps: under `keep_recipe`, the k steps that the update took in.
         recipe_total: their running total, these included.
         recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
-        split: only for a schedule that `reads_split`, and an update of several forward passes.
+        split: only for a schedule that `reads_split`, and an update of several forward epochs.
         products: the values of the schedule's `inner_products`, where the engine has taken them.
         savings: for a schedule that `keeps_recipe`, from the second step on.
     """

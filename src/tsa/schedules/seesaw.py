@@ -8,7 +8,7 @@ class Seesaw(WholeStepSchedule):
     """k is the recipe's highest learning rate so far over its present one (arXiv 2510.14717).
 
     So k is 1 through a warm-up, and under a constant rate. Where the recipe halves its rate, the
-    batch doubles, and Adam's rate, carried over, falls by √2.
+    batch doubles, and Adam's rate, scaled, falls by √2.
     """
 
     def __init__(self, max_batch: int | None = None, step_size: float | None = None) -> None:

@@ -10,7 +10,7 @@ class WholeStepSchedule(Schedule):
 
     Attributes:
         n: the recipe's batch size.
-        steps: the recipe steps in the run, if that is known.
+        steps: the steps in the run, if that is known.
         epoch_steps: those in an epoch, if that is known.
     """
 
@@ -38,5 +38,5 @@ class WholeStepSchedule(Schedule):
         self.take(size / self.n)
 
     def take(self, recipe_steps: float) -> None:
-        """Put so many recipe steps into the next update, rounded down and at least one."""
+        """Put so many steps into the next update, rounded down and at least one."""
         self.batch_size = self.n * int(max(1, min(recipe_steps, self.largest_batch / self.n)))

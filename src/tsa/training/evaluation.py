@@ -60,7 +60,7 @@ class Evaluator:
     ) -> None:
         self._settings, self._target = config.eval, config.stop.loss
         self._problem, self._batch, self._paused = problem, batch, paused
-        self._subject, self._samples = batch.subject, batch.samples
+        self._measured, self._samples = batch.measured, batch.samples
         self._precision = problem.module.trainer.precision
         self._size = size = batch.samples.size or 0
         with self._traceless():
@@ -134,12 +134,12 @@ class Evaluator:
     def _evaluate(self, is_whole: bool) -> Evaluation:
         """Unless `is_whole`, the whole set is read only if the subset is near the target."""
         under = math.inf if is_whole else -math.inf if self._target is None else self._target
-        subject, layout = self._subject, self._probe.layout
+        measured, layout = self._measured, self._probe.layout
         with self._paused(), self._traceless():
-            found = objective(subject, self._probe.samples, layout, self._subset, under)
+            found = objective(measured, self._probe.samples, layout, self._subset, under)
             if found.whole is None or self._test is None or not math.isfinite(found.whole):
                 return Evaluation(*found)
-            return Evaluation(*found, accuracy(subject, self._test, layout))
+            return Evaluation(*found, accuracy(measured, self._test, layout))
 
     def _is_near_target(self) -> bool:
         """Whether the target is no further under the recent checks than they are apart."""
@@ -154,22 +154,22 @@ class Evaluator:
         """The loss on a few samples, which tells whether the model's code is still the same."""
         if self._obstacle:
             return None
-        subject, probe, losses = self._subject, self._probe, []
+        measured, probe, losses = self._measured, self._probe, []
         with self._traceless():
             for _ in range(2):
-                with subject.undisturbed(evaluating=True):
+                with measured.undisturbed(evaluating=True):
                     drawn = probe.samples.draw(8, "witness", Layout(micro_batch=1))
-                    batches = (subject.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
-                    losses.append(sum(float(subject.loss(batch)) for batch in batches))
+                    batches = (measured.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
+                    losses.append(sum(float(measured.loss(batch)) for batch in batches))
         return losses[0] if losses[0] == losses[1] else None
 
     @cached_property
     def _sample_bytes(self) -> int:
-        return bytes_per_sample(self._subject, self._samples)
+        return bytes_per_sample(self._measured, self._samples)
 
     def _traceless(self) -> AbstractContextManager[Any]:
         """A user's `training_step` may count its calls, or gather its outputs in a list."""
-        return rehearsal(self._subject) if self._problem.has_own_module else nullcontext()
+        return rehearsal(self._measured) if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
         problem = self._problem
@@ -178,9 +178,9 @@ class Evaluator:
         if problem.has_own_datamodule and problem.source.samples is None:
             return "a train loader that cannot be read apart from training"
         try:
-            with self._subject.undisturbed(evaluating=True):
+            with self._measured.undisturbed(evaluating=True):
                 for chunk in self._samples.draw(2, "trial", Layout(micro_batch=2)):
-                    self._subject.loss(self._subject.to_device(chunk.batch))
+                    self._measured.loss(self._measured.to_device(chunk.batch))
             _ = self._sample_bytes
         except Exception as error:
             if not problem.has_own_module:

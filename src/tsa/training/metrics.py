@@ -15,9 +15,9 @@ from tsa.batching.ranks import Ranks
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.hooks import defines
 from tsa.integrations.lightning.internals import logged_results, training_results
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.objective import share_right
 from tsa.measure.rehearsal import rehearsal
-from tsa.measure.subject import Subject
 from tsa.runs import layout
 from tsa.training.problem import Problem
 from tsa.training.trainer import package_of
@@ -160,7 +160,7 @@ class HeldOutScores(Callback):
     ) -> None:
         if not self._needs_loss[stage] or dataloader_idx:
             return
-        subject = Subject(
+        measured = MeasuredModel(
             module, _ranks(trainer), precision=trainer.precision_plugin.forward_context
         )
         try:
@@ -168,9 +168,9 @@ class HeldOutScores(Callback):
                 self._needs_loss[stage] = False
                 return
             count = package_of(module).utilities.data.extract_batch_size(batch)
-            with rehearsal(subject), subject.undisturbed(evaluating=True):
-                loss = float(subject.loss(batch))
-                with subject.precision():
+            with rehearsal(measured), measured.undisturbed(evaluating=True):
+                loss = float(measured.loss(batch))
+                with measured.precision():
                     right = share_right(module, batch) if self._lacks_step[stage] else None
         except Exception:
             # A training_step need not take these batches.

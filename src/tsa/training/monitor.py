@@ -204,7 +204,7 @@ class RunMonitor(Callback):
         keeps_recipe = self.counters.recipe_steps is not None
         if saved:
             # A resumed run may validate, or be found over, before an epoch starts.
-            with self.batch.subject.muted(), kept_random_state(trainer.strategy.root_device):
+            with self.batch.measured.muted(), kept_random_state(trainer.strategy.root_device):
                 trainer.lightning_module.on_train_epoch_start()
         self._evaluator = Evaluator(config, self.problem, self.batch, keeps_recipe, self.paused)
         started = time.perf_counter()
@@ -270,7 +270,7 @@ class RunMonitor(Callback):
 
     def _agree_on_saving(self, step: Step) -> tuple[bool, bool]:
         """Whether any process has had a signal, and whether any finds a checkpoint due."""
-        every, ranks = self.job.config.checkpoint, self._probe.subject.ranks
+        every, ranks = self.job.config.checkpoint, self._probe.measured.ranks
         is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
             every.steps and self.counters.global_step % every.steps < step.recipe_steps
         )

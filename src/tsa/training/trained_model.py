@@ -22,10 +22,10 @@ from tsa.config.targets import build_schedule, locate
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.objective import accuracy, objective
 from tsa.measure.probe import ModelProbe
-from tsa.measure.subject import Subject
 from tsa.runs import layout
 from tsa.schedules import Constants
 from tsa.training.checkpoints import (
@@ -154,11 +154,11 @@ def _plain_scores(
     samples: Draws = probe.samples
     if split != "train":
         samples = samples_of(getattr(problem.source, f"{split}_dataloader")(), problem.seed)
-    subject, has_classes = probe.subject, problem.source.num_classes is not None
+    measured, has_classes = probe.measured, problem.source.num_classes is not None
     return {
         "samples": samples.size,
-        "loss": objective(subject, samples, probe.layout).whole,
-        "accuracy": accuracy(subject, samples, probe.layout) if has_classes else None,
+        "loss": objective(measured, samples, probe.layout).whole,
+        "accuracy": accuracy(measured, samples, probe.layout) if has_classes else None,
     }
 
 
@@ -210,9 +210,9 @@ def _probe(problem: Problem, config: Config) -> ModelProbe:
             )
         return move_data_to_device(batch, device)
 
-    subject = Subject(module, Ranks(device=device), to_device)
+    measured = MeasuredModel(module, Ranks(device=device), to_device)
     samples = samples_of(problem.train_loader(), problem.seed)
     micro_batch = config.micro_batch
     if micro_batch == "auto":
-        micro_batch = fitting_micro_batch(subject, bytes_per_sample(subject, samples))
-    return ModelProbe(subject, samples, Layout(micro_batch))
+        micro_batch = fitting_micro_batch(measured, bytes_per_sample(measured, samples))
+    return ModelProbe(measured, samples, Layout(micro_batch))

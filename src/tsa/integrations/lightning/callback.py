@@ -16,8 +16,8 @@ from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import TrainerAccess
 from tsa.integrations.lightning.recipe_fit import RecipeFit
 from tsa.integrations.lightning.resized_fit import ResizedFit
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.probe import ModelProbe
-from tsa.measure.subject import Subject
 from tsa.optim import saved_state
 from tsa.optim.scaling import Rule
 from tsa.optim.summary import Summary
@@ -108,9 +108,9 @@ class TSABatchCallback(Callback):
         return self._fit is not None
 
     @property
-    def subject(self) -> Subject:
+    def measured(self) -> MeasuredModel:
         """During `fit`: the module, as a function from a batch to its loss."""
-        return self._running().subject
+        return self._running().measured
 
     @property
     def samples(self) -> Draws:

@@ -19,9 +19,9 @@ from tsa.integrations.lightning.internals import (
     ResumeAccess,
     TrainerAccess,
 )
+from tsa.measure.measured_model import MeasuredModel, explain_single_sample
 from tsa.measure.missing_constants import complete_constants
 from tsa.measure.probe import ModelProbe
-from tsa.measure.subject import Subject, explain_single_sample
 from tsa.optim import saved_state
 from tsa.optim.feedback import Feedback
 from tsa.optim.scaling import Rule
@@ -100,7 +100,7 @@ class Fit(ABC):
         del state
         self.position = EpochPosition(*self._state.get("position", [trainer.current_epoch]))
         ranks = Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
-        self.subject = Subject(
+        self.measured = MeasuredModel(
             access.module,
             ranks,
             access.to_device,
@@ -172,10 +172,12 @@ class Fit(ABC):
             logger.log_metrics(metrics, step=step)
 
     def _make_feedback(self, layout: Layout, owns_step_size: bool = False) -> None:
-        schedule, subject = copy.deepcopy(self.options.schedule), self.subject
-        self.probe = ModelProbe(subject, self.samples, layout)
-        parameters = subject.parameters if schedule.reads_noise else subject.module.parameters()
-        self.feedback = Feedback(schedule, subject.ranks, [*parameters], self.probe, owns_step_size)
+        schedule, measured = copy.deepcopy(self.options.schedule), self.measured
+        self.probe = ModelProbe(measured, self.samples, layout)
+        parameters = measured.parameters if schedule.reads_noise else measured.module.parameters()
+        self.feedback = Feedback(
+            schedule, measured.ranks, [*parameters], self.probe, owns_step_size
+        )
         needed = schedule.needed_constants(owns_step_size)
         is_measuring = needed and any(getattr(self.options.constants, n) is None for n in needed)
         if self.feedback.is_sharded and (

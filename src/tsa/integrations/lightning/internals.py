@@ -123,7 +123,7 @@ class TrainerAccess:
     def accumulate_while(
         self, more_will_come: Callable[[], bool], some_have_come: Callable[[], bool]
     ) -> None:
-        """Let the caller say, in place of the batch's index, which passes begin and end a step."""
+        """Let the caller, not the batch's index, say which micro-batches begin and end a step."""
         loop = self._epoch_loop
         self.wrap(loop, "_should_accumulate", lambda _: more_will_come())
         self.wrap(loop, "_num_ready_batches_reached", lambda own: not more_will_come() and own())
@@ -230,7 +230,7 @@ class TrainerAccess:
         return batches.current.ready, batches.total.ready
 
     def rewind(self, mark: tuple[int, int]) -> None:
-        """Let the next pass have the same index as the last."""
+        """Let the next micro-batch have the same index as the last."""
         batches = self._epoch_loop.batch_progress
         for tracker, count in zip((batches.current, batches.total), mark, strict=True):
             tracker.reset()

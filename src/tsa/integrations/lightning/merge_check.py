@@ -21,10 +21,10 @@ from tsa.integrations.lightning.hooks import (
 from tsa.integrations.lightning.internals import TrainerAccess, skips_backward
 from tsa.measure.footprint import fitting_micro_batch, saved_bytes
 from tsa.measure.loss_check import compare
+from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.moving_state import MovingState
 from tsa.measure.pace import pace_keeping
 from tsa.measure.rehearsal import rehearsal
-from tsa.measure.subject import Subject
 from tsa.optim.engine import Engine
 from tsa.optim.scaling import is_adaptive
 
@@ -47,12 +47,12 @@ class MergeCheck:
     def __init__(
         self,
         access: TrainerAccess,
-        subject: Subject,
+        measured: MeasuredModel,
         engine: Engine,
         micro_batch: int | Literal["auto"] | None,
         size: int,
     ) -> None:
-        self.access, self.subject, self.engine = access, subject, engine
+        self.access, self.measured, self.engine = access, measured, engine
         self.trainer, self.controller = access.trainer, engine.controller
         self.micro_batch, self.size = micro_batch, size
         self.rechecks = Rechecks()
@@ -78,7 +78,7 @@ class MergeCheck:
 
     def run(self, upcoming: Lookahead) -> None:
         """As an update begins, if a check is due. Every process must call it."""
-        ranks, step = self.subject.ranks, self.controller.steps
+        ranks, step = self.measured.ranks, self.controller.steps
         is_due = self.rechecks.is_due(step)
         if ranks.all(not is_due) if self.most > 1 else not is_due:
             return
@@ -140,33 +140,33 @@ class MergeCheck:
             return []
 
     def _checked_count(self, batches: list[Any]) -> int:
-        subject, size = self.subject, row_count(batches[0]) or self.size
+        measured, size = self.measured, row_count(batches[0]) or self.size
         if isinstance(self.micro_batch, int):
             most = self.micro_batch // size
         else:
-            with rehearsal(subject):
-                sample_bytes = max(1, saved_bytes(subject, copy.deepcopy(batches[0])) // size)
-            most = fitting_micro_batch(subject, sample_bytes, agreed=False) // size
+            with rehearsal(measured):
+                sample_bytes = max(1, saved_bytes(measured, copy.deepcopy(batches[0])) // size)
+            most = fitting_micro_batch(measured, sample_bytes, agreed=False) // size
         if most < 2:
             self.obstacle = (
                 "one batch already fills the device" if self.micro_batch == "auto" else None
             )
             return 1
-        found = compare(subject, Pool(batches, self.paddings).batch(), batches)
+        found = compare(measured, Pool(batches, self.paddings).batch(), batches)
         if found.state:
             raise _Refusal(f"training_step changes {found.state}")
-        if habit := pace_keeping(subject, batches[0], self.controller.leading.optimizer):
+        if habit := pace_keeping(measured, batches[0], self.controller.leading.optimizer):
             raise _Refusal(f"training_step {habit}")
         listeners = (self.access.module, *self.trainer.callbacks)
         homes = (home_of(each, "on_train_batch_end") for each in listeners)
-        if subject.gives_more and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
+        if measured.gives_more and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
             raise _Refusal("on_train_batch_end needs each step's own outputs")
-        kind = found.dependence([1, 1]) or (subject.has_class_weights() and "weighted by class")
+        kind = found.dependence([1, 1]) or (measured.has_class_weights() and "weighted by class")
         if kind and self.micro_batch == "auto":
             raise _Refusal(f"the loss is {kind}")
         if kind and not self.rechecks.checks:
             warnings.warn(
-                f"The loss of {type(subject.module).__name__}.training_step is {kind}, so "
+                f"The loss of {type(measured.module).__name__}.training_step is {kind}, so "
                 f"micro_batch={self.micro_batch} changes what it meant in the recipe. Leave "
                 'micro_batch out, or set it to "auto".',
                 stacklevel=2,

@@ -15,7 +15,7 @@ from tsa.integrations.lightning.hooks import BATCH_HOOKS, EMPTY_HOOKS_IN, define
 from tsa.integrations.lightning.internals import TrainerAccess
 from tsa.integrations.lightning.merge_check import MergeCheck
 from tsa.measure.footprint import free_memory, is_out_of_memory
-from tsa.measure.subject import Subject, loss_in
+from tsa.measure.measured_model import MeasuredModel, loss_in
 from tsa.optim.engine import Engine
 
 # The hooks of these do nothing at a step at which no log, checkpoint or update is due.
@@ -37,15 +37,15 @@ class Merger:
     def __init__(
         self,
         access: TrainerAccess,
-        subject: Subject,
+        measured: MeasuredModel,
         engine: Engine,
         micro_batch: int | Literal["auto"] | None,
         size: int,
     ) -> None:
-        self.access, self.subject, self.engine = access, subject, engine
+        self.access, self.measured, self.engine = access, measured, engine
         self.trainer, self.controller = access.trainer, engine.controller
         self.micro_batch, self.merged_steps = micro_batch, 0
-        self.check = MergeCheck(access, subject, engine, micro_batch, size)
+        self.check = MergeCheck(access, measured, engine, micro_batch, size)
         self._outputs: dict[str, Any] = {}
         self._others: list[Item] = []
         self._earlier: list[Any] = []
@@ -87,7 +87,7 @@ class Merger:
         self._is_quiet = not defines(module, "optimizer_step") and all(
             home.endswith(_PERIODIC) or home.startswith("tsa.") for home in homes
         )
-        self._is_compiled = self.subject.is_compiled()
+        self._is_compiled = self.measured.is_compiled()
         norms = (m for m in module.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm))
         # A compiled graph would be compiled again for each momentum.
         self._norms = [m for m in norms if m.momentum is not None and not self._is_compiled]
@@ -184,7 +184,7 @@ class Merger:
         else:
             count, each = self.controller.merged, self.trainer.accumulate_grad_batches
             run(loss / count)
-            with self.subject.muted():
+            with self.measured.muted():
                 for batch in apart:
                     if (other := loss_in(self.access.forward_aside(batch))) is not None:
                         run(other / (count * each))
@@ -202,7 +202,7 @@ class Merger:
             self.check.load_state_dict(state)
             self.merged_steps = state["merged_steps"]
             if state["loss"] is not None:
-                self._outputs = {"loss": state["loss"].to(self.subject.ranks.device)}
+                self._outputs = {"loss": state["loss"].to(self.measured.ranks.device)}
 
     # One merged forward pass
 
@@ -227,7 +227,7 @@ class Merger:
         # A new graph is checked as the next update begins, and is not merged until then.
         count = count if check.rechecks.due_at else 1
         if self.trainer.world_size > 1:
-            count, check.limit = (-n for n in self.subject.ranks.most([-count, -check.limit]))
+            count, check.limit = (-n for n in self.measured.ranks.most([-count, -check.limit]))
         check.most = min(check.most, check.limit)
         return 1 << (max(1, count).bit_length() - 1) if self._is_compiled else max(1, count)
 

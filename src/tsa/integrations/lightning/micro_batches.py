@@ -48,13 +48,13 @@ class MicroBatches:
     ) -> None:
         self.schedule = schedule
         self.samples = samples
-        self.subject, self.probe = probe.subject, probe
+        self.measured, self.probe = probe.measured, probe
         self.may_shrink = may_shrink
         self.cursor = Cursor()
         self.loader_size = own_batch_size(samples.loader)
         self.is_checked = False
         self._proven = self.loader_size
-        self._is_compiled = self.subject.is_compiled()
+        self._is_compiled = self.measured.is_compiled()
 
     @property
     def layout(self) -> Layout:
@@ -91,10 +91,10 @@ class MicroBatches:
     def check_single_sample(self) -> None:
         """BatchNorm takes one sample only if it has several pixels, which a check shows."""
         size, layout = self.schedule.batch_size, self.layout
-        if size // (layout.rounds(size) * layout.processes) <= 1 and self.subject.has_batch_norm():
-            with rehearsal(self.subject):
+        if size // (layout.rounds(size) * layout.processes) <= 1 and self.measured.has_batch_norm():
+            with rehearsal(self.measured):
                 (chunk,) = self.samples.glimpse(1, "trial", Layout(micro_batch=1))
-                self.subject.loss(self.subject.to_device(chunk.batch))
+                self.measured.loss(self.measured.to_device(chunk.batch))
 
     def prepare(self, size: int) -> None:
         """Before a batch is first split, warn of what that changes. Every process must call it."""
@@ -105,14 +105,14 @@ class MicroBatches:
         if not self.is_checked and (layout.rounds(size) > 1 or layout.processes > 1):
             self.is_checked = True
             # The check takes the room of the last update's gradient.
-            self.subject.module.zero_grad()
+            self.measured.module.zero_grad()
             self._warn_of_split()
 
     def of(self, size: int) -> Iterator[MicroBatch]:
-        ranks, rounds = self.subject.ranks, self.layout.rounds(size)
+        ranks, rounds = self.measured.ranks, self.layout.rounds(size)
         chunks = self.samples.chunks(self.cursor, size, self.layout)
         for number, (batch, counted) in enumerate(chunks, 1):
-            # Seeding each pass makes dropout repeat after a restart, with no state to save.
+            # Seeding each one makes dropout repeat after a restart, with no state to save.
             seed = derive_seed(self.samples.seed, self.cursor.samples, ranks.rank, rounds - number)
             seed_globals(seed, ranks.device)
             yield MicroBatch(batch, counted, counted * ranks.count / size, number, rounds)
@@ -121,7 +121,7 @@ class MicroBatches:
         self.cursor = self.samples.after(self.cursor, size)
 
     def shrinks_after(self, error: BaseException, failed: int) -> bool:
-        """Make passes smaller than the one that `failed`, if it ran out of memory and they can."""
+        """Go below the size that `failed`, if it ran out of memory and that can be done."""
         smallest = self.loader_size if self.layout.whole else 1
         if not (self.may_shrink and is_out_of_memory(error) and failed > smallest):
             return False
@@ -137,7 +137,7 @@ class MicroBatches:
         self.probe.layout = replace(self.layout, micro_batch=micro_batch, whole=False)
 
     def _rehearse(self, size: int) -> None:
-        """One process cannot start an update again alone, so all try each larger pass first."""
+        """One process cannot start an update again alone, so all try each larger size first."""
         # The first process has the longest piece.
         while (
             longest := max(piece.counted for piece in replace(self.layout, rank=0).pieces(size))
@@ -145,18 +145,20 @@ class MicroBatches:
             count = longest if self.layout.whole else min(2 * longest, self.layout.micro_batch)
             fits = True
             try:
-                with rehearsal(self.subject):
+                with rehearsal(self.measured):
                     chunk = next(self.samples.glimpse(count, "trial", Layout(count)))
-                    self.subject.gradients(self.subject.loss(self.subject.to_device(chunk.batch)))
+                    self.measured.gradients(
+                        self.measured.loss(self.measured.to_device(chunk.batch))
+                    )
             except Exception as error:
                 fits = not is_out_of_memory(error)
-            if self.subject.ranks.least(int(fits)) or not self.shrinks_after(MemoryError(), count):
+            if self.measured.ranks.least(int(fits)) or not self.shrinks_after(MemoryError(), count):
                 self._proven = count
             free_memory()
 
     def _warn_of_split(self) -> None:
-        module, micro_batch = self.subject.module, self.layout.micro_batch
-        if self.subject.has_batch_norm():
+        module, micro_batch = self.measured.module, self.layout.micro_batch
+        if self.measured.has_batch_norm():
             warnings.warn(
                 f"BatchNorm sees each micro-batch (about {micro_batch} samples on one process) and "
                 "not the whole batch, so the steps depend on micro_batch and on the processes.",
@@ -169,7 +171,7 @@ class MicroBatches:
             if kind and getattr(part, "reduction", None) == "sum":
                 name = repr(path)
         # The check misses class weights where its parts happen to hold the same classes.
-        if weighted := self.subject.has_class_weights():
+        if weighted := self.measured.has_class_weights():
             name, kind = repr(weighted), "a mean weighted by class"
         if kind:
             warnings.warn(
@@ -181,7 +183,7 @@ class MicroBatches:
 
     def _dependence_on_split(self, count: int) -> str | None:
         def drawn(micro_batch: int) -> list[Chunk]:
-            with rehearsal(self.subject):
+            with rehearsal(self.measured):
                 return list(self.samples.glimpse(count, "trial", Layout(micro_batch)))
 
         def cut(whole: Any, size: int) -> list[Chunk]:
@@ -194,7 +196,7 @@ class MicroBatches:
                 whole, size = drawn(count)[0]
                 if size > 1 and (not by_rows or has_rows(whole, size)):
                     parts = cut(whole, size) if by_rows else drawn(-(-size // 2))
-                    return dependence_on_split(self.subject, whole, parts)
+                    return dependence_on_split(self.measured, whole, parts)
             except Exception:
                 # A module that cannot run outside the loop, or at this size, still trains.
                 continue

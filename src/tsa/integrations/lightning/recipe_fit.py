@@ -18,8 +18,8 @@ from tsa.batching.upcoming import draws_of
 from tsa.integrations.lightning.fit import Fit
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
 from tsa.integrations.lightning.merging import Merger
+from tsa.measure.buckets import local
 from tsa.measure.loss_check import CheckedModel
-from tsa.measure.packs import local
 from tsa.optim import saved_state
 from tsa.optim.accumulator import as_gradient_of
 from tsa.optim.controller import Controller
@@ -77,7 +77,7 @@ class RecipeFit(Fit):
         if not self.has_started:
             return state
         (own,) = state["processes"]
-        every = saved_state.gathered(own, self.subject.ranks, self.feedback.is_sharded)
+        every = saved_state.gathered(own, self.measured.ranks, self.feedback.is_sharded)
         return {**state, "processes": every}
 
     def _note_loader(self, loader: Any) -> None:
@@ -91,7 +91,7 @@ class RecipeFit(Fit):
 
     @contextmanager
     def _prepared(self) -> Iterator[None]:
-        access, state, ranks = self.access, self._state, self.subject.ranks
+        access, state, ranks = self.access, self._state, self.measured.ranks
         if state:
             saved_state.check_same_rule(state, self.options.schedule, keeps_recipe=True)
             self._counts = state["counts"]
@@ -127,7 +127,7 @@ class RecipeFit(Fit):
             self.feed.upcoming.load_state_dict(self._own_state["waiting"], self.feed.device)
 
     def _start(self) -> None:
-        access, ranks, state = self.access, self.subject.ranks, self._state
+        access, ranks, state = self.access, self.measured.ranks, self._state
         self._size, self._counts_rows = state.get("loader_size", 0), state.get("counts_rows")
         self._read_loader_size()
         self._make_feedback(Layout(self._size, ranks.rank, ranks.count))
@@ -139,10 +139,10 @@ class RecipeFit(Fit):
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         controller.reduction.has_scaler = scaler is not None and scaler.is_enabled()
         regroups = self.options.micro_batch == "auto" and access.module.automatic_optimization
-        regrouper = Regrouper(partial(CheckedModel, self.subject), ranks) if regroups else None
+        regrouper = Regrouper(partial(CheckedModel, self.measured), ranks) if regroups else None
         self.engine = Engine(controller, regrouper)
         self.merger = Merger(
-            access, self.subject, self.engine, self.options.micro_batch, self._size
+            access, self.measured, self.engine, self.options.micro_batch, self._size
         )
         if not state:
             self._start_schedule(setting_of(controller, self._recipe()))
@@ -178,7 +178,7 @@ class RecipeFit(Fit):
         elif not (self._size and (self._is_closed or self.feed.taken)):
             first = self.feed.upcoming.peek(1)
             rows = row_count(first[0].batch) if first else None
-            self._size, self._counts_rows = self.subject.ranks.gather(rows or 1)[0], True
+            self._size, self._counts_rows = self.measured.ranks.gather(rows or 1)[0], True
 
     def _recipe(self) -> Recipe:
         trainer, each = self.trainer, self.trainer.accumulate_grad_batches
@@ -217,7 +217,7 @@ class RecipeFit(Fit):
         trainer, self._begins_epoch = self.trainer, True
         judges = [*trainer.callbacks, *vars(self.access.module).values()]
         judges += [config.scheduler for config in trainer.lr_scheduler_configs]
-        self._is_judged = not self.subject.ranks.all(not any(map(judges_progress, judges)))
+        self._is_judged = not self.measured.ranks.all(not any(map(judges_progress, judges)))
         original()
         if self.has_started:
             # An early stop, or a stream that ends unannounced, leaves an update unmade.

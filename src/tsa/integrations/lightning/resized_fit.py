@@ -24,8 +24,8 @@ from tsa.integrations.lightning.micro_batches import MicroBatch, MicroBatches
 from tsa.integrations.lightning.step_logs import StepLogs
 from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch, free_memory
 from tsa.measure.gradient_view import GradientView
+from tsa.measure.measured_model import loss_in
 from tsa.measure.moving_state import MovingState
-from tsa.measure.subject import loss_in
 from tsa.optim import saved_state
 from tsa.optim.feedback import gradients, is_plain_sgd, learning_rate
 from tsa.optim.summary import Summary
@@ -78,7 +78,7 @@ class ResizedFit(Fit):
         asked: dict[str, Any] = {}
         with self._unscaled(optimizer):
             if self._scaler is not None and self.feedback.loss is not None:
-                view = GradientView(list(gradients(optimizer)), self.subject.ranks.device)
+                view = GradientView(list(gradients(optimizer)), self.measured.ranks.device)
                 asked["_finite"] = view.inner(view, view)
             numbers = self.feedback.read(optimizer, asked=asked, part_of=self._weight)
         self._is_skipped = not math.isfinite(numbers.get("_finite", 0.0))
@@ -99,7 +99,7 @@ class ResizedFit(Fit):
             gradient.mul_(scale)
 
     def _loss_scale(self) -> Any:
-        one = torch.ones((), device=self.subject.ranks.device) if self._scaler else None
+        one = torch.ones((), device=self.measured.ranks.device) if self._scaler else None
         return self._scaler.scale(one) if self._scaler else 1.0
 
     def _note_loader(self, loader: Any) -> None:
@@ -113,7 +113,7 @@ class ResizedFit(Fit):
 
     @contextmanager
     def _prepared(self) -> Iterator[None]:
-        access, ranks, state = self.access, self.subject.ranks, self._state
+        access, ranks, state = self.access, self.measured.ranks, self._state
         seed = own_seed(self._loader) if self.options.seed is None else int(self.options.seed)
         self.samples = samples_of(self._loader, ranks.gather(state.get("seed", seed))[0])
         limit, length = self.trainer.limit_train_batches, self.trainer.num_training_batches
@@ -144,11 +144,11 @@ class ResizedFit(Fit):
             yield
 
     def _start(self) -> None:
-        options, ranks, state = self.options, self.subject.ranks, self._state
+        options, ranks, state = self.options, self.measured.ranks, self._state
         loader_size = own_batch_size(self._loader)
         if options.micro_batch == "auto":
             micro_batch = fitting_micro_batch(
-                self.subject, bytes_per_sample(self.subject, self.samples)
+                self.measured, bytes_per_sample(self.measured, self.samples)
             )
         else:
             micro_batch = options.micro_batch or loader_size
@@ -214,12 +214,12 @@ class ResizedFit(Fit):
             raise
         except Exception as error:
             failed = self._current.counted if self._current and not self._is_stepping else 0
-            if self.subject.ranks.count > 1 or not self.batches.shrinks_after(error, failed):
+            if self.measured.ranks.count > 1 or not self.batches.shrinks_after(error, failed):
                 raise
             access.rewind(mark)
             return False
         if not self._is_stepping:
-            # The last pass had no batch, or the module's `optimizer_step` left the step out.
+            # The last micro-batch was empty, or the module's `optimizer_step` left the step out.
             self._move_on()
         self._current = None
         return True
@@ -229,7 +229,7 @@ class ResizedFit(Fit):
             self._next_position = self._position_after(self._size)
             self.access.announce_step(self._next_position)
         ends_epoch = current.is_last and self._next_position.is_over
-        # What moves once an update moves at its first pass or its last.
+        # What moves once an update moves at its first micro-batch or its last.
         watch = (
             self._watch()
             if current.rounds > 1 and current.number == min(2, current.rounds - 1)
@@ -268,7 +268,7 @@ class ResizedFit(Fit):
     def _optimize(self, original: Callable[..., Any], *arguments: Any) -> Any:
         outputs = original(*arguments)
         if self._logs is not None and self._current is not None:
-            self._logs.add_pass(self._current.counted)
+            self._logs.add_micro_batch(self._current.counted)
             if self._current.is_last and outputs and self._whole_loss is not None:
                 outputs["loss"] = self._whole_loss / (self._weight or 1)
         return outputs
@@ -338,7 +338,7 @@ class ResizedFit(Fit):
         """An optimizer such as L-BFGS evaluates the same batch several times."""
         optimizer.zero_grad()
         self.feedback.loss = None
-        with torch.enable_grad(), self.subject.muted():
+        with torch.enable_grad(), self.measured.muted():
             for current in self.batches.of(self._size):
                 self._current = current
                 loss = loss_in(self.access.forward_aside(current.batch))

@@ -1,4 +1,4 @@
-"""Makes a value that is logged `on_step` cover all the passes of an update."""
+"""Makes a value that is logged `on_step` cover all the micro-batches of an update."""
 
 import torch
 from torch import Tensor
@@ -7,14 +7,14 @@ from tsa.integrations.lightning.internals import TrainerAccess
 
 
 class StepLogs:
-    """For one update. Lightning would keep only the last pass's values."""
+    """For one update. Lightning would keep only the last micro-batch's values."""
 
     def __init__(self, access: TrainerAccess) -> None:
         self._access = access
         self._shown = {name: value for name, value, _ in access.step_logs()}
         self._counts: dict[str, int] = {}
 
-    def add_pass(self, samples: int) -> None:
+    def add_micro_batch(self, samples: int) -> None:
         for name, value, reduction in self._access.step_logs():
             before, count = self._shown.get(name), self._counts.get(name, 0)
             if value is before:

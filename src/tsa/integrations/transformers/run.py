@@ -22,7 +22,7 @@ from tsa.batching.rows import row_count
 from tsa.integrations.transformers.compatibility import regrouping_obstacle
 from tsa.integrations.transformers.feed import REREAD, Feed
 from tsa.measure.loss_check import CheckedModel
-from tsa.measure.subject import Subject
+from tsa.measure.measured_model import MeasuredModel
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
 from tsa.optim.engine import Engine, judges_progress, setting_of
@@ -281,7 +281,7 @@ class Run(TrainerCallback):
         trainer = self.trainer
         # As `training_step` is about to do. An evaluation leaves the other mode behind.
         trainer.model.train()
-        subject = Subject(
+        measured = MeasuredModel(
             trainer.model,
             self.ranks,
             precision=trainer.compute_loss_context_manager,
@@ -289,7 +289,7 @@ class Run(TrainerCallback):
             step=self._mean_loss,
             owners=[trainer],
         )
-        return CheckedModel(subject, self.engine.controller.leading.parameters())
+        return CheckedModel(measured, self.engine.controller.leading.parameters())
 
     def _mean_loss(self, batch: Any) -> Tensor:
         """Processes make unequal numbers of these calls, so none may wait for another."""

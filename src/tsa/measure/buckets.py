@@ -1,4 +1,4 @@
-"""Reads many tensors in flat packs of bounded size: few operations, and no copy of the model."""
+"""Reads many tensors in flat buckets of bounded size: few operations, and no copy of the model."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,29 +7,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-PACK_SIZE = 2**19
+BUCKET_SIZE = 2**19
 
 
-def packs(rows: Iterable[Sequence[Tensor]], most: int | None = None) -> Iterator[list[Tensor]]:
-    """Each row holds tensors of one shape. A pack holds the same entries of each column."""
+def buckets(rows: Iterable[Sequence[Tensor]], most: int | None = None) -> Iterator[list[Tensor]]:
+    """Each row holds tensors of one shape. A bucket holds the same entries of each column."""
     waiting: list[Sequence[Tensor]] = []
-    size, most = 0, most or PACK_SIZE
+    size, most = 0, most or BUCKET_SIZE
     for row in rows:
         for piece in pieces(row, most):
             if waiting and (
                 size + piece[0].numel() > most or piece[0].device != waiting[0][0].device
             ):
-                yield _packed(waiting)
+                yield _bucket_of(waiting)
                 waiting, size = [], 0
             waiting.append(piece)
             size += piece[0].numel()
     if waiting:
-        yield _packed(waiting)
+        yield _bucket_of(waiting)
 
 
 def pieces(row: Sequence[Tensor], most: int | None = None) -> Iterable[Sequence[Tensor]]:
-    """Views of tensors of one shape, cut alike so that each fits a pack if its rows do."""
-    first, most = row[0], most or PACK_SIZE
+    """Views of tensors of one shape, cut alike so that each fits a bucket if its rows do."""
+    first, most = row[0], most or BUCKET_SIZE
     if first.numel() <= most:
         return (row,)
     count = max(1, most * len(first) // first.numel())
@@ -64,14 +64,14 @@ def total(terms: Sequence[Tensor], device: torch.device) -> Tensor:
     return torch.stack([term.to(device) for term in terms]).sum()
 
 
-def _packed(rows: list[Sequence[Tensor]]) -> list[Tensor]:
+def _bucket_of(rows: list[Sequence[Tensor]]) -> list[Tensor]:
     columns = []
     for column in zip(*rows, strict=True):
         flat = [tensor.reshape(-1) for tensor in column]
-        pack = flat[0] if len(flat) == 1 else torch.cat(flat)
-        columns.append(torch.view_as_real(pack).reshape(-1) if pack.is_complex() else pack)
-    is_double = any(pack.dtype == torch.float64 for pack in columns)
-    return [pack.to(torch.float64 if is_double else torch.float32) for pack in columns]
+        bucket = flat[0] if len(flat) == 1 else torch.cat(flat)
+        columns.append(torch.view_as_real(bucket).reshape(-1) if bucket.is_complex() else bucket)
+    is_double = any(bucket.dtype == torch.float64 for bucket in columns)
+    return [bucket.to(torch.float64 if is_double else torch.float32) for bucket in columns]
 
 
 def flatten(tensors: Sequence[Tensor | None], parameters: Sequence[Tensor]) -> Tensor:

@@ -14,11 +14,11 @@ from tsa.batching.chunk_reader import as_is
 from tsa.batching.ranks import Ranks
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
-from tsa.measure.packs import flatten
+from tsa.measure.buckets import flatten
 
 
-class Subject:
-    """The model that is measured.
+class MeasuredModel:
+    """A module as a function from a batch to its loss.
 
     Args:
         module: holds the weights.
@@ -141,6 +141,10 @@ class Subject:
                 self.module.eval()
             with torch.set_grad_enabled(not evaluating), single_samples_explained():
                 yield
+
+
+Subject = MeasuredModel
+"""Its released name."""
 
 
 def is_metric(value: Any) -> bool:

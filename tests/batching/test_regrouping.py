@@ -121,6 +121,18 @@ def test_a_loss_that_regrouping_would_change_keeps_its_batches(loss):
     assert "Nothing was regrouped" in str(summary)
 
 
+def test_a_new_bert_without_its_mask_is_seen_to_depend_on_the_padding():
+    from transformers import BertConfig, BertForSequenceClassification
+
+    def loss(model, batch):
+        return model(batch["input_ids"], labels=batch["labels"]).loss
+
+    torch.manual_seed(0)
+    sizes = {"num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+    model = BertForSequenceClassification(BertConfig(vocab_size=20, hidden_size=16, **sizes))
+    assert "changes with the padding" in str(own_loop(loader_of("dict"), loss, model)[1])
+
+
 def test_a_loss_function_that_cannot_be_checked_is_named_once():
     model = Reader()
     optimizer = TSAOptimizer(torch.optim.SGD(model.parameters()), Sizes(2 * N), verbose=False)

@@ -19,8 +19,11 @@ from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.moving_state import MovingState
 from tsa.measure.rehearsal import rehearsal, schedulers_of
 
-# Well over the rounding of 32-bit floats (TF32's too), and of 16-bit ones.
-_TOLERANCE, _SHORT_FLOAT_TOLERANCE = 2e-3, 3e-2
+# Well over the rounding of 32-bit floats; of TF32, or one that tips a ReLU; and of 16-bit floats.
+_TOLERANCE, _LOOSE_TOLERANCE, _SHORT_FLOAT_TOLERANCE = 1e-4, 2e-3, 3e-2
+_KINKS = ("relu", "max", "min", "clamp", "hard", "abs", "l1", "hinge", "margin", "topk", "sort")
+# A loss near 0 is a difference of numbers near 1, and has their rounding.
+_ROUNDING_OF_ONE = 3e-6
 _ENTRIES_OF_EACH_TENSOR = 1024
 _NO_MEAN = "not a plain mean over samples (a mean over tokens, class weights or in-batch negatives)"
 
@@ -134,7 +137,9 @@ def _compare(
         schedulers = [(each, each.last_epoch) for each in schedulers_of(measured)]
         first = _evaluate(measured, whole, seed=0)
         with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
-            repeated = float(_loss(measured, whole, seed=0).detach())
+            loss = _loss(measured, whole, seed=0)
+        repeated, is_smooth = float(loss.detach()), _is_smooth(loss)
+        del loss
         has_drawn = _next_draws(measured) != _next_draws(measured, seed=0)
         state, values = watch.moved(), [first] * len(parts)
         if any(each.last_epoch != before for each, before in schedulers):
@@ -145,8 +150,24 @@ def _compare(
         # A state that is carried on may not fit a part's size.
         with suppress(Exception) if state else nullcontext():
             values = [_evaluate(measured, part, seed) for seed, part in enumerate(parts, 2)]
-    tolerance = _SHORT_FLOAT_TOLERANCE if min(sizes, default=4) < 4 else _TOLERANCE
+    is_exact = is_smooth and measured.ranks.device.type == "cpu"
+    tolerance = _TOLERANCE if is_exact else _LOOSE_TOLERANCE
+    tolerance = max(tolerance, _ROUNDING_OF_ONE / (abs(first.loss) or 1))
+    if min(sizes, default=4) < 4 or tolerance > _SHORT_FLOAT_TOLERANCE:
+        tolerance = _SHORT_FLOAT_TOLERANCE
     return Comparison(first, again, values, tolerance, state)
+
+
+def _is_smooth(loss: Tensor) -> bool:
+    """Whether no operation behind it has a gradient that jumps."""
+    waiting: list[Any] = [loss.grad_fn]
+    seen = set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    names = {node.name().lower().replace("softmax", "") for node in seen}
+    return not any(kink in name for name in names for kink in _KINKS)
 
 
 def _next_draws(measured: MeasuredModel, seed: int | None = None) -> list[float]:

@@ -8,9 +8,9 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 MOST = 1.5
 """The highest ratio of signal to noise that is accepted, however much time can be saved."""
-UNDAMPED = 0.3
+UNDAMPED = 0.45
 """The same with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
-PRICE = 10.0
+PRICE = 12.0
 """The ratio that is accepted for each unit of `time_gain`."""
 RISK = 0.2
 """Taken off that ratio, so that k stops where next to no time is left to save."""
@@ -38,11 +38,11 @@ class RecipeTSA(WholeStepSchedule):
     An update of k steps has a signal Q1 and a noise Q2 ∝ 1/k, which are equal at the noise scale
     k = B. After t steps, and with e(k) the `time_gain` of a larger k, k steps are worth taking if
 
-        k / B + 20 k / t ≤ min(1.5 · haste, 10 · haste · e(k) − 0.2).
+        k / B + 20 k / t ≤ min(1.5 · haste, 12 · haste · e(k) − 0.2).
 
     The left side stands for the cost in loss. k gains one in four updates while the next k is
     worth taking, and falls at once when its own is not. For an optimizer with little or no
-    momentum, k / B must also stay under 0.3 · haste.
+    momentum, k / B must also stay under 0.45 · haste.
 
     >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
     >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 8, 16)]

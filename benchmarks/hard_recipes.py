@@ -20,6 +20,7 @@ from small_recipes import (
     R,
     Recurrent,
     adamw,
+    deep_mlp,
     fashion,
     gpt1,
     long_wiki,
@@ -84,6 +85,8 @@ FITTED = {
     "friedman": small(partial(friedman, 0.5), regressor, 32, 800, Adam, 0.01, "exponential"),
     "gpt_8x": R(plays, gpt1, 128, 250, adamw(), 0.03),
     "overfit": overfit(fashion, mlp1, 32, 2500, adamw(), 0.002, "constant", 0, set_size=4000),
+    "mnist_overfit": overfit(mnist, mlp2, 32, 1875, adamw(), 0.002, set_size=3000),
+    "sgd_overfit": overfit(fashion, mlp1, 32, 2500, sgd(0.9, 1e-4), 0.025, set_size=4000),
 } | {
     f"mlp_{name}": small(fashion, mlp2, 32, 1000, optimizer, rate)
     for name, (optimizer, rate, _) in OPTIMIZERS.items()
@@ -98,8 +101,8 @@ UNSEEN = {
     "mlp_8x": R(fashion, mlp1, 256, 300, sgd(0.9, 1e-4), 0.2),
     "cnn_8x": R(fashion, narrow_cnn, 256, 125, adamw(), 0.02, "linear", 0.1),
     "gru_8x": R(wiki, Recurrent, 256, 190, Adam, 0.03, clip=1),
-    "mnist_overfit": overfit(mnist, mlp2, 32, 1875, adamw(), 0.002, set_size=3000),
-    "sgd_overfit": overfit(fashion, mlp1, 32, 2500, sgd(0.9, 1e-4), 0.025, set_size=4000),
+    "cnn_overfit": overfit(fashion, narrow_cnn, 32, 1500, adamw(), 0.004, set_size=2400),
+    "deep_overfit": overfit(mnist, deep_mlp, 16, 3000, sgd(0.9, 1e-4), 0.02, set_size=2400),
     "no_warmup": replace(tidy, warmup=0, clip=None),
     "high_rate": replace(tidy, rate=3 * tidy.rate, clip=None),
     "low_rate": replace(tidy, rate=tidy.rate / 3, clip=None),

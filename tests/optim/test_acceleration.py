@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import accumulate
 
 import pytest
 import pytorch_lightning as pl
@@ -14,9 +15,9 @@ from tsa import TSABatchCallback
 from tsa.optim.acceleration import accelerated, cut_spike
 from tsa.optim.scaling import Past, known_rule
 
-KS = (1, 1, 2, 5, 3, 1, 8)
+KS = (1,) * 200 + (2, 5, 3, 1, 8)
 # The rate's k gains a tenth in an update at most, and loses twice that at most.
-PACES = (1, 1, 1.1, 1.21, 1.331, 1.1, 1.21)
+PACES = (1,) * 200 + (1.1, 1.21, 1.331, 1.1, 1.21)
 RATE, DECAY = 0.01, 0.1
 GRADIENTS = torch.randn(len(KS), 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -42,12 +43,13 @@ def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
     weights, mean, squares, done = torch.ones(4, dtype=torch.float64), 0.0, 0.0, 0
     for update, (k, gradient) in enumerate(zip(KS, GRADIENTS, strict=True), start=1):
         done += k
-        mean = 0.9 * mean + 0.1 * gradient
+        kept = max(0.9**k, min(0.9, 1 - 8 * k / done))
+        mean = kept * mean + (1 - kept) * gradient
         squares = 0.999**k * squares + (1 - 0.999**k) * k * gradient**2
         if k == 1:
             step = mean / (1 - 0.9**update) / (squares / (1 - 0.999**update)).sqrt()
         else:
-            ahead = (0.9 * mean + 0.1 * gradient) / (1 - 0.81**update)
+            ahead = (kept * mean + (1 - kept) * gradient) / (1 - kept ** (2 * update))
             step = PACES[update - 1] * k**0.125 * ahead / (squares / (1 - 0.999**done)).sqrt()
         weights = weights * (1 - k * RATE * DECAY) - RATE * step
     assert_close(trained(torch.optim.AdamW, weight_decay=DECAY, eps=1e-30, **form), weights)
@@ -56,8 +58,8 @@ def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
 @pytest.mark.parametrize("momentum", [0.9, 0.99])
 def test_sgd_owes_each_recipe_step_the_same_whatever_k_comes_next(momentum):
     weights, owed = torch.ones(4, dtype=torch.float64), 0.0
-    for k, gradient in zip(KS, GRADIENTS, strict=True):
-        kept = max(momentum**k, 0.9)
+    for k, done, gradient in zip(KS, accumulate(KS), GRADIENTS, strict=True):
+        kept = max(momentum**k, min(0.9, 1 - 8 * k / done))
         owed = kept * owed + k * gradient
         ahead = k**0.125 * (1 - kept) / (1 - momentum) * (kept * owed + k * gradient)
         weights = weights - RATE * (owed if k == 1 else ahead)
@@ -70,6 +72,13 @@ def test_the_rate_catches_up_with_k_and_one_short_update_hardly_sets_it_back():
         past = past.after(8)
     assert past.pace == 8
     assert past.after(1).after(8).pace > 7
+
+
+@pytest.mark.parametrize(("epoch", "momentum"), [(None, 0.9), (160, 0.8), (40, 0.9**4)])
+def test_the_momentums_memory_is_an_eighth_of_an_epoch_at_most(epoch, momentum):
+    optimizer = torch.optim.SGD([torch.ones(1, requires_grad=True)], momentum=0.9)
+    with accelerated(optimizer, known_rule(optimizer), 4, [RATE], Past(500, 2000), epoch):
+        assert optimizer.param_groups[0]["momentum"] == pytest.approx(momentum)
 
 
 def test_plain_sgd_takes_k_times_the_rate():

@@ -59,7 +59,7 @@ def test_with_no_momentum_k_settles_lower():
 def test_under_pure_noise_k_stays_a_small_part_of_the_steps_so_far():
     taken = steps_taken(RecipeTSA(), 5000)
     assert max(taken) > 30
-    assert all(k <= max(1, done / 12) for k, done in zip(taken, np.cumsum(taken), strict=True))
+    assert all(k <= max(1, done / 7.5) for k, done in zip(taken, np.cumsum(taken), strict=True))
 
 
 def test_where_no_time_can_be_saved_it_is_the_recipe_unless_haste_is_high():
@@ -71,14 +71,14 @@ def test_where_no_time_can_be_saved_it_is_the_recipe_unless_haste_is_high():
 @pytest.mark.parametrize("per_update", [0.15, 0.35, 0.65])
 def test_k_stops_once_a_few_percent_of_the_time_are_left_to_save(per_update):
     k = max(steps_taken(RecipeTSA(), 30_000, savings=Savings(per_update)))
-    assert 0.015 < per_update / k / (1 - per_update) < 0.04
+    assert 0.012 < per_update / k / (1 - per_update) < 0.04
 
 
 def test_on_padded_text_k_is_soon_4_and_few_updates_measure():
     measured = []
     taken = steps_taken(RecipeTSA(), 800, savings=Savings(0.06, 0.55), measured=measured)
     assert sum(k for k in taken if k < 4) < 80
-    assert max(taken) <= 12
+    assert max(taken) <= 8
     assert sum(measured) < 800 / 4
 
 
@@ -109,7 +109,11 @@ def test_no_haste_is_the_recipe_itself():
 def test_updates_end_with_each_epoch_and_leave_no_stub():
     taken = steps_taken(RecipeTSA(), 3000, epoch=47)
     assert set(range(47, 3000, 47)) | {3000} <= set(np.cumsum(taken))
-    assert min(taken[-30:]) >= 11
+    assert min(taken[-30:]) >= 5
+
+
+def test_an_epoch_keeps_enough_updates_however_long_the_run_is():
+    assert 10 < max(steps_taken(RecipeTSA(), 20_000, epoch=120)) <= 120 / 8
 
 
 @pytest.mark.parametrize("kind", [RecipeTSA, Seesaw])

@@ -31,6 +31,9 @@ from tsa.optim.scaling import (
 
 MOMENTUM_FLOOR = 0.9
 """A momentum is scaled as β^k, but not to under this."""
+MEMORIES = 8
+"""The floor is lower where the run so far, or an epoch, would hold the momentum's memory fewer
+times than this. A longer memory trails behind a young run, and overfits a small set sooner."""
 HEAVY_FLOOR = 0.8
 """The same for an Adam that cannot be given Nesterov's form, and so overshoots more."""
 SQUARES_FLOOR = 0.95
@@ -60,7 +63,12 @@ def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
 
 @contextmanager
 def accelerated(
-    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+    optimizer: optim.Optimizer,
+    rule: Rule,
+    k: int,
+    rates: Sequence[Any],
+    past: Past,
+    epoch_steps: int | None = None,
 ) -> Iterator[None]:
     """As `scaled`, with a rate that rises gradually, and Nesterov's step for SGD and Adam.
 
@@ -77,16 +85,19 @@ def accelerated(
             yield
         return
     is_adam, looks_ahead = not isinstance(optimizer, optim.SGD), _can_look_ahead(optimizer)
+    horizon = min(past.recipe_steps + k, epoch_steps or math.inf)
+    floor = HEAVY_FLOOR if is_adam and not looks_ahead else MOMENTUM_FLOOR
+    floor = min(floor, 1 - MEMORIES * k / horizon)
 
     def faster_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
         settings = {**rule(group, k)}
         if not is_adam:
-            return settings | _for_sgd(group, settings, k)
-        settings |= _for_adam(group, k, past, share, looks_ahead)
+            return settings | _for_sgd(group, settings, k, floor)
+        settings |= _for_adam(group, k, past, share, floor, looks_ahead)
         return settings | ({"weight_decay": 0.0} if _is_coupled(rule, group) else {})
 
     groups = optimizer.param_groups
-    momenta = [floored(g["betas"][0], k, MOMENTUM_FLOOR) for g in groups if looks_ahead]
+    momenta = [floored(g["betas"][0], k, floor) for g in groups if looks_ahead]
     for group in groups:
         if is_adam and _is_coupled(rule, group):
             _add_coupled_decay(group)
@@ -160,20 +171,22 @@ def _slowed(rule: Rule, share: float, group: Mapping[str, Any], k: int) -> dict[
     return settings | faster(scaled_ones | squared, 1, share)
 
 
-def _for_sgd(group: Mapping[str, Any], settings: Mapping[str, Any], k: int) -> dict[str, Any]:
+def _for_sgd(
+    group: Mapping[str, Any], settings: Mapping[str, Any], k: int, floor: float
+) -> dict[str, Any]:
     if not _momentum(group):
         return {}
-    momentum = floored(group["momentum"], k, MOMENTUM_FLOOR)
+    momentum = floored(group["momentum"], k, floor)
     rate = settings["lr"] * k**EXTRA_RATE * (1 - momentum) / (1 - group["momentum"])
     decay = group["weight_decay"] / k**EXTRA_RATE
     return {"lr": rate, "momentum": momentum, "nesterov": True, "weight_decay": decay}
 
 
 def _for_adam(
-    group: Mapping[str, Any], k: int, past: Past, share: float, looks_ahead: bool
+    group: Mapping[str, Any], k: int, past: Past, share: float, floor: float, looks_ahead: bool
 ) -> dict[str, Any]:
     first, second = group["betas"]
-    momentum = floored(first, k, MOMENTUM_FLOOR if looks_ahead else HEAVY_FLOOR)
+    momentum = floored(first, k, floor)
     squares = floored(second, k, SQUARES_FLOOR)
     # Adam's bias correction takes every update so far to have had this k.
     assumed = squares ** (past.updates + 1)

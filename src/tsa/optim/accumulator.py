@@ -94,7 +94,9 @@ class Accumulator:
             for parameter, gradient in own.items():
                 parameter.grad = gradient
 
-    def update(self, step: Callable[[], Any], accelerates: bool) -> None:
+    def update(
+        self, step: Callable[[], Any], accelerates: bool, epoch_steps: int | None = None
+    ) -> None:
         """Within `mean_as_gradient`, call `step` under the settings for that larger batch.
 
         A weight that only some of the steps reached is updated for just those steps, so that it
@@ -111,7 +113,8 @@ class Accumulator:
             if self.rule is None:
                 step()
             elif accelerates and k > 1:
-                with accelerated(self.optimizer, self.rule, k, self.mean_rates(), self.past):
+                rates = self.mean_rates()
+                with accelerated(self.optimizer, self.rule, k, rates, self.past, epoch_steps):
                     step()
             else:
                 with scaled(self.optimizer, self.rule, k, self.mean_rates(), self.past):

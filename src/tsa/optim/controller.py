@@ -264,7 +264,8 @@ class Controller:
                 if asked and math.isfinite(square := numbers["_square"]):
                     sums = accumulator.sums.values()
                     accumulator.past = cut_spike(optimizer, sums, square, k, accumulator.past)
-                accumulator.update(stand_in.own_step, accelerates)
+                epoch_steps = self.recipe.epoch_steps if self.recipe else None
+                accumulator.update(stand_in.own_step, accelerates, epoch_steps)
             self._finish(index, k)
 
     def _read(

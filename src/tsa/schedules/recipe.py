@@ -14,38 +14,45 @@ PRICE = 12.0
 """The ratio that is accepted for each unit of `time_gain`."""
 RISK = 0.2
 """Taken off that ratio, so that k stops where next to no time is left to save."""
-LAG = 20.0
-"""Updates by which momentum may trail. In a young run they count as signal does."""
+LAG = 12.0
+"""A run, and an epoch, need so many updates for each unit of the accepted ratio."""
+SHORTEST_EPOCH = 60
+"""An epoch of fewer steps counts as this long, or a small data set would never leave k = 1."""
 GROWTH = 1 / 4
 """What k gains in an update while it grows."""
 HOLD = 1.2
 """k falls only once it is this much too high, so that it does not follow every measurement."""
 PAUSE = 1 / 8
 """Of the steps so far, between two measurements. A run changes ever more slowly."""
-LONGEST_PAUSE = 8
+LONGEST_PAUSE = 12
 """The same in updates, at most."""
-PROBE_PAUSE = 2
-"""Pauses are so many times as long at k = 1. A measurement takes k = 2, which a recipe feels."""
+LONG_PAUSE = 2
+"""Pauses are so many times as long where half the noise scale would still justify k. And at k = 1,
+as a measurement takes k = 2, which a recipe feels."""
 MEMORY = 0.4
 """Of the steps so far, the share over which measurements are averaged; and over four at most."""
 PADDING_POWER = 1.4
 """Regrouping k batches leaves about 1/k to this power of their padding."""
+PADDED_K, LATE_PADDING = 4, 1 / 3
+"""Past that k, this share of the padding counts. Most is gone by then, and a classifier that is
+still on its first plateau, where all gradients look like noise, needs the updates."""
 
 
 class RecipeTSA(WholeStepSchedule):
     """Grows the batch while the gradient's noise outweighs its signal, and time is saved by it.
 
     An update of k steps has a signal Q1 and a noise Q2 ∝ 1/k, which are equal at the noise scale
-    k = B. After t steps, and with e(k) the `time_gain` of a larger k, k steps are worth taking if
+    k = B. With t the steps so far, or an epoch's if those are fewer, and e(k) the `time_gain` of
+    a larger k, k steps are worth taking if
 
-        k / B + 20 k / t ≤ min(1.5 · haste, 12 · haste · e(k) − 0.2).
+        k / B + 12 k / t ≤ min(1.5 · haste, 12 · haste · e(k) − 0.2).
 
     The left side stands for the cost in loss. k gains one in four updates while the next k is
-    worth taking, and falls at once when its own is not. For an optimizer with little or no
-    momentum, k / B must also stay under 0.45 · haste.
+    worth taking, and falls at once when its own is not. Where neither a strong momentum nor
+    clipping damps the optimizer's steps, k / B must also stay under 0.45 · haste.
 
     >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
-    >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 8, 16)]
+    >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 4, 8)]
     [True, True, False]
     >>> RecipeTSA().is_worth(2, 20, 1000, heavy)
     False
@@ -99,9 +106,12 @@ class RecipeTSA(WholeStepSchedule):
     ) -> bool:
         """Whether updates of k steps save enough time for their cost in loss."""
         signal = k / noise_scale if noise_scale > 0 else math.inf
+        if k > PADDED_K:
+            savings = Savings(savings.per_update, LATE_PADDING * savings.padding)
         allowed = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
+        horizon = min(done, max(SHORTEST_EPOCH, self.epoch_steps or done))
         is_stable = self.is_damped or signal <= slack * UNDAMPED * self.haste
-        return is_stable and signal + LAG * k / done <= slack * allowed
+        return is_stable and signal + LAG * k / horizon <= slack * allowed
 
     def update(self, step: Step) -> None:
         if not self.haste:
@@ -117,7 +127,8 @@ class RecipeTSA(WholeStepSchedule):
             self._move(done, savings, most)
         k = int(self.k)
         pause = min(PAUSE * done, LONGEST_PAUSE * max(k, 2))
-        is_due = self.waited >= (pause if k > 1 else PROBE_PAUSE * pause)
+        is_safe = self.is_worth(k, self.noise_scale / 2, done, Savings(per_update=1.0))
+        is_due = self.waited >= (LONG_PAUSE * pause if k == 1 or is_safe else pause)
         # At k = 1 this costs nothing, and has the engine look for padding and for merging.
         self.reads_split = is_due or k == 1
         if k == 1 and is_due and self.is_worth(2, math.inf, done, savings):

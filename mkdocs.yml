@@ -64,6 +64,8 @@ nav:
       - theory.md
       - rivals.md
   - Measurements:
+      - time-saved.md
+      - recipe-leaderboard.md
       - leaderboard.md
       - reproduction.md
       - benchmarks.md

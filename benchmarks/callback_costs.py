@@ -96,7 +96,7 @@ def trainer(device: str, callback: pl.Callback | None, *others: pl.Callback, **o
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module=".*lightning")
+    warnings.filterwarnings("ignore", module="(pytorch_)?lightning")
     quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     settings = {"accelerator": device, "devices": 1, **dict.fromkeys(quiet, False), **options}
     return pl.Trainer(callbacks=[*filter(None, [callback]), *others], **settings)

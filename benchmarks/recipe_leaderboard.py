@@ -123,13 +123,20 @@ def print_tables(scores: dict[str, dict[str, Score]]) -> None:
         for way, by_recipe in scores.items()
     ]
     print_table(["time to the recipe's loss (final loss)", *(f"`{n}`" for n in names)], rows)
+    rows = []
+    for name, ours in scores.get("tsa", {}).items():
+        others = {WAYS[way]: by_recipe[name] for way, by_recipe in scores.items()}
+        sooner = [way for way, each in others.items() if each.time_to_loss < ours.time_to_loss]
+        lower = [way for way, each in others.items() if each.loss < ours.loss]
+        rows.append([f"`{name}`", *("; ".join(ways) or "none" for ways in (sooner, lower))])
+    print_table(["recipe", "has the recipe's loss sooner", "ends lower"], rows, labels=3)
 
 
 def draw(scores: dict[str, dict[str, Score]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     names = list(scores["plain"])
-    figure = Figure(figsize=(2.5 * len(names), 3.4), layout="constrained")
+    figure = Figure(figsize=(max(10, 2.5 * len(names)), 3.4), layout="constrained")
     fixed = [way for way in scores if way.startswith("fixed")]
     styles = {
         "fixed batches, tuned": (["plain", *fixed], {"marker": "o", "color": "0.45"}),
@@ -147,7 +154,7 @@ def draw(scores: dict[str, dict[str, Score]], path: Path) -> None:
             text = way.removeprefix("fixed") + "×"
             panel.annotate(text, place, (4, 4), textcoords="offset points", color="0.35", size=8)
         panel.axhline(0, color="0.45", linestyle=":", linewidth=1)
-        panel.set(title=name, xlabel="time, of the recipe's", xlim=(0, 1.1))
+        panel.set(title=name, xlabel="time, of the recipe's", xlim=(0, None))
         panel.margins(y=0.12)
         panel.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("validation loss over the recipe's, %")

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from itertools import accumulate
 
 import pytest
 import pytorch_lightning as pl
@@ -58,8 +57,8 @@ def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
 @pytest.mark.parametrize("momentum", [0.9, 0.99])
 def test_sgd_owes_each_recipe_step_the_same_whatever_k_comes_next(momentum):
     weights, owed = torch.ones(4, dtype=torch.float64), 0.0
-    for k, done, gradient in zip(KS, accumulate(KS), GRADIENTS, strict=True):
-        kept = max(momentum**k, min(0.9, 1 - 8 * k / done))
+    for k, gradient in zip(KS, GRADIENTS, strict=True):
+        kept = max(momentum**k, 0.9)
         owed = kept * owed + k * gradient
         ahead = k**0.125 * (1 - kept) / (1 - momentum) * (kept * owed + k * gradient)
         weights = weights - RATE * (owed if k == 1 else ahead)

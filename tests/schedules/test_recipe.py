@@ -53,7 +53,7 @@ def test_k_settles_in_proportion_to_haste_and_to_the_noise_scale(haste, balance)
 
 def test_with_no_momentum_k_settles_lower():
     taken = steps_taken(RecipeTSA(), 20_000, lambda done: 40, is_damped=False)
-    assert settled(taken) == pytest.approx(0.45 * 40, rel=0.2)
+    assert settled(taken) == pytest.approx(0.33 * 40, rel=0.2)
 
 
 def test_under_pure_noise_k_stays_a_small_part_of_the_steps_so_far():

@@ -32,8 +32,8 @@ from tsa.optim.scaling import (
 MOMENTUM_FLOOR = 0.9
 """A momentum is scaled as β^k, but not to under this."""
 MEMORIES = 8
-"""The floor is lower where the run so far, or an epoch, would hold the momentum's memory fewer
-times than this. A longer memory trails behind a young run, and overfits a small set sooner."""
+"""The floor is lower where an epoch, or for Adam the run so far, would hold the momentum's memory
+fewer times than this. A longer memory overfits a small set sooner, and trails in a young run."""
 HEAVY_FLOOR = 0.8
 """The same for an Adam that cannot be given Nesterov's form, and so overshoots more."""
 SQUARES_FLOOR = 0.95
@@ -85,7 +85,8 @@ def accelerated(
             yield
         return
     is_adam, looks_ahead = not isinstance(optimizer, optim.SGD), _can_look_ahead(optimizer)
-    horizon = min(past.recipe_steps + k, epoch_steps or math.inf)
+    # SGD needs its momentum from the start, as nothing else keeps k times the rate stable.
+    horizon = min(past.recipe_steps + k if is_adam else math.inf, epoch_steps or math.inf)
     floor = HEAVY_FLOOR if is_adam and not looks_ahead else MOMENTUM_FLOOR
     floor = min(floor, 1 - MEMORIES * k / horizon)
 

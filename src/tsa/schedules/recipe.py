@@ -8,7 +8,7 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 MOST = 1.5
 """The highest ratio of signal to noise that is accepted, however much time can be saved."""
-UNDAMPED = 0.45
+UNDAMPED = 0.33
 """The same with no strong momentum. Such steps overshoot, and raise the noise floor sooner."""
 PRICE = 12.0
 """The ratio that is accepted for each unit of `time_gain`."""
@@ -49,7 +49,7 @@ class RecipeTSA(WholeStepSchedule):
 
     The left side stands for the cost in loss. k gains one in four updates while the next k is
     worth taking, and falls at once when its own is not. Where neither a strong momentum nor
-    clipping damps the optimizer's steps, k / B must also stay under 0.45 · haste.
+    clipping damps the optimizer's steps, k / B must also stay under 0.33 · haste.
 
     >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
     >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 4, 8)]

@@ -28,6 +28,7 @@ from toys import Sizes
 
 from tsa import TSAOptimizer
 from tsa.batching.dealing import deal
+from tsa.batching.padding import find_padding
 
 CLOSE = {"atol": 3e-6, "rtol": 0}
 
@@ -153,6 +154,11 @@ def test_batches_with_no_padding_cost_no_forward_pass():
     rows = [row.repeat(4)[:12] for row in sentences()]
     _, summary = own_loop(loader_of("dict", rows), loss)
     assert len(calls) == 16 and "no padding" in str(summary)
+
+
+def test_class_labels_are_not_taken_for_the_lengths_of_features():
+    torch.manual_seed(0)
+    assert not find_padding([[torch.randn(32, 16), torch.arange(32) % 10] for _ in range(2)])
 
 
 def test_a_term_that_starts_late_ends_the_regrouping():

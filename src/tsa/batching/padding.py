@@ -168,6 +168,9 @@ def _states_lengths(batches: Sequence[list[Any]], column: int, padding: Padding)
     if any(s.min() < 0 or s.max() > width for s, width in zip(stated, widths, strict=True)):
         return False
     if all(member.fill is None for member in padding.members):
+        # Flat features beside class labels would pass for sequences beside their lengths.
+        if padding.is_fixed and all(batches[0][m.column].dim() == 2 for m in padding.members):
+            return False
         return all(2 * s.max() > width for s, width in zip(stated, widths, strict=True))
     found = torch.cat([padding.row_lengths(batch) for batch in batches])
     # A row may end in tokens that equal the fill, or in a closing one that is not counted.

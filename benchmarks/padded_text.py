@@ -34,6 +34,8 @@ WAYS = {
     "fixed": "k = 4, regrouped",
 }
 TUNING_SEED, FIRST_RATE, VALIDATIONS = 0, 0.002, 10
+# Longer runs are dear, so the time to the plain loss is from these seeds alone.
+LONGER_SEEDS = (1, 2)
 
 
 class Recorder(pl.Callback):
@@ -153,7 +155,7 @@ def runs_of(results: Results, name: str, way: str, seed: int) -> list[Run]:
     """The run, and a longer one if the first never has the plain run's final loss."""
     target = run(results, name, "plain", seed, rate_of(results, name, "plain"))["loss"]
     found = [run(results, name, way, seed, rate := rate_of(results, name, way))]
-    if all(loss > target for _, loss in found[0]["curve"]):
+    if seed in LONGER_SEEDS and all(loss > target for _, loss in found[0]["curve"]):
         found.append(run(results, name, way, seed, rate, LONGER, target))
     return found
 
@@ -168,7 +170,7 @@ def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways:
         spread = f"{min(losses):.3f} to {max(losses):.3f}"
         rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
     print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)
-    scores = {key: score(found, runs[key[0], "plain"]) for key, found in runs.items()}
+    scores = {key: score(found, runs[key[0], "plain"], LONGER_SEEDS) for key, found in runs.items()}
     tokens = {
         key: ratio((r for r in found if r["length"] == 1), runs[key[0], "plain"], "positions")
         for key, found in runs.items()

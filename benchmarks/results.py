@@ -70,23 +70,27 @@ class Score(NamedTuple):
     time_to_loss: float
 
     def cells(self) -> list[str]:
-        reached = f"{self.time_to_loss:.2f}" if math.isfinite(self.time_to_loss) else "not reached"
+        reached = f"{self.time_to_loss:.2f}" if self.time_to_loss != math.inf else "not reached"
         return [f"{self.updates:.2f}", f"{self.time:.2f}", percent(self.loss), reached]
 
 
 SCORE_COLUMNS = ["updates", "time", "loss", "time to the plain loss"]
 
 
-def score(runs: Sequence[Run], plain_runs: Sequence[Run]) -> Score:
-    """`runs` may hold a longer run of a seed, which counts only for the time to the loss."""
+def score(runs: Sequence[Run], plain_runs: Sequence[Run], seeds: Sequence[int] = ()) -> Score:
+    """`runs` may hold a longer run of a seed, which counts only for the time to the loss.
+
+    That time is taken from `seeds` alone, if any are given.
+    """
     usual = [run for run in runs if run["length"] == 1]
     times = [
         min(seconds_to(plain["loss"], r["curve"]) for r in runs if r["seed"] == plain["seed"])
         / plain["seconds"]
         for plain in plain_runs
+        if plain["seed"] in seeds or not seeds
     ]
     updates, time, loss = (ratio(usual, plain_runs, n) for n in ("updates", "seconds", "loss"))
-    return Score(updates, time, loss - 1, median(times))
+    return Score(updates, time, loss - 1, median(times) if times else math.nan)
 
 
 def pooled(scores: Sequence[Score]) -> Score:

@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("text", type=Path)
     parser.add_argument("--plain", action="store_true", help="train without the callback")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--lr", "--rate", type=float, default=8e-4)
+    parser.add_argument("--lr", "--rate", type=float, default=1.6e-3)
     parser.add_argument("--blocks", type=int, default=2, choices=range(1, 7), help="that train")
     parser.add_argument("--steps", type=int, default=100)
     parser.add_argument("--batch-size", type=int, default=8)

@@ -15,10 +15,11 @@ class Schedule:
     A subclass overrides `update`, and calls `resize` from it. Its attributes are its state: they
     go into checkpoints, so they hold numbers, strings, vectors, and lists and dicts of these.
 
-    >>> class DoubleEveryTenSteps(Schedule):
-    ...     def update(self, step):
-    ...         if step.number % 10 == 0:
-    ...             self.resize(2 * self.batch_size)
+    Examples:
+        >>> class DoubleEveryTenSteps(Schedule):
+        ...     def update(self, step):
+        ...         if step.number % 10 == 0:
+        ...             self.resize(2 * self.batch_size)
 
     Args:
         n0: the first batch size. None is the DataLoader's own, or else `default_n0`.

@@ -51,9 +51,10 @@ class Diminishing(Constant):
 class Exponential(Schedule):
     """The batch size n0 m^(k−1) at step k, rounded down, until it is the whole training set.
 
-    >>> from tsa.schedules import Constants, batch_sizes
-    >>> batch_sizes(Exponential(), Constants(L=1), steps=6, set_size=20)
-    [1, 2, 4, 8, 16, 20]
+    Examples:
+        >>> from tsa.schedules import Constants, batch_sizes
+        >>> batch_sizes(Exponential(), Constants(L=1), steps=6, set_size=20)
+        [1, 2, 4, 8, 16, 20]
     """
 
     plannable = True

@@ -16,12 +16,13 @@ class CABS(Schedule):
 
     As in the authors' code, the moving means start from 0 and 1, and V divides by n, not n − 1.
 
-    >>> from tsa.schedules import GradientNoise
-    >>> rule = CABS(decay=0)
-    >>> noise = GradientNoise(squared_norm=1, variance=160, inner_product_variance=3)
-    >>> rule.update(Step(1, batch_size=16, step_size=0.1, samples=16, loss=0.5, noise=noise))
-    >>> rule.batch_size
-    30
+    Examples:
+        >>> from tsa.schedules import GradientNoise
+        >>> rule = CABS(decay=0)
+        >>> noise = GradientNoise(squared_norm=1, variance=160, inner_product_variance=3)
+        >>> rule.update(Step(1, batch_size=16, step_size=0.1, samples=16, loss=0.5, noise=noise))
+        >>> rule.batch_size
+        30
     """
 
     default_n0 = 16
@@ -58,14 +59,15 @@ class AdaDamp(Schedule):
 
     Where n would pass the largest batch, the step size falls by the same factor instead.
 
-    >>> rule = AdaDamp(n0=4, dwell=1, decay=0)
-    >>> rule.start(Setting(learning_rate=0.1))
-    >>> for k, loss in enumerate([2.0, 1.0, 0.25], 1):
-    ...     rule.update(Step(k, rule.batch_size, step_size=0.1, samples=0, loss=loss))
-    ...     print(rule.batch_size)
-    4
-    8
-    32
+    Examples:
+        >>> rule = AdaDamp(n0=4, dwell=1, decay=0)
+        >>> rule.start(Setting(learning_rate=0.1))
+        >>> for k, loss in enumerate([2.0, 1.0, 0.25], 1):
+        ...     rule.update(Step(k, rule.batch_size, step_size=0.1, samples=0, loss=loss))
+        ...     print(rule.batch_size)
+        4
+        8
+        32
 
     Args:
         loss: `running` takes F from a moving mean of the batch losses, which costs nothing, and

@@ -16,11 +16,12 @@ class Milestones(Schedule):
     It grows the batch where one would decay the step size (Smith, Kindermans, Ying and Le, 2018).
     With `ramp` the size moves in a straight line from each row to the next, which is a warm-up.
 
-    >>> from tsa.schedules import Constants, batch_sizes
-    >>> batch_sizes(Milestones([[0, 2], [8, 10]]), Constants(L=1), steps=6)
-    [2, 2, 2, 2, 10, 10]
-    >>> batch_sizes(Milestones([[0, 2], [8, 10]], ramp=True), Constants(L=1), steps=6)
-    [2, 4, 8, 10, 10, 10]
+    Examples:
+        >>> from tsa.schedules import Constants, batch_sizes
+        >>> batch_sizes(Milestones([[0, 2], [8, 10]]), Constants(L=1), steps=6)
+        [2, 2, 2, 2, 10, 10]
+        >>> batch_sizes(Milestones([[0, 2], [8, 10]], ramp=True), Constants(L=1), steps=6)
+        [2, 4, 8, 10, 10, 10]
     """
 
     plannable = True

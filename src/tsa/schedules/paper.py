@@ -98,10 +98,11 @@ class ConvexTSA(TwoScale):
     With r = 1 − ell/L, Q1 starts at D and Q2 = w / (2 ell n). After each step Q1 ← r Q1, and n
     grows if r Q1 ≤ Q2. The post variant then doubles Q1.
 
-    >>> from tsa.schedules import Constants, batch_sizes
-    >>> constants = Constants(L=2, ell=1, w=1, D=4)
-    >>> batch_sizes(ConvexTSA(growth="multiply"), constants, steps=8)
-    [1, 1, 2, 2, 4, 4, 8, 8]
+    Examples:
+        >>> from tsa.schedules import Constants, batch_sizes
+        >>> constants = Constants(L=2, ell=1, w=1, D=4)
+        >>> batch_sizes(ConvexTSA(growth="multiply"), constants, steps=8)
+        [1, 1, 2, 2, 4, 4, 8, 8]
     """
 
     needs = ("L", "ell", "w", "D")
@@ -141,9 +142,10 @@ class NonConvexTSA(TwoScale):
     After k steps Q2 = w/n and Q1 = 2LD/k, and n grows if k/(k+1) Q1 ≤ Q2. The post variant adds
     K w / (n k) to Q1 for each finished stage of K steps at size n.
 
-    >>> from tsa.schedules import Constants, batch_sizes
-    >>> batch_sizes(NonConvexTSA(), Constants(L=1, w=1, D=1.25), steps=10)
-    [1, 1, 2, 2, 4, 4, 4, 4, 4, 8]
+    Examples:
+        >>> from tsa.schedules import Constants, batch_sizes
+        >>> batch_sizes(NonConvexTSA(), Constants(L=1, w=1, D=1.25), steps=10)
+        [1, 1, 2, 2, 4, 4, 4, 4, 4, 8]
     """
 
     needs = ("L", "w", "D")

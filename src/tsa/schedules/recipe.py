@@ -51,11 +51,12 @@ class RecipeTSA(WholeStepSchedule):
     worth taking, and falls at once when its own is not. Where neither a strong momentum nor
     clipping damps the optimizer's steps, k / B must also stay under 0.33 · haste.
 
-    >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
-    >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 4, 8)]
-    [True, True, False]
-    >>> RecipeTSA().is_worth(2, 20, 1000, heavy)
-    False
+    Examples:
+        >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
+        >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 4, 8)]
+        [True, True, False]
+        >>> RecipeTSA().is_worth(2, 20, 1000, heavy)
+        False
 
     Args:
         haste: how much loss a saving of time is worth. More gives fewer updates and a higher

@@ -32,11 +32,12 @@ class VarianceTest(Schedule):
 class NormTest(VarianceTest):
     """n ← max(n, ⌈V / (θ² ‖g‖²)⌉), of Byrd, Chin, Nocedal and Wu (2012).
 
-    >>> rule = NormTest(theta=0.5)
-    >>> noise = GradientNoise(squared_norm=1, variance=10, inner_product_variance=3)
-    >>> rule.update(Step(number=1, batch_size=2, step_size=0.1, samples=2, noise=noise))
-    >>> rule.batch_size
-    40
+    Examples:
+        >>> rule = NormTest(theta=0.5)
+        >>> noise = GradientNoise(squared_norm=1, variance=10, inner_product_variance=3)
+        >>> rule.update(Step(number=1, batch_size=2, step_size=0.1, samples=2, noise=noise))
+        >>> rule.batch_size
+        40
     """
 
     def __init__(
@@ -62,11 +63,12 @@ class InnerProduct(VarianceTest):
     large a batch: once n has held for `window` steps, and the mean of their gradients is shorter
     than `gamma` ‖g‖, that length stands in for ‖g‖, but V is still split along g.
 
-    >>> rule = InnerProduct(theta=0.5)
-    >>> noise = GradientNoise(squared_norm=1, variance=10, inner_product_variance=3)
-    >>> rule.update(Step(number=1, batch_size=2, step_size=0.1, samples=2, noise=noise))
-    >>> rule.batch_size
-    12
+    Examples:
+        >>> rule = InnerProduct(theta=0.5)
+        >>> noise = GradientNoise(squared_norm=1, variance=10, inner_product_variance=3)
+        >>> rule.update(Step(number=1, batch_size=2, step_size=0.1, samples=2, noise=noise))
+        >>> rule.batch_size
+        12
     """
 
     def __init__(

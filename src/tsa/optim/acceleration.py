@@ -178,8 +178,10 @@ def _for_sgd(
     if not _momentum(group):
         return {}
     momentum = floored(group["momentum"], k, floor)
-    rate = settings["lr"] * k**EXTRA_RATE * (1 - momentum) / (1 - group["momentum"])
-    decay = group["weight_decay"] / k**EXTRA_RATE
+    # Where a short epoch takes the momentum away, nothing damps a higher rate.
+    extra = k**EXTRA_RATE if floor >= STRONG_MOMENTUM else 1.0
+    rate = settings["lr"] * extra * (1 - momentum) / (1 - group["momentum"])
+    decay = group["weight_decay"] / extra
     return {"lr": rate, "momentum": momentum, "nesterov": True, "weight_decay": decay}
 
 

@@ -58,7 +58,7 @@ nav:
       - glossary.md
   - How it works:
       - how-it-works.md
-      - recipe.md
+      - rule.md
       - auto.md
       - method.md
       - theory.md

@@ -28,7 +28,7 @@ class Controller:
     """What every trainer drives: `follow` and `plan` before a step, and `flush` at the ends.
 
     With several optimizers each makes an update at its own k-th step. The schedule hears of
-    those of the leader, which is the first one to step.
+    those of the primary optimizer, which is the first one to step.
 
     Args:
         rule: the user's scaling rule, in place of the known ones.
@@ -37,7 +37,7 @@ class Controller:
         k: the steps in the update under way.
         weight: of the coming step. merged: the steps that its gradient is the mean of.
         is_covered: whether a merged forward pass has already given its gradient.
-        steps: the leader's steps so far.
+        steps: the primary optimizer's steps so far.
         obstacle: why k stays 1 whatever the schedule asks.
     """
 
@@ -53,7 +53,7 @@ class Controller:
         self.accumulators: list[Accumulator] = []
         self.stand_ins: list[StandIn] = []
         self.recipe: Recipe | None = None
-        self.leader: int | None = None
+        self.primary_index: int | None = None
         self.obstacle: str | None = None
         self.k = self.merged = 1
         self.weight, self.is_covered = 1.0, False
@@ -62,23 +62,23 @@ class Controller:
         self._loss: Tensor | None = None
 
     @property
-    def leading(self) -> Accumulator:
-        return self.accumulators[self.leader or 0]
+    def primary(self) -> Accumulator:
+        return self.accumulators[self.primary_index or 0]
 
     @property
     def begins_update(self) -> bool:
-        return not (self.leading.steps or self.leading.k)
+        return not (self.primary.steps or self.primary.k)
 
     @property
     def steps_to_update(self) -> int:
         """With the coming step."""
-        return int(max(1, min(self.k - self.leading.steps, self._steps_left)))
+        return int(max(1, min(self.k - self.primary.steps, self._steps_left)))
 
     @property
     def steps_to_halfway(self) -> int:
         """Those until the noise is measured, or 0. The two halves must each stay random."""
         is_wanted = self.feedback.schedule.reads_split and self.feedback.part is None
-        return max(0, self.k // 2 - self.leading.steps) if is_wanted else 0
+        return max(0, self.k // 2 - self.primary.steps) if is_wanted else 0
 
     def follow(self, optimizers: Sequence[Optimizer]) -> None:
         """Stand in for these optimizers. Those that they replace make their last update."""
@@ -94,7 +94,7 @@ class Controller:
             for each in optimizers
         ]
         self.stand_ins = [StandIn(o, partial(self._step, i)) for i, o in enumerate(optimizers)]
-        self.leader = self.obstacle = None
+        self.primary_index = self.obstacle = None
         if unknown := [type(a.optimizer).__name__ for a in self.accumulators if a.rule is None]:
             self.obstacle = f"no scaling rule is known for {unknown[0]}. Give one as carry_over"
             if self.feedback.ranks.rank == 0:
@@ -111,7 +111,7 @@ class Controller:
         Args:
             steps_left: until an end that no update may span, with the coming step.
         """
-        schedule, leading = self.feedback.schedule, self.leading
+        schedule, primary = self.feedback.schedule, self.primary
         self._steps_left = steps_left
         if self.begins_update:
             if (recipe := self.described(recipe)) != self.recipe:
@@ -121,7 +121,7 @@ class Controller:
             self.k = int(max(1, min(wanted, steps_left)))
         if self.steps and schedule.keeps_recipe:
             self.cost.begin()
-        is_alone = self.steps_to_update == 1 and not leading.steps
+        is_alone = self.steps_to_update == 1 and not primary.steps
         self.reduction.plan(self.accumulators, not is_alone)
 
     def note_loss(self, loss: Tensor) -> None:
@@ -130,9 +130,9 @@ class Controller:
         self._loss = loss if self._loss is None else self._loss + loss
 
     def count_step(self) -> None:
-        """A step of the leader that brings no gradient, as a merged forward pass has given it."""
+        """A step that brings no gradient, as a merged forward pass has given it."""
         self.is_covered = False
-        self._count(self.leader or 0)
+        self._count(self.primary_index or 0)
 
     def end_step(self, is_left_out: bool) -> None:
         """After a step. A process that left out `optimizer.step` must keep pace with the others."""
@@ -158,7 +158,7 @@ class Controller:
         feedback = self.feedback
         return {
             "accumulations": [accumulator.state_dict() for accumulator in self.accumulators],
-            "step": [self.k, self.steps, self.weight, self.merged, self.leader],
+            "step": [self.k, self.steps, self.weight, self.merged, self.primary_index],
             "update": [feedback.taken, feedback.loss, feedback.part, self._loss],
             "recipe": self.recipe and list(astuple(self.recipe)),
             "cost": self.cost.seconds,
@@ -169,7 +169,7 @@ class Controller:
         feedback, device = self.feedback, self.feedback.ranks.device
         for accumulator, saved in zip(self.accumulators, state["accumulations"], strict=False):
             accumulator.load_state_dict(saved)
-        self.k, self.steps, self.weight, self.merged, self.leader = state["step"]
+        self.k, self.steps, self.weight, self.merged, self.primary_index = state["step"]
         update = tree_map_only(Tensor, lambda tensor: tensor.to(device), state["update"])
         feedback.taken, feedback.loss, feedback.part, self._loss = update
         self.recipe = state["recipe"] and Recipe(*state["recipe"])
@@ -178,7 +178,7 @@ class Controller:
     def _step(self, index: int, *args: Any, **kwargs: Any) -> Any:
         if self.is_covered:
             return self.count_step()
-        self.leader = index if self.leader is None else self.leader
+        self.primary_index = index if self.primary_index is None else self.primary_index
         accumulator = self.accumulators[index]
         is_alone = not (accumulator.steps or accumulator.sums or self.reduction.is_local)
         if is_alone and self.merged == 1 and min(self.k, self._steps_left) <= 1:
@@ -198,7 +198,7 @@ class Controller:
 
         def read() -> Any:
             loss = closure and closure()
-            if index == self.leader and feedback.step is None:
+            if index == self.primary_index and feedback.step is None:
                 if feedback.schedule.reads_gradient or feedback.schedule.reads_noise:
                     _unscale(optimizer)
                 self._note_step(is_update=True)
@@ -226,7 +226,7 @@ class Controller:
         accumulator.count_step()
         accumulator.is_local |= self.reduction.is_local
         is_due = accumulator.steps >= max(self.k, accumulator.k) or self._steps_left <= 1
-        if index == (self.leader or 0):
+        if index == (self.primary_index or 0):
             self._note_step(is_due)
             if not is_due and self.k // 2 <= accumulator.k < self.k:
                 self.feedback.note_part(accumulator.optimizer, accumulator.sums, accumulator.weight)
@@ -256,7 +256,7 @@ class Controller:
                 asked: dict[str, Any] = {}
                 if accelerates and k > 1:
                     asked["_square"] = squared_length(accumulator.sums, device)
-                if index == (self.leader or 0):
+                if index == (self.primary_index or 0):
                     numbers = self._read(accumulator, k, weight or 1.0, asked)
                 else:
                     means = self.feedback.ranks.mean_numbers(list(asked.values()))
@@ -289,7 +289,7 @@ class Controller:
         accumulator = self.accumulators[index]
         accumulator.past = accumulator.past.after(k)
         accumulator.clear()
-        if index == (self.leader or 0):
+        if index == (self.primary_index or 0):
             self.feedback.finish()
         else:
             self.feedback.updates += 1

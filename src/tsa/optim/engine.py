@@ -79,7 +79,7 @@ class Engine:
         """Before a step that may have had more batches than `begin_step` was told."""
         controller, weight = self.controller, fmean(self._weights or [self.controller.weight])
         if weight != controller.weight and controller.reduction.ddp is None:
-            for gradient in gradients(controller.leading.optimizer).values():
+            for gradient in gradients(controller.primary.optimizer).values():
                 gradient.mul_(controller.weight / weight)
             controller.weight = weight
 

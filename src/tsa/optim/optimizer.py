@@ -102,7 +102,7 @@ class TSAOptimizer(Optimizer):
             return Summary()
         advice = "Give batches() your loss_fn, and padded batches are regrouped by length."
         summary = self._engine.summary(notes=[] if self._loss_fn else [advice])
-        if waiting := self._engine.controller.leading.steps:
+        if waiting := self._engine.controller.primary.steps:
             note = f"The last {waiting} steps wait for an update. Call flush() after a break."
             summary = replace(summary, notes=(*summary.notes, note))
         return summary
@@ -275,7 +275,7 @@ class TSAOptimizer(Optimizer):
         assert self._engine is not None
         module, ranks = nn.ModuleList(self._modules()), self._engine.feedback.ranks
         measured = MeasuredModel(module, ranks, skips_frozen=True, step=self._loss_fn)
-        return CheckedModel(measured, self._engine.controller.leading.parameters())
+        return CheckedModel(measured, self._engine.controller.primary.parameters())
 
     def _recipe(self) -> Recipe:
         """The user's run as it is now."""

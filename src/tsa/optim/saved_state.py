@@ -54,12 +54,12 @@ def _from_format_2(state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
         steps, gradients = old["steps"], old["gradients"]
         counted = {"k": steps, "weight": float(steps), "counts": dict.fromkeys(gradients, steps)}
         accumulations.append({**old, **counted})
-    leading = accumulations[state["leader"] or 0]
-    steps = leading["past"][1] + leading["steps"]
+    primary = accumulations[state["leader"] or 0]
+    steps = primary["past"][1] + primary["steps"]
     return {
         "accumulations": accumulations,
         "step": [state["length"], steps, 1.0, 1, state["leader"]],
-        "update": [own["taken"], leading["loss"], leading["part"], None],
+        "update": [own["taken"], primary["loss"], primary["part"], None],
         "feed": own["feed"],
         "is_raw": True,
         **dict.fromkeys(("recipe", "cost", "reduction", "regrouper", "merger")),

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pytorch_lightning import Trainer
+
 BATCH_HOOKS = ("on_train_batch_start", "on_train_batch_end")
 GRADIENT_HOOKS = (
     "on_before_zero_grad",
@@ -30,6 +32,6 @@ def class_names(instance: object) -> set[str]:
     return {cls.__name__ for cls in type(instance).__mro__}
 
 
-def callbacks_of(trainer: Any) -> list[Any]:
+def callbacks_of(trainer: Trainer) -> list[Any]:
     """Lightning sets the attribute from outside the class, so type checkers do not see it."""
-    return list(trainer.callbacks)
+    return list(vars(trainer)["callbacks"])

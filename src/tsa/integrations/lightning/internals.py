@@ -42,6 +42,7 @@ class TrainerAccess:
     """
 
     def __init__(self, trainer: Trainer, callback: object) -> None:
+        # Lightning sets many of its attributes from outside the class, unseen by type checkers.
         self.trainer: Any = trainer
         self.module: Any = trainer.lightning_module
         self._callback = callback
@@ -518,23 +519,23 @@ def _failure_as_warning(what: str) -> Iterator[None]:
 # What tsa-train needs of its own Trainer
 
 
-def logged_results(trainer: Any) -> Any:
+def logged_results(trainer: Trainer) -> Any:
     """What `self.log` has gathered in the loop that is running, by name."""
     return trainer._results
 
 
-def training_results(trainer: Any) -> Any:
+def training_results(trainer: Trainer) -> Any:
     return trainer.fit_loop.epoch_loop._results
 
 
-def skips_backward(trainer: Any) -> bool:
+def skips_backward(trainer: Trainer) -> bool:
     """Whether this is StochasticWeightAveraging's epoch that refreshes BatchNorm."""
     return bool(trainer.fit_loop._skip_backward)
 
 
-def keep_lightning_from_signals(trainer: Any) -> None:
+def keep_lightning_from_signals(trainer: Trainer) -> None:
     """Its own handlers save nothing, and can hang under DDP."""
-    trainer._signal_connector.register_signal_handlers = lambda: None
+    vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
 
 
 def skip_idle_work(trainer: Any) -> None:

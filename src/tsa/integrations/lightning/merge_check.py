@@ -110,7 +110,7 @@ class MergeCheck:
                 for h in homes
                 if not homes[h].endswith(EMPTY_HOOKS_IN)
             ]
-        if any(p._backward_hooks for p in self.controller.leading.parameters()):
+        if any(p._backward_hooks for p in self.controller.primary.parameters()):
             hooks.append("a hook on a parameter")
         is_synced = any(isinstance(m, nn.SyncBatchNorm) for m in module.modules())
         obstacles = {
@@ -155,7 +155,7 @@ class MergeCheck:
         found = compare(measured, Pool(batches, self.paddings).batch(), batches)
         if found.state:
             raise _Refusal(f"training_step changes {found.state}")
-        if habit := pace_keeping(measured, batches[0], self.controller.leading.optimizer):
+        if habit := pace_keeping(measured, batches[0], self.controller.primary.optimizer):
             raise _Refusal(f"training_step {habit}")
         listeners = (self.access.module, *self.trainer.callbacks)
         homes = (home_of(each, "on_train_batch_end") for each in listeners)
@@ -182,7 +182,7 @@ class MergeCheck:
 
     def moving_state(self) -> MovingState:
         module = self.access.module
-        return MovingState({type(module).__name__: module}, self.controller.leading.parameters())
+        return MovingState({type(module).__name__: module}, self.controller.primary.parameters())
 
     def is_adaptive(self) -> bool:
-        return is_adaptive(self.controller.leading.optimizer)
+        return is_adaptive(self.controller.primary.optimizer)

@@ -100,7 +100,7 @@ class Merger:
         step, plateaus = trainer.global_step + 1, trainer.lr_scheduler_configs
         return not (
             trainer.world_size > 1
-            or (self._has_listeners and self.controller.leading.steps + 1 >= self.controller.k)
+            or (self._has_listeners and self.controller.primary.steps + 1 >= self.controller.k)
             or step == trainer.max_steps
             or access.steps_in_epoch() + 1 == trainer.num_training_batches
             or access.batches_to_validation() == 1
@@ -143,14 +143,14 @@ class Merger:
         if not others:
             self._others = []
             return run()
-        before = controller.leading.k, controller.leading.past
+        before = controller.primary.k, controller.primary.past
         self._outputs = outputs = self._run_merged(run, arguments)
         self._earlier += [each.batch for each in (item, *others)]
         for other in others:
             other.role = "merged"
         if self.access.is_accumulating():
             return outputs
-        if before != (controller.leading.k, controller.leading.past):
+        if before != (controller.primary.k, controller.primary.past):
             self.merged_steps += controller.merged
         else:
             # The module or a loss scaler skipped the step, which must not cost the others theirs.
@@ -190,7 +190,7 @@ class Merger:
                         run(other / (count * each))
         self._has_gradient = True
         if self._others:
-            found = (p.grad for p in self.controller.leading.parameters() if p.grad is not None)
+            found = (p.grad for p in self.controller.primary.parameters() if p.grad is not None)
             self._versions = [(gradient, gradient._version) for gradient in found]
 
     def state_dict(self) -> dict[str, Any]:
@@ -208,8 +208,8 @@ class Merger:
 
     def _is_summed(self, item: Item) -> bool:
         """An update that came early, as for a new optimizer, has left the later batches out."""
-        leading = self.controller.leading
-        return item.role == "merged" and leading.k > leading.steps
+        primary = self.controller.primary
+        return item.role == "merged" and primary.k > primary.steps
 
     def _count(self, upcoming: Lookahead, each: int) -> int:
         """The steps to merge. All processes come to the same number."""

@@ -53,7 +53,7 @@ class RecipeFit(Fit):
         return self.engine.summary(self.merger.merged_steps, self.merger.notes())
 
     def state(self) -> dict[str, Any]:
-        upcoming, parameters = self.feed.upcoming, self.controller.leading.parameters()
+        upcoming, parameters = self.feed.upcoming, self.controller.primary.parameters()
         is_within_step = self.position.steps % self.trainer.accumulate_grad_batches
         found = enumerate(parameters if is_within_step and not self.position.is_over else ())
         own = {
@@ -150,7 +150,7 @@ class RecipeFit(Fit):
         own = self._own_state or state["processes"][ranks.rank % len(state["processes"])]
         self.engine.load_state_dict(state, own)
         self.merger.load_state_dict(own["merger"])
-        parameters = controller.leading.parameters()
+        parameters = controller.primary.parameters()
         for index, saved in own["partial"].items() if self._own_state else ():
             parameters[index].grad = as_gradient_of(parameters[index], saved)
         if own.get("is_raw") and access.module.automatic_optimization:
@@ -160,11 +160,11 @@ class RecipeFit(Fit):
 
     def _unscale_and_clip(self, scaler: Any) -> None:
         """Do to the sums of a checkpoint in format 2 what that release did at the update."""
-        leading, limit = self.controller.leading, self.trainer.gradient_clip_val
-        sums = list(leading.sums.values())
+        primary, limit = self.controller.primary, self.trainer.gradient_clip_val
+        sums = list(primary.sums.values())
         for total in sums if scaler is not None else ():
             total.div_(scaler.get_scale())
-        if sums and limit and (limit := limit * max(1, leading.k)):
+        if sums and limit and (limit := limit * max(1, primary.k)):
             norm = torch.stack([local(total).norm() for total in sums]).norm()
             for total in sums:
                 if self.trainer.gradient_clip_algorithm == "value":

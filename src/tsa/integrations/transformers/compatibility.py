@@ -1,12 +1,11 @@
 """The set-ups in which the Trainer is left alone, and those in which its batches are."""
 
 import inspect
-from typing import Any
 
 from transformers import Trainer
 
 
-def unsupported(trainer: Any) -> str | None:
+def unsupported(trainer: Trainer) -> str | None:
     """What takes the gradients or the optimizer's step out of reach, if anything does."""
     kind, args = trainer.accelerator.distributed_type.value, trainer.args
     sizes = [getattr(trainer, f"get_{name}_size", int)() for name in ("tp", "cp", "sp")]
@@ -22,7 +21,7 @@ def unsupported(trainer: Any) -> str | None:
     return next((reason for reason, is_so in found.items() if is_so), None)
 
 
-def regrouping_obstacle(trainer: Any) -> str | None:
+def regrouping_obstacle(trainer: Trainer) -> str | None:
     """What a check of `compute_loss` cannot see."""
     if trainer.neftune_noise_alpha is not None:
         return "NEFTune's noise depends on a batch's width"

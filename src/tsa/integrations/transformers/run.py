@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 from tsa.batching.loader_facts import stated_batch_size, stated_length
 from tsa.batching.ranks import Ranks
@@ -47,13 +47,15 @@ class Run(TrainerCallback):
 
     def __init__(
         self,
-        trainer: Any,
+        trainer: Trainer,
         collect: Callable[..., tuple[list[Any], Any]],
         schedule: Schedule,
         deals: bool,
         rule: Rule | None,
     ) -> None:
-        self.trainer, self._collect = trainer, collect
+        # By their types its model and optimizer may be None, which they are not during `train`.
+        self.trainer: Any = trainer
+        self._collect = collect
         self._schedule, self._deals, self._rule = schedule, deals, rule
         args = trainer.args
         self.ranks = Ranks(args.process_index, args.world_size, args.device)
@@ -229,7 +231,7 @@ class Run(TrainerCallback):
         path = next(filter(Path.is_file, paths), None)
         if not ranks.all(path is not None) or path is None:
             # The plain Trainer wrote it, and each of its steps was an update.
-            self.engine.controller.leading.past = Past(done, done)
+            self.engine.controller.primary.past = Past(done, done)
             return
         state = saved_state.upgraded(torch.load(path, map_location="cpu", weights_only=True))
         (own,) = state["processes"]
@@ -240,7 +242,7 @@ class Run(TrainerCallback):
             items, self._scale = own["weighing"]
             self._items = items.to(ranks.device) if isinstance(items, Tensor) else items
             self._counts_rows = state["counts_rows"]
-        elif self.engine.controller.leading.steps:
+        elif self.engine.controller.primary.steps:
             if ranks.rank == 0:
                 warnings.warn(
                     "The checkpoint is from between two updates, and this run has other batches "
@@ -289,7 +291,7 @@ class Run(TrainerCallback):
             step=self._mean_loss,
             owners=[trainer],
         )
-        return CheckedModel(measured, self.engine.controller.leading.parameters())
+        return CheckedModel(measured, self.engine.controller.primary.parameters())
 
     def _mean_loss(self, batch: Any) -> Tensor:
         """Processes make unequal numbers of these calls, so none may wait for another."""

@@ -20,7 +20,7 @@ def test_a_sketch_is_small_and_gives_the_ratio_in_adams_norm():
     for index, p in enumerate(weights):
         optimizer.state[p]["exp_avg_sq"] = torch.full(p.shape, 9.0**index)
     sketches = [sketch(optimizer, each, CPU) for each in (part, whole)]
-    square, distance = split_squares(optimizer, *sketches, is_adaptive=True)
+    _, square, distance = split_squares(optimizer, *sketches, is_adaptive=True)
     true_square = sum(whole[p].square().sum() / 3**i for i, p in enumerate(weights))
     true_distance = sum((part[p] - whole[p]).square().sum() / 3**i for i, p in enumerate(weights))
     assert float(distance / square) == pytest.approx(float(true_distance / true_square), rel=0.1)

@@ -48,9 +48,10 @@ def sketch(
 
 def split_squares(
     optimizer: Optimizer, part: Tensor, whole: Tensor, is_adaptive: bool
-) -> tuple[Tensor, Tensor]:
-    """‖whole‖² and ‖part − whole‖² of two sketches, in the optimizer's own norm gᵀg / √v.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """‖part‖², ‖whole‖² and ‖part − whole‖², as two sketches let them be estimated.
 
+    The norm is the optimizer's own, gᵀg / √v. For sharded weights the processes' mean is meant.
     An adaptive optimizer that keeps no v for each weight is given one for each tensor.
     """
     parameters, stride = _layout(optimizer)
@@ -66,7 +67,8 @@ def split_squares(
             moments.append(torch.ones_like(squares))
     # A weight that has had no gradient yet has no scale, and is left out.
     scales = torch.cat(moments).rsqrt().nan_to_num_(posinf=0.0)
-    return whole**2 @ scales, (part - whole) ** 2 @ scales
+    scales *= stride * max(map(shard_count, parameters), default=1)
+    return part**2 @ scales, whole**2 @ scales, (part - whole) ** 2 @ scales
 
 
 def _layout(optimizer: Optimizer) -> tuple[list[Tensor], int]:

@@ -130,9 +130,8 @@ class Feedback:
             step.gradient, step.products = gradient, numbers
             if numbers.get("_share", 1.0) < 1 - 1e-6:
                 share = numbers["_share"] / (self.ranks.count if is_part_local else 1)
-                # The part's own square has the same mean as this sum, and varies far more.
-                whole = numbers["_whole"]
-                step.split = GradientSplit(share, whole + numbers["_distance"], whole)
+                step.split = GradientSplit(share, numbers["_part"], numbers["_whole"])
+                step.split_distance = numbers["_distance"]
             if schedule.reads_noise and self._noise_meter:
                 measured = self._noise_meter.measured
                 with measured.undisturbed():
@@ -179,7 +178,8 @@ class Feedback:
         if part.shape != whole.shape:
             return {}
         squares = split_squares(optimizer, part / part_weight, whole, is_adaptive(optimizer))
-        return {"_share": part_weight / weight, "_whole": squares[0], "_distance": squares[1]}
+        named = dict(zip(("_part", "_whole", "_distance"), squares, strict=True))
+        return {"_share": part_weight / weight, **named}
 
     def _gradient(self) -> Any:
         if self.lends_gradient:

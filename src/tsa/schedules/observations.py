@@ -90,6 +90,7 @@ class GradientSplit:
     """The squared lengths, in the optimizer's own norm, of a batch's gradient and of a part's.
 
     The mean gradient of m samples has E‖g‖² = ‖G‖² + V/m, so the two give the signal and the noise.
+    Past 4,096 weights they are estimated from a sample of the entries.
 
     Attributes:
         part_share: the part's samples over the batch's; under 1.
@@ -131,9 +132,10 @@ class Step:
         recipe_steps: under `keep_recipe`, the k steps that the update took in.
         recipe_total: their running total, these included.
         recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
-        split: only for a schedule that `reads_split`, and an update of several forward epochs.
+        split: only for a schedule that `reads_split`, and an update of several forward passes.
         products: the values of the schedule's `inner_products`, where the engine has taken them.
         savings: for a schedule that `keeps_recipe`, from the second step on.
+        split_distance: with `split`, the squared distance between its two gradients.
     """
 
     number: int
@@ -150,3 +152,4 @@ class Step:
     split: GradientSplit | None = None
     products: dict[str, float] | None = None
     savings: Savings | None = None
+    split_distance: float | None = None

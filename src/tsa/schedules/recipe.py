@@ -1,6 +1,7 @@
 """TSA's criterion for a recipe that the user has already tuned."""
 
 import math
+from dataclasses import replace
 
 from tsa.schedules.checks import number
 from tsa.schedules.observations import GradientSplit, Recipe, Savings, Setting, Step
@@ -119,8 +120,11 @@ class RecipeTSA(WholeStepSchedule):
             return
         done, savings = max(1, step.recipe_total), step.savings or Savings(per_update=1.0)
         self.waited += step.recipe_steps
-        if step.split is not None and step.split.whole_square > 0:
-            self._note(noise_share(step.split), step.recipe_steps, done)
+        if (split := step.split) is not None and split.whole_square > 0:
+            if step.split_distance is not None:
+                # The part's own square has the same mean as this sum, and varies far more.
+                split = replace(split, part_square=split.whole_square + step.split_distance)
+            self._note(noise_share(split), step.recipe_steps, done)
         most = max(1, min(self.largest_batch // self.n, self.epoch_steps or math.inf))
         self.k = max(1.0, min(self.k, most))
         # A released checkpoint has a k and no means. That k stays until the next measurement.

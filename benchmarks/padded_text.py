@@ -181,7 +181,7 @@ def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways:
         for way in ways
         if way != "plain"
     ]
-    for way in ways:
+    for way in ways[1:]:
         computed = geometric_mean(tokens[name, way] for name in names)
         together = pooled([scores[name, way] for name in names])
         rows.append(["**mean**", WAYS[way], f"{computed:.2f}", *together.cells()])

@@ -122,6 +122,17 @@ def test_a_loss_that_regrouping_would_change_keeps_its_batches(loss):
     assert "Nothing was regrouped" in str(summary)
 
 
+@pytest.mark.parametrize(("loss", "regroups"), [(dict_loss, True), (contrastive, False)])
+def test_the_rounding_of_bfloat16_is_no_dependence_on_the_padding(loss, regroups):
+    def rounded(model, batch):
+        with torch.autocast("cpu", torch.bfloat16):
+            value = loss(model, batch)
+        # The gradient then differs between two shapes as much as a deep model's does.
+        return value + (0.05 if len(batch["labels"]) == 6 else 0) * (value - value.detach())
+
+    assert bool(own_loop(loader_of("dict"), rounded)[1].padding_cut) == regroups
+
+
 def test_a_new_bert_without_its_mask_is_seen_to_depend_on_the_padding():
     from transformers import BertConfig, BertForSequenceClassification
 

@@ -21,6 +21,8 @@ from tsa.measure.rehearsal import rehearsal, schedulers_of
 
 # Well over the rounding of 32-bit floats; of TF32, or one that tips a ReLU; and of 16-bit floats.
 _TOLERANCE, _LOOSE_TOLERANCE, _SHORT_FLOAT_TOLERANCE = 1e-4, 2e-3, 3e-2
+# In bfloat16, a pretrained GPT-2's gradient moves by 4% with the shape of its batch alone.
+_SHORT_GRADIENT = 0.12
 _KINKS = ("relu", "max", "min", "clamp", "hard", "abs", "l1", "hinge", "margin", "topk", "sort")
 # A loss near 0 is a difference of numbers near 1, and has their rounding.
 _ROUNDING_OF_ONE = 3e-6
@@ -61,7 +63,8 @@ class Comparison:
         mean = sum(share * part.gradient for share, part in zip(shares, self.parts, strict=True))
         # A loss that draws random numbers differs from itself, and must differ by more to count.
         chance = float((gradient - self.again.gradient).norm())
-        allowed = self.tolerance * float(gradient.norm()) + 2 * chance + 1e-12
+        tolerance = _SHORT_GRADIENT if self.tolerance >= _SHORT_FLOAT_TOLERANCE else self.tolerance
+        allowed = tolerance * float(gradient.norm()) + 2 * chance + 1e-12
         allowed_loss = (0.25 if self.is_random else self.tolerance) * abs(loss) + 1e-6
         allowed_loss += 3 * abs(loss - self.again.loss)
         return max(float((gradient - mean).norm()) / allowed, abs(loss - mean_loss) / allowed_loss)

@@ -5,7 +5,7 @@
     python examples/classify_sentences.py
 
 The model (90 MB) is downloaded from Hugging Face. The sentences are from the docstrings of six
-libraries that are installed with tsa. The plain run takes 2.5 minutes on one core.
+libraries that are installed with tsa. The plain run takes 3 minutes on one core.
 """
 
 import argparse

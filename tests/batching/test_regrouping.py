@@ -128,7 +128,7 @@ def test_the_rounding_of_bfloat16_is_no_dependence_on_the_padding(loss, regroups
         with torch.autocast("cpu", torch.bfloat16):
             value = loss(model, batch)
         # The gradient then differs between two shapes as much as a deep model's does.
-        return value + (0.05 if len(batch["labels"]) == 6 else 0) * (value - value.detach())
+        return value + 0.05 * (value - value.detach()) if len(batch["labels"]) == 6 else value
 
     assert bool(own_loop(loader_of("dict"), rounded)[1].padding_cut) == regroups
 

@@ -351,6 +351,17 @@ def test_what_counts_on_every_step_gets_every_step(module):
     assert_same_end(*beside_plain(module))
 
 
+def test_a_running_maximum_is_no_counter():
+    class Noting(Slope):
+        largest = 0
+
+        def training_step(self, batch, batch_idx):
+            self.largest = max(self.largest, len(batch))
+            return super().training_step(batch, batch_idx)
+
+    assert beside_plain(Noting)[0].largest > N
+
+
 def test_a_frozen_backbones_activations_limit_a_merged_batch_too():
     class Backbone(Slope):
         def __init__(self, is_trained):

@@ -29,13 +29,16 @@ def pace_keeping(measured: MeasuredModel, batch: Any, optimizer: Optimizer) -> s
         step()
         if _rates(optimizer) != rates:
             return "sets the learning rate"
-        counters = [
-            (now, name)
+        changed = [
+            (now, name, value)
             for now, old in before
             for name, value in now.items()
             if type(value) is int and value is not old.get(name)
         ]
-        if counters:
+        if changed:
+            step()
+        # A running maximum stays where it is on the same batch, and a counter moves again.
+        if counters := [(now, name) for now, name, value in changed if now.get(name) != value]:
             for owner, name in counters:
                 owner[name] = _watched(owner[name], uses)
             step()

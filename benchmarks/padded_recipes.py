@@ -11,11 +11,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 import transformers
+from results import Run, print_table
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
@@ -179,3 +181,16 @@ RECIPES = {
     "tagger": PaddedRecipe("BERT tagger", paragraphs_to_capitalise, tagger, 8, 250),
     "seq2seq": PaddedRecipe("BART", speeches_from_keywords, translator, 16, 400),
 }
+
+
+def print_recipes(runs: dict[tuple[str, str], list[Run]], names: list[str]) -> None:
+    """The table of the plain runs."""
+    rows = []
+    for name in names:
+        plain, recipe = runs[name, "plain"], RECIPES[name]
+        padding = 1 - mean(r["tokens"] / r["positions"] for r in plain)
+        losses, seconds = [r["loss"] for r in plain], mean(r["seconds"] for r in plain)
+        facts = [recipe.batch_size, recipe.steps, plain[0]["rate"], f"{padding:.0%}"]
+        spread = f"{min(losses):.3f} to {max(losses):.3f}"
+        rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
+    print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)

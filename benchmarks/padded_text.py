@@ -13,14 +13,14 @@ import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 import transformers
 from opponents import AcceleratedBatch
-from padded_recipes import IGNORED, PAD, RECIPES, Module, PaddedRecipe, collate
+from padded_recipes import IGNORED, PAD, RECIPES, Module, PaddedRecipe, collate, print_recipes
 from results import LONGER, SCORE_COLUMNS, Results, Run, pooled, print_table, ratio, score, tuned
 from torch.utils.data import DataLoader
 from transformers.trainer_pt_utils import LengthGroupedSampler
@@ -161,15 +161,7 @@ def runs_of(results: Results, name: str, way: str, seed: int) -> list[Run]:
 
 
 def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways: list[str]) -> None:
-    rows = []
-    for name in names:
-        plain, recipe = runs[name, "plain"], RECIPES[name]
-        padding = 1 - mean(r["tokens"] / r["positions"] for r in plain)
-        losses, seconds = [r["loss"] for r in plain], mean(r["seconds"] for r in plain)
-        facts = [recipe.batch_size, recipe.steps, plain[0]["rate"], f"{padding:.0%}"]
-        spread = f"{min(losses):.3f} to {max(losses):.3f}"
-        rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
-    print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)
+    print_recipes(runs, names)
     scores = {key: score(found, runs[key[0], "plain"], LONGER_SEEDS) for key, found in runs.items()}
     tokens = {
         key: ratio((r for r in found if r["length"] == 1), runs[key[0], "plain"], "positions")

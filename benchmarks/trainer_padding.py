@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 import transformers
-from padded_recipes import IGNORED, RECIPES, PaddedRecipe, Sample, collate
+from padded_recipes import IGNORED, RECIPES, PaddedRecipe, Sample, collate, print_recipes
 from results import Results, Run, percent, print_table, ratio, tuned
 
 from tsa.integrations.transformers import TSATrainer
@@ -108,15 +108,7 @@ def rate_of(results: Results, name: str, way: str) -> float:
 
 
 def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways: list[str]) -> None:
-    rows = []
-    for name in names:
-        plain, recipe = runs[name, "plain"], RECIPES[name]
-        padding = 1 - mean(r["tokens"] / r["positions"] for r in plain)
-        losses, seconds = [r["loss"] for r in plain], mean(r["seconds"] for r in plain)
-        facts = [recipe.batch_size, recipe.steps, plain[0]["rate"], f"{padding:.0%}"]
-        spread = f"{min(losses):.3f} to {max(losses):.3f}"
-        rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
-    print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)
+    print_recipes(runs, names)
     columns = ("positions", "updates", "seconds", "loss")
     ratios = {
         (name, way): [ratio(found, runs[name, "plain"], column) for column in columns]

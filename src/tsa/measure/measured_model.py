@@ -15,6 +15,7 @@ from tsa.batching.ranks import Ranks
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.measure.buckets import flatten
+from tsa.measure.replacing import replaced
 
 
 class MeasuredModel:
@@ -114,10 +115,7 @@ class MeasuredModel:
     @contextmanager
     def muted(self) -> Iterator[None]:
         """`self.log` does nothing inside."""
-        with ExitStack() as undo:
-            for name in ("log", "log_dict"):
-                undo.callback(_restore_entry, vars(self.module), name, vars(self.module).get(name))
-                vars(self.module)[name] = _log_nothing
+        with replaced(self.module, log=_log_nothing, log_dict=_log_nothing):
             yield
 
     @contextmanager
@@ -195,13 +193,6 @@ def _uncompiled() -> Iterator[None]:
 
 def _log_nothing(*_args: Any, **_kwargs: Any) -> None:
     pass
-
-
-def _restore_entry(entries: dict[str, Any], name: str, value: Any) -> None:
-    if value is None:
-        del entries[name]
-    else:
-        entries[name] = value
 
 
 def _restore_buffer(module: nn.Module, name: str, buffer: Tensor, value: Tensor) -> None:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from itertools import takewhile
-from typing import Any, Literal
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -12,11 +12,10 @@ from tsa.batching.lookahead import Item, Lookahead
 from tsa.batching.pool import Pool
 from tsa.batching.rows import columns
 from tsa.integrations.lightning.hooks import BATCH_HOOKS, EMPTY_HOOKS_IN, defines, home_of
-from tsa.integrations.lightning.internals import TrainerAccess
 from tsa.integrations.lightning.merge_check import MergeCheck
 from tsa.measure.footprint import free_memory, is_out_of_memory
-from tsa.measure.measured_model import MeasuredModel, loss_in
-from tsa.optim.engine import Engine
+from tsa.measure.measured_model import loss_in
+from tsa.measure.replacing import replaced
 
 # The hooks of these do nothing at a step at which no log, checkpoint or update is due.
 _PERIODIC = ("tqdm_progress", "rich_progress", "model_checkpoint", "timer", "lr_monitor")
@@ -34,18 +33,11 @@ class Merger:
     rules merging out.
     """
 
-    def __init__(
-        self,
-        access: TrainerAccess,
-        measured: MeasuredModel,
-        engine: Engine,
-        micro_batch: int | Literal["auto"] | None,
-        size: int,
-    ) -> None:
-        self.access, self.measured, self.engine = access, measured, engine
-        self.trainer, self.controller = access.trainer, engine.controller
-        self.micro_batch, self.merged_steps = micro_batch, 0
-        self.check = MergeCheck(access, measured, engine, micro_batch, size)
+    def __init__(self, check: MergeCheck) -> None:
+        self.check, self.merged_steps = check, 0
+        self.access, self.measured, self.engine = check.access, check.measured, check.engine
+        self.trainer, self.controller = check.trainer, check.controller
+        access, micro_batch, size = check.access, check.micro_batch, check.size
         self._outputs: dict[str, Any] = {}
         self._others: list[Item] = []
         self._earlier: list[Any] = []
@@ -68,7 +60,7 @@ class Merger:
         access.wrap(self.trainer.strategy, "optimizer_step", self._step)
 
     def notes(self) -> list[str]:
-        if self.micro_batch is None:
+        if self.check.micro_batch is None:
             return ['micro_batch="auto" would regroup padded batches, and merge small ones.']
         return [f"Nothing was merged: {self.check.obstacle}."] if self.check.obstacle else []
 
@@ -115,7 +107,7 @@ class Merger:
     def prepare(self, upcoming: Lookahead, place: int, each: int) -> None:
         """Choose the batches to merge with the next, which has that place in a step of `each`."""
         controller, self._others = self.controller, []
-        if self.micro_batch is None or upcoming.waiting[0].role == "merged":
+        if self.check.micro_batch is None or upcoming.waiting[0].role == "merged":
             return
         if place == 0:
             self._earlier = []
@@ -281,8 +273,7 @@ class Merger:
     @contextmanager
     def _logs_counted(self, calls: list[None], skipped: int = 0) -> Iterator[None]:
         """What is logged twice would count twice, or wait for processes that have gone on."""
-        module, attributes = self.access.module, vars(self.access.module)
-        own, was_set = module.log, "log" in attributes
+        own = self.access.module.log
 
         def log(*args: Any, **kwargs: Any) -> None:
             calls.append(None)
@@ -290,11 +281,8 @@ class Merger:
                 own(*args, **kwargs)
 
         # A compiled step would be compiled again for each new function.
-        attributes.update({} if self._is_compiled else {"log": log})
-        try:
+        with nullcontext() if self._is_compiled else replaced(self.access.module, log=log):
             yield
-        finally:
-            attributes.update(log=own) if was_set else attributes.pop("log", None)
 
     @contextmanager
     def _watched(self) -> Iterator[None]:

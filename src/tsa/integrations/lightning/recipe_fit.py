@@ -17,6 +17,7 @@ from tsa.batching.rows import row_count
 from tsa.batching.upcoming import draws_of
 from tsa.integrations.lightning.fit import Fit
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
+from tsa.integrations.lightning.merge_check import MergeCheck
 from tsa.integrations.lightning.merging import Merger
 from tsa.measure.buckets import local
 from tsa.measure.loss_check import CheckedModel
@@ -142,7 +143,7 @@ class RecipeFit(Fit):
         regrouper = Regrouper(partial(CheckedModel, self.measured), ranks) if regroups else None
         self.engine = Engine(controller, regrouper)
         self.merger = Merger(
-            access, self.measured, self.engine, self.options.micro_batch, self._size
+            MergeCheck(access, self.measured, self.engine, self.options.micro_batch, self._size)
         )
         if not state:
             self._start_schedule(setting_of(controller, self._recipe()))

@@ -4,7 +4,6 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from tsa.integrations.transformers.compatibility import regrouping_obstacle
 from tsa.integrations.transformers.feed import REREAD, Feed
 from tsa.measure.loss_check import CheckedModel
 from tsa.measure.measured_model import MeasuredModel
+from tsa.measure.replacing import replaced
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
 from tsa.optim.engine import Engine, judges_progress, setting_of
@@ -165,7 +165,7 @@ class Run(TrainerCallback):
             loss = step(items)
         else:
             accelerator, backward = trainer.accelerator, trainer.accelerator.backward
-            with _replaced(accelerator, backward=lambda loss, **kw: backward(loss * factor, **kw)):
+            with replaced(accelerator, backward=lambda loss, **kw: backward(loss * factor, **kw)):
                 loss = step(None if items is None else items * factor) * factor
         if engine.regrouper is not None:
             engine.regrouper.rechecks.after_forward()
@@ -186,7 +186,7 @@ class Run(TrainerCallback):
         if self.engine is None:
             return
         own = {"feed": self.feed.state_dict(), "weighing": [self._items, self._scale]}
-        with _replaced(self.engine.feedback, taken=self.engine.feedback.taken - self._samples()):
+        with replaced(self.engine.feedback, taken=self.engine.feedback.taken - self._samples()):
             state = self.engine.state_dict(None, **own)
         state |= {"counts_rows": self._counts_rows, "loader_size": self._size}
         Path(folder).mkdir(parents=True, exist_ok=True)
@@ -301,23 +301,10 @@ class Run(TrainerCallback):
             "reduce": lambda tensor, *_, **__: tensor,
         }
         with (
-            _replaced(trainer, log=lambda *_, **__: None),
-            _replaced(trainer.accelerator, **(local if self.ranks.count > 1 else {})),
+            replaced(trainer, log=lambda *_, **__: None),
+            replaced(trainer.accelerator, **(local if self.ranks.count > 1 else {})),
         ):
             (batch,), items = self._collect(iter([batch]), 1, self.ranks.device)
             trainer.current_gradient_accumulation_steps = 1
             inputs = trainer._prepare_inputs(batch)
             return trainer.compute_loss(trainer.model, inputs, num_items_in_batch=items)
-
-
-@contextmanager
-def _replaced(owner: Any, **values: Any) -> Iterator[None]:
-    attributes = vars(owner)
-    with ExitStack() as undo:
-        for name in values:
-            if name in attributes:
-                undo.callback(attributes.__setitem__, name, attributes[name])
-            else:
-                undo.callback(attributes.pop, name)
-        attributes.update(values)
-        yield

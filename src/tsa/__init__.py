@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tsa.optim.optimizer import TSAOptimizer
     from tsa.optim.summary import Summary
     from tsa.training.trained_model import load_model, load_preprocessing
+    from tsa.unpadding import Unpadding, UnpaddingSummary, unpad
 
 __version__ = "0.2.0"
 __all__ = [
@@ -21,8 +22,11 @@ __all__ = [
     "Summary",
     "TSABatchCallback",
     "TSAOptimizer",
+    "Unpadding",
+    "UnpaddingSummary",
     "load_model",
     "load_preprocessing",
+    "unpad",
 ]
 
 # torch and Lightning take seconds to import, and --help, tsa-plan and tsa-report need neither.
@@ -32,6 +36,9 @@ _IMPORTED_ON_USE = {
     "TSAOptimizer": "tsa.optim.optimizer",
     "load_model": "tsa.training.trained_model",
     "load_preprocessing": "tsa.training.trained_model",
+    "Unpadding": "tsa.unpadding",
+    "UnpaddingSummary": "tsa.unpadding",
+    "unpad": "tsa.unpadding",
 }
 
 sys.meta_path.append(MovedModules())

@@ -13,13 +13,13 @@ TASKS = ["sentences", "tokens", "causal", "masked", "seq2seq", "lora"]
 _SIZES = {"vocab_size": WORDS, "pad_token_id": PAD, "eos_token_id": END, "bos_token_id": END}
 
 
-def model_for(task, dropout=0.0):
+def model_for(task, dropout=0.0, width=16, inner=16):
     torch.manual_seed(0)
     if task == "seq2seq":
         sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2}
         config = hf.T5Config(**_SIZES, **sizes, dropout_rate=dropout, decoder_start_token_id=PAD)
         return hf.T5ForConditionalGeneration(config)
-    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1}
+    sizes = {"hidden_size": width, "intermediate_size": inner, "num_hidden_layers": 1}
     sizes |= {**_SIZES, "num_attention_heads": 2, "max_position_embeddings": 64}
     if task in ("causal", "lora"):
         model = hf.LlamaForCausalLM(hf.LlamaConfig(**sizes, attention_dropout=dropout))
@@ -129,7 +129,3 @@ def weights(trainer):
 
 def logged(trainer, name="loss"):
     return [entry[name] for entry in trainer.state.log_history if name in entry]
-
-
-def positions(trainer):
-    return sum(rows * width for rows, width in trainer.shapes)

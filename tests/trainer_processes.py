@@ -8,7 +8,7 @@ import torch
 import transformers as hf
 import trl
 from datasets import Dataset
-from tiny_transformers import N, arguments, logged, rows_for, sgd, tokenizer, trained, weights
+from tiny_transformers import N, arguments, rows_for, sgd, tokenizer, trained, weights
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
@@ -39,14 +39,15 @@ def main(folder):
         if "processing_class" in options:
             options["args"] = arguments(folder / name, trl.SFTConfig, bf16=False, **settings)
         trainer = trained(folder / name, *args, settings=settings, **options)
-        found[name] = {"weights": weights(trainer), "loss": logged(trainer)}
+        found[name] = {"weights": weights(trainer)}
         found[name]["summary"] = str(getattr(trainer, "summary", ""))
-        found[name]["rows"] = sorted({rows for rows, _ in trainer.shapes})
 
     four = {"schedule": Constant(8 * N)}
     for task in ("causal", "sentences"):
         run(f"{task} large", task, hf.Trainer, settings=sgd(4))
         run(task, task, settings=sgd(), **four)
+    apart = {"average_tokens_across_devices": False}
+    run("apart", settings=sgd() | apart | {"max_grad_norm": 0.1}, **four)
     run("plain", "causal", hf.Trainer, 0.1, settings={})
     run("k=1", "causal", dropout=0.1, settings={}, schedule=Constant())
 

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import torch
-from padded import Reader, ReaderModule, dict_loss, loader_of, sentences
+from padded import Reader, ReaderModule, dict_loss, loader_of, sentences, wide_reader
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.environments import TorchElasticEnvironment
@@ -197,24 +197,29 @@ def synced_logs():
 
 
 def one_rank_is_padded():
-    """Only the second process finds something to check."""
+    """Only the first process has batches that could be merged."""
     rows = sentences(64) if RANK else [row.repeat(4)[:12] for row in sentences(64)]
-    options = {"data": lambda: loader_of("dict", rows), "use_distributed_sampler": False}
+    options = {"data": lambda: loader_of(rows), "use_distributed_sampler": False}
     return [
-        run(keeping(64, micro_batch=each), ReaderModule("dict"), unused(), **options).weights()
+        run(keeping(64, micro_batch=each), ReaderModule(), **options).weights()
         for each in ("auto", None)
     ]
 
 
-def unused():
-    return DDPStrategy(find_unused_parameters=True)
+def unpadded():
+    def data():
+        return loader_of(sentences(768)[RANK::2], 32)
 
+    def module():
+        return ReaderModule(wide_reader(0.1), torch.optim.Adam, 1e-3)
 
-def regrouped():
-    callback, rows = keeping(64, micro_batch="auto"), sentences()[RANK::2]
-    options = {"data": lambda: loader_of("dict", rows), "use_distributed_sampler": False}
-    module = run(callback, ReaderModule("dict"), unused(), max_epochs=1, **options)
-    return module.weights(), callback.summary.padding_cut
+    def callback():
+        made.append(keeping(256, micro_batch="auto"))
+        return made[-1]
+
+    made, options = [], {"data": data, "use_distributed_sampler": False, "max_epochs": 1}
+    runs = resumed_from("unpadded", (6,), module, callback, **options)
+    return runs, [each.summary for each in made]
 
 
 class Loss(torch.nn.Sequential):
@@ -225,7 +230,6 @@ class Loss(torch.nn.Sequential):
 def own_loop():
     def trained(stop=None, saved=None, scaler=None):
         reader, reduced = Reader(), []
-        reader.rnn = None
         ddp = DistributedDataParallel(Loss(reader))
         ddp.register_comm_hook(
             None, lambda _, bucket: reduced.append(0) or allreduce_hook(_, bucket)
@@ -235,7 +239,7 @@ def own_loop():
         if saved:
             reader.load_state_dict(saved[0])
             optimizer.load_state_dict(saved[1])
-        data = list(loader_of("dict", sentences()[RANK::2]))[saved[2] if saved else 0 :]
+        data = list(loader_of(sentences()[RANK::2]))[saved[2] if saved else 0 :]
         for step, batch in enumerate(optimizer.batches(data, ddp), 1):
             optimizer.zero_grad()
             scaler.scale(ddp(batch)).backward()
@@ -243,14 +247,14 @@ def own_loop():
             scaler.update()
             if step == stop:
                 return copy.deepcopy((reader.state_dict(), optimizer.state_dict(), step))
-        return reader.weights(), len(reduced), optimizer.summary.padding_cut
+        return reader.weights(), len(reduced)
 
     return trained(), trained(saved=trained(stop=6)), trained(scaler=torch.amp.GradScaler("cpu"))
 
 
 SCENARIOS = (
     *(recipe, accumulation, resume, resume_measuring, split_stream, gan, early_stop, memory),
-    *(static_graph, default_passes, synced_logs, one_rank_is_padded, regrouped, own_loop),
+    *(static_graph, default_passes, synced_logs, one_rank_is_padded, unpadded, own_loop),
     # Last, since it fails with torch 2.5.
     sharded,
 )

@@ -9,7 +9,6 @@ from types import ModuleType
 # Each present module of tsa, and the paths that releases had for it or for a part of it.
 _FORMER_PATHS = {
     "batching.chunk_reader": "batching.reader",
-    "batching.pool": "batching.joining",
     "batching.same_data": "callbacks.same_data",
     "config.schema": "config.directions config.types",
     "config.target_schemas": "config.data_schemas config.model_schemas",
@@ -22,6 +21,7 @@ _FORMER_PATHS = {
     "integrations.lightning.base": "callbacks.base",
     "integrations.lightning.callback": "callbacks.batch",
     "integrations.lightning.compatibility": "callbacks.compatibility",
+    "integrations.lightning.concatenation": "batching.joining batching.pool",
     "integrations.lightning.fit": "callbacks.fit",
     "integrations.lightning.internals": (
         "callbacks.loader_access callbacks.resume_access callbacks.trainer_access training.overhead"
@@ -30,6 +30,8 @@ _FORMER_PATHS = {
         "callbacks.due_steps callbacks.recipe_batches stepping.joined_passes"
     ),
     "integrations.lightning.micro_batches": "stepping.cut_passes",
+    "integrations.lightning.pace": "measure.pace",
+    "integrations.lightning.rechecks": "batching.rechecks",
     "integrations.lightning.recipe_fit": "callbacks.recipe_clock callbacks.recipe_loader",
     "integrations.lightning.resized_fit": "callbacks.update_clock",
     "integrations.lightning.step_logs": "callbacks.step_logs",

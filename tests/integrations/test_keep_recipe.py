@@ -4,7 +4,9 @@ import csv
 import math
 import warnings
 from functools import partial
+from pathlib import Path
 
+import lightning_fabric
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -285,7 +287,9 @@ def test_an_ordinary_recipe_gets_no_warning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         train(keeping(12, micro_batch="auto"), Net(0.2, one_cycle, norm=True), max_epochs=2)
-    assert [str(w.message) for w in caught if "lightning" not in w.filename] == []
+    theirs = Path(pl.__file__).parent, Path(lightning_fabric.__file__).parent
+    ours = [w for w in caught if not any(map(Path(w.filename).is_relative_to, theirs))]
+    assert [str(w.message) for w in ours] == []
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -22,7 +23,8 @@ from recipes import (
     train,
 )
 from torch.testing import assert_close
-from torch.utils.data import default_collate
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import DataLoader, default_collate
 from toys import Net, Points, Stream, loader
 
 from tsa import TSABatchCallback
@@ -33,6 +35,11 @@ def padded(rows):
     """Pads to a length that depends on the batch."""
     batch = default_collate(rows)
     return {**batch, "padding": torch.zeros(len(rows), int(batch["id"].max()))}
+
+
+def reordered(rows):
+    batch = default_collate(rows)
+    return dict(reversed(batch.items())) if batch["id"][0] % 2 else batch
 
 
 class WarmedByHand(Net):
@@ -54,8 +61,8 @@ def both(micro_batch="auto", module=lambda: Net(optimizer=one_cycle), others=lis
         {"micro_batch": 12},
         {"accumulate_grad_batches": 2},
         {"accumulate_grad_batches": 3, "val_check_interval": 4},
-        {"data": lambda: batches(collate_fn=padded)},
-        {"data": lambda: batches(collate_fn=padded, num_workers=1), "micro_batch": 12},
+        {"data": lambda: batches(collate_fn=reordered)},
+        {"data": lambda: batches(collate_fn=reordered, num_workers=1), "micro_batch": 12},
         {"data": lambda: batches(Stream())},
         {"val_check_interval": 5},
         {"max_steps": 17},
@@ -70,6 +77,68 @@ def test_merged_batches_give_the_same_run(options):
     assert merged.trainer.global_step == single.trainer.global_step
     assert_close(merged.weights(), single.weights(), atol=2e-5, rtol=0)
     assert type(merged.trainer.train_dataloader) is type(single.trainer.train_dataloader)
+
+
+def test_batches_of_other_shapes_stay_apart():
+    merged, single = both(data=lambda: batches(collate_fn=padded, shuffle=False))
+    assert max(pass_sizes(merged)) == N
+    assert torch.equal(merged.weights(), single.weights())
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda task: torch.full((N,), task),
+        lambda task: torch.full((N, 2), bool(task)),
+        lambda task: [f"task {task}"] * N,
+        lambda task: np.full(N, task),
+        lambda task: task,
+    ],
+    ids=["integers", "bools", "strings", "array", "number"],
+)
+def test_only_batches_of_one_task_are_merged(column):
+    tasks = [0] * 5 + [1, 1, 1, 0, 1, 0, 0]
+
+    class ByTask(Net):
+        def loss(self, batch):
+            named = batch["task"] if isinstance(batch["task"], int) else batch["task"][0]
+            is_first = str(named) == str(first if isinstance(first, int) else first[0])
+            return super().loss(batch) * (1 if is_first else 3)
+
+    def data():
+        pairs = zip(batches(Points(48), shuffle=False), tasks, strict=True)
+        return DataLoader([batch | {"task": column(task)} for batch, task in pairs], None, **as_is)
+
+    first, as_is = column(0), {"collate_fn": lambda batch: batch}
+    merged, single = both(module=ByTask, data=data)
+    assert max(pass_sizes(merged)) > N
+    assert_close(merged.weights(), single.weights(), atol=2e-5, rtol=0)
+
+
+def test_a_checkpoint_amid_merged_steps_holds_no_sample_and_resumes_exactly(tmp_path):
+    def run(**options):
+        def data():
+            return batches(Points(48, jitter=0.3))
+
+        # The first check reads a batch that the first update, of one step, does not take.
+        callback = TSABatchCallback(keep_recipe=True, micro_batch="auto", schedule=Measuring())
+        return train(callback, Net(0.2, one_cycle), data, max_epochs=1, **options)
+
+    class Measuring(Constant):
+        reads_split = True
+
+        def update(self, step):
+            self.batch_size = N if step.number < 3 else 6 * N
+
+    saver = own.ModelCheckpoint(tmp_path, save_top_k=-1, every_n_train_steps=1)
+    straight, waiting = run(others=[saver], enable_checkpointing=True), set()
+    for path in tmp_path.iterdir():
+        state = torch.load(path, weights_only=True)["callbacks"]["TSABatchCallback"]
+        feed = state["processes"][0]["feed"]
+        waiting |= {is_merged for _, is_merged in feed["waiting"]}
+        assert not any(getattr(x, "shape", ())[:1] == (N,) for x in tree_leaves(feed))
+        assert torch.equal(run(ckpt_path=path).weights(), straight.weights()), path.name
+    assert waiting == {False, True}
 
 
 def test_checkpoints_and_logs_come_at_the_same_steps(tmp_path):

@@ -1,4 +1,4 @@
-"""Checkpoints of these runs, in format 1 from the release 34f4ab2 and in format 2 from e8b0caa."""
+"""Checkpoints of these runs: format 1 from the release 34f4ab2, 2 from e8b0caa, 3 from 971e8d5."""
 
 import importlib
 from functools import partial
@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from recipes import one_cycle, train
+from padded import Reader, ReaderModule, loader_of
+from recipes import keeping, one_cycle, train
+from torch.testing import assert_close
 from toys import Net, Points, Stream, fit, loader
 
-from tsa import TSABatchCallback
+from tsa import TSABatchCallback, TSAOptimizer
 from tsa.moved_modules import MOVED
 from tsa.schedules import Constant
 
@@ -59,6 +61,60 @@ def test_the_default_rule_takes_over_the_releases_state():
     assert 41 < callback.updates <= 41 + 78 - 50
     weights = [-0.37544903, -0.23048650, -0.62214714]
     assert module.weights()[:3].tolist() == pytest.approx(weights, abs=0.1)
+
+
+FORMAT_3 = Path(__file__).parent / "format_3"
+assert_equal = partial(assert_close, atol=0, rtol=0)
+
+
+def test_the_callback_keeps_the_weights_and_the_sum_of_regrouped_batches():
+    old = torch.load(FORMAT_3 / "regrouped.ckpt", weights_only=True)
+    (own,) = old["callbacks"]["TSABatchCallback"]["processes"]
+    assert [item["role"] for item in own["waiting"]] == ["dealt"] * 2
+    module, steps = ReaderModule(optimizer=torch.optim.Adam), []
+
+    def compare(batch, index):
+        if not steps:
+            assert_equal(module.state_dict(), old["state_dict"])
+            assert_equal(module.optimizers().state_dict()["state"], adam)
+            (now,) = callback.state_dict()["processes"]
+            assert_equal(now["accumulations"], own["accumulations"])
+        steps.append(index)
+
+    module.on_train_batch_start, adam = compare, old["optimizer_states"][0]["state"]
+    callback = keeping(32, micro_batch="auto")
+    train(callback, module, loader_of, ckpt_path=FORMAT_3 / "regrouped.ckpt", max_epochs=1)
+    assert steps == list(range(6, 16)) and callback.updates == 4
+
+
+def test_the_callback_goes_on_from_amid_merged_steps():
+    def run(**options):
+        callback = keeping(16, micro_batch="auto")
+        return train(callback, Net(0.0, one_cycle), max_epochs=1, **options)
+
+    saved = torch.load(FORMAT_3 / "merged.ckpt", weights_only=True)["callbacks"]
+    waiting = saved["TSABatchCallback"]["processes"][0]["waiting"]
+    assert [item["role"] for item in waiting] == ["merged"] * 2
+    assert_close(run(ckpt_path=FORMAT_3 / "merged.ckpt").weights(), run().weights())
+
+
+def test_the_optimizer_keeps_its_state_and_the_sum_of_regrouped_batches():
+    old, model = torch.load(FORMAT_3 / "loop.pt", weights_only=True), Reader()
+    (own,) = old["optimizer"]["tsa"]["processes"]
+    assert [item["role"] for item in own["loop"]["waiting"]] == ["dealt"] * 2
+    model.load_state_dict(old["model"])
+    optimizer = TSAOptimizer(torch.optim.Adam(model.parameters()), Constant(32), verbose=False)
+    optimizer.load_state_dict(old["optimizer"])
+    now = optimizer.state_dict()
+    assert_equal(now["state"], old["optimizer"]["state"])
+    assert_equal(now["tsa"]["processes"][0]["accumulations"], own["accumulations"])
+    updates = []
+    for batch in optimizer.batches(list(loader_of())[6:], model):
+        optimizer.zero_grad()
+        model(**batch).backward()
+        optimizer.step()
+        updates.append(optimizer.updates)
+    assert updates == [1, 2, 2, 2, 2, 3, 3, 3, 3, 4]
 
 
 def test_every_moved_module_is_found_under_its_released_path():

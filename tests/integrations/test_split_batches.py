@@ -3,6 +3,7 @@
 import copy
 import itertools
 import warnings
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -13,15 +14,18 @@ from torch.testing import assert_close
 from torch.utils.data import IterableDataset, WeightedRandomSampler, default_collate
 from toys import Net, Once, Points, Sizes, fit, loader, replay
 
+import tsa
 from tsa import InputError, TSABatchCallback
 from tsa.schedules import Constant, Milestones, NonConvexTSA
+
+PACKAGE = Path(tsa.__file__).parent
 
 
 def warnings_of(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit(*arguments, **options)
-    return [str(w.message) for w in caught if "/tsa/" in w.filename]
+    return [str(w.message) for w in caught if Path(w.filename).is_relative_to(PACKAGE)]
 
 
 @pytest.mark.parametrize("size", [400, 403])

@@ -16,6 +16,7 @@ import torch
 import transformers as hf
 from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
+from safetensors.torch import load_file
 from tiny_transformers import (
     TASKS,
     N,
@@ -23,7 +24,6 @@ from tiny_transformers import (
     logged,
     model_for,
     pad,
-    positions,
     rows_for,
     sgd,
     tokenizer,
@@ -32,14 +32,21 @@ from tiny_transformers import (
     weights,
 )
 from torch.nn.functional import cross_entropy
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import IterableDataset
 
 import tsa
 from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
 from tsa.schedules import AdaDamp, Constant, RecipeTSA
+from tsa.unpadding import Unpadding, unpad
 
 FOUR = Constant(4 * N)
 PROMPTED = [row | {"labels": [-100, *row["labels"][1:]]} for row in rows_for("causal")]
+# Whole steps have no label, as where prompts fill the greatest length.
+UNLABELLED = [
+    row | {"labels": [-100] * len(row["labels"])} if index % 3 else row
+    for index, row in enumerate(rows_for("causal"))
+]
 assert_close = partial(torch.testing.assert_close, atol=2e-6, rtol=1e-5)
 
 
@@ -59,8 +66,6 @@ def saving(steps, **more):
 
 def assert_same_run(ours, large):
     assert_close(weights(ours), weights(large))
-    assert logged(ours) == pytest.approx(logged(large), rel=1e-4)
-    assert logged(ours, "train_loss") == pytest.approx(logged(large, "train_loss"), rel=1e-4)
 
 
 class Stream(IterableDataset):
@@ -105,13 +110,10 @@ def test_at_k_1_a_collator_draws_the_random_numbers_that_it_did(tmp_path, schedu
 @pytest.mark.parametrize("task", TASKS)
 def test_sgd_at_k_4_is_four_times_the_batch_at_four_times_the_rate(tmp_path, task):
     large = trained(tmp_path, task, hf.Trainer, settings=sgd(4))
-    dealt = trained(tmp_path, task, settings=sgd(), schedule=FOUR)
-    kept = trained(tmp_path, task, settings=sgd(), schedule=FOUR, micro_batch=None)
-    assert_same_run(dealt, large)
-    assert_same_run(kept, large)
-    assert {rows for rows, _ in kept.shapes} == {N}
-    assert positions(dealt) < 0.75 * positions(kept)
-    assert (dealt.state.global_step, dealt.updates) == (16, 4)
+    ours = trained(tmp_path, task, settings=sgd(), schedule=FOUR)
+    assert_same_run(ours, large)
+    assert ours.shapes == trained(tmp_path, task, hf.Trainer, settings=sgd()).shapes
+    assert (ours.state.global_step, ours.updates) == (16, 4)
 
 
 def summed(outputs, labels, num_items_in_batch):
@@ -123,19 +125,19 @@ def summed(outputs, labels, num_items_in_batch):
     ("task", "settings", "options"),
     [
         ("causal", {}, {"data_collator": partial(pad, side="left"), "train_dataset": PROMPTED}),
+        ("causal", {}, {"train_dataset": UNLABELLED}),
         ("causal", {}, {"compute_loss_func": summed}),
         ("causal", {"label_smoothing_factor": 0.1}, {}),
         ("causal", {"activation_checkpointing": True}, {}),
         ("causal", {}, {"train_dataset": rows_for("causal", 62)}),
         ("sentences", {}, {"train_dataset": rows_for("sentences", 62)}),
     ],
-    ids=["left", "loss function", "smoothing", "checkpointing", "ragged", "ragged sentences"],
+    ids=["left", "unlabelled", "function", "smoothing", "checkpointing", "ragged", "ragged rows"],
 )
 def test_that_holds_for_other_recipes(tmp_path, task, settings, options):
     large = trained(tmp_path, task, hf.Trainer, settings=sgd(4) | settings, **options)
     ours = trained(tmp_path, task, settings=sgd() | settings, schedule=FOUR, **options)
     assert_same_run(ours, large)
-    assert ours.summary.padding_cut > 0.4
 
 
 @pytest.mark.parametrize("task", ["sentences", "tokens", "causal"])
@@ -152,43 +154,26 @@ def test_it_holds_with_the_trainers_own_accumulation_and_a_short_last_step(tmp_p
 
 def test_a_model_that_ignores_the_count_of_items_keeps_the_scale_that_it_had(tmp_path):
     halves = {"per_device_train_batch_size": N // 2, "gradient_accumulation_steps": 2}
-    options = {"train_dataset": rows_for("sentences", 62)}
-    ours = trainer_for(tmp_path, "sentences", settings=sgd() | halves, schedule=FOUR, **options)
+    ours = trainer_for(tmp_path, "sentences", settings=sgd() | halves, schedule=FOUR)
     # The Trainer then adds up the two batches' mean losses.
     ours.model_accepts_loss_kwargs = True
     ours.train()
     twice = sgd(4) | {"learning_rate": 2 * sgd(4)["learning_rate"]}
-    large = trained(tmp_path, "sentences", hf.Trainer, settings=twice, **options)
+    large = trained(tmp_path, "sentences", hf.Trainer, settings=twice)
     assert_close(weights(ours), weights(large))
 
 
-def test_batches_of_one_sample_have_no_padding_and_keep_their_closing_token(tmp_path):
-    ones = sgd() | {"per_device_train_batch_size": 1, "gradient_accumulation_steps": N}
-    ours = trainer_for(tmp_path, "sentences", settings=ones, schedule=FOUR)
-    ours.model_accepts_loss_kwargs = False
-    ours.train()
-    assert_same_run(ours, trained(tmp_path, "sentences", hf.Trainer, settings=sgd(4)))
-    assert positions(ours) == sum(len(row["input_ids"]) for row in rows_for("sentences"))
+def test_batches_are_read_when_the_plain_trainer_reads_them(tmp_path):
+    def steps_at_reads(kind, **options):
+        def collate(rows):
+            steps.append(trainer.state.global_step)
+            return pad(rows)
 
+        steps, trainer = [], trainer_for(tmp_path, "causal", kind, data_collator=collate, **options)
+        trainer.train()
+        return steps
 
-def test_batches_of_images_are_not_read_ahead(tmp_path):
-    config = hf.ViTConfig(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, image_size=16)
-    generator = torch.Generator().manual_seed(0)
-    rows = [
-        {"pixel_values": x, "labels": 1} for x in torch.rand(64, 3, 16, 16, generator=generator)
-    ]
-    read, ahead = [], []
-
-    def collate(rows):
-        read.append(None)
-        ahead.append(len(read) - ours.state.global_step)
-        return hf.default_data_collator(rows)
-
-    model, args = hf.ViTForImageClassification(config), arguments(tmp_path)
-    ours = TSATrainer(model, args, collate, rows, schedule=Constant(8 * N))
-    ours.train()
-    assert ours.updates == 2
-    assert max(ahead) <= 3
+    assert steps_at_reads(TSATrainer, schedule=FOUR) == steps_at_reads(hf.Trainer)
 
 
 def test_it_holds_for_a_stream_that_ends_within_an_update(tmp_path):
@@ -213,38 +198,48 @@ class Counting(TSATrainer):
         return model(**inputs).loss
 
 
-def test_a_subclass_is_regrouped_and_does_not_see_the_checks(tmp_path):
+def test_a_subclass_has_its_loss_called_once_a_step(tmp_path):
     ours = trained(tmp_path, "causal", Counting, settings=sgd(), schedule=FOUR)
     assert_same_run(ours, trained(tmp_path, "causal", hf.Trainer, settings=sgd(4)))
     assert logged(ours, "call") == list(range(1, 17))
 
 
-class OwnBackward(TSATrainer):
-    def training_step(self, model, inputs, num_items_in_batch=None):
-        loss = model(**inputs).logits.std()
-        self.accelerator.backward(loss)
-        return loss.detach()
+def wide(folder, kind=TSATrainer, dropout=0.0, settings=None, **options):
+    """A run that is large enough to be unpadded."""
+    settings = {"per_device_train_batch_size": 48, "learning_rate": 1e-3, **(settings or {})}
+    options |= {"model": model_for("sentences", dropout, width=128, inner=512)}
+    options |= {"train_dataset": rows_for("sentences", 12 * 48), "settings": settings}
+    return trainer_for(folder, "sentences", kind, **options)
 
 
-class Contrastive(TSATrainer):
-    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-        first = model(**inputs).logits[:, 1]
-        return cross_entropy(first @ first.T, torch.arange(len(first)))
+def test_an_unpadded_run_resumes_bit_for_bit_and_no_checkpoint_holds_a_sample(tmp_path):
+    options = {"dropout": 0.1, "schedule": Constant(4 * 48)}
+    (whole := wide(tmp_path, settings=saving(1), **options)).train()
+    assert whole.summary.skipped > 0.2 and Unpadding.of(whole.model) is None
+    for step in (1, 6):
+        folder = tmp_path / f"checkpoint-{step}"
+        (resumed := wide(tmp_path / "other", **options)).train(str(folder))
+        assert torch.equal(weights(resumed), weights(whole)), step
+        assert resumed.summary == whole.summary
+        saved = tree_leaves([torch.load(path) for path in folder.glob("tsa_*")])
+        assert not any(getattr(x, "shape", ())[:1] == (48,) for x in saved)
 
 
-@pytest.mark.parametrize(
-    ("kind", "settings", "reason"),
-    [
-        (OwnBackward, {}, "backward pass of its own"),
-        (Contrastive, {}, "Nothing was regrouped: the loss"),
-        (TSATrainer, {"neftune_noise_alpha": 5}, "NEFTune"),
-    ],
-)
-def test_in_doubt_the_batches_stay_and_the_summary_says_why(tmp_path, kind, settings, reason):
-    ours = trained(tmp_path, "causal", kind, settings=settings, schedule=FOUR)
-    assert ours.shapes == trained(tmp_path, "causal", hf.Trainer).shapes
-    assert ours.updates == 4
-    assert reason in str(ours.summary)
+def test_without_micro_batch_nothing_is_unpadded_but_what_the_user_has(tmp_path):
+    (ours := wide(tmp_path, micro_batch=None)).train()
+    assert not ours.summary.skipped and 'micro_batch="auto" would' in str(ours.summary)
+    handle = unpad(ours.model)
+    ours.train()
+    assert ours.summary.skipped > 0.2 and Unpadding.of(ours.model) is handle
+
+
+def test_it_unpads_where_it_leaves_the_updates_alone(tmp_path, monkeypatch):
+    (plain := wide(tmp_path, hf.Trainer, settings={"optim": "sgd"})).train()
+    monkeypatch.setattr("tsa.integrations.transformers.trainer.unsupported", lambda _: "FSDP")
+    with pytest.warns(UserWarning, match="does not support FSDP"):
+        (ours := wide(tmp_path, settings={"optim": "sgd"})).train()
+    assert ours.summary.skipped > 0.2 and ours.updates == 12
+    assert_close(weights(ours), weights(plain))
 
 
 def test_the_mixin_serves_the_seq2seq_trainer_which_generates(tmp_path):
@@ -276,7 +271,6 @@ def test_the_mixin_serves_the_sft_trainer_whose_own_counts_stay(tmp_path):
     ours, large = run(Ours, 1, schedule=FOUR), run(trl.SFTTrainer, 4)
     assert_same_run(ours, large)
     assert logged(ours, "num_tokens") == logged(large, "num_tokens")
-    assert ours.summary.padding_cut > 0.4
     assert torch.equal(weights(run(Ours, 1, schedule=Constant())), weights(run(trl.SFTTrainer, 1)))
 
 
@@ -327,18 +321,16 @@ def test_callbacks_see_every_step_at_its_own_rate_and_the_logs_have_the_batch(tm
     assert "tsa: 13 steps in 5 updates." in capsys.readouterr().err
 
 
-def test_a_loss_that_is_logged_at_every_step_is_that_batchs_mean(tmp_path):
-    ours = trained(tmp_path, settings={"logging_steps": 1, "learning_rate": 0}, schedule=FOUR)
-    assert len({rows for rows, _ in ours.shapes}) > 1
-    assert logged(ours) == pytest.approx([math.log(32)] * 16, rel=0.02)
+def test_the_logged_losses_are_the_plain_trainers_at_any_k(tmp_path):
+    settings = {"logging_steps": 3, "learning_rate": 0}
+    ours = trained(tmp_path, settings=settings, schedule=FOUR)
+    assert logged(ours) == logged(trained(tmp_path, "causal", hf.Trainer, settings=settings))
 
 
-def test_the_default_schedule_grows_the_batch_and_cuts_padding(tmp_path):
-    settings = {"per_device_train_batch_size": 32}
-    ours = trained(tmp_path, settings=settings, train_dataset=rows_for("causal", 4000))
+def test_the_default_schedule_grows_the_batch(tmp_path):
+    ours = trained(tmp_path, train_dataset=rows_for("causal", 1600))
     assert ours.updates < 0.8 * ours.state.global_step
-    assert sum(rows for rows, _ in ours.shapes) == 4000
-    assert ours.summary.padding_cut > 0.2
+    assert sum(rows for rows, _ in ours.shapes) == 1600
 
 
 @pytest.mark.parametrize(
@@ -375,11 +367,10 @@ def test_a_stop_between_updates_drops_no_gradient(tmp_path):
     assert_close(weights(stopped), weights(short))
 
 
-def test_bf16_is_regrouped_and_stays_near_the_large_batch(tmp_path):
+def test_bf16_stays_near_the_large_batch(tmp_path):
     large = trained(tmp_path, "causal", hf.Trainer, settings=sgd(4) | {"bf16": True})
     ours = trained(tmp_path, settings=sgd() | {"bf16": True}, schedule=FOUR)
     torch.testing.assert_close(weights(ours), weights(large), atol=5e-4, rtol=0)
-    assert ours.summary.padding_cut > 0.4
 
 
 @pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])
@@ -419,14 +410,15 @@ def test_a_run_resumes_bit_for_bit_from_any_checkpoint(tmp_path, task, settings,
         assert resumed.summary == whole.summary
 
 
-@pytest.mark.parametrize("streams", [False, True])
-def test_it_resumes_bit_for_bit_with_a_collator_that_draws_random_numbers(tmp_path, streams):
+@pytest.mark.parametrize(("streams", "each"), [(False, 1), (True, 1), (False, 2)])
+def test_it_resumes_bit_for_bit_with_a_collator_that_draws_random_numbers(tmp_path, streams, each):
     rows = [{"input_ids": row["input_ids"]} for row in rows_for("causal")]
     options = {"train_dataset": Stream(rows) if streams else rows, "schedule": FOUR, "dropout": 0.1}
     options["data_collator"] = hf.DataCollatorForLanguageModeling(tokenizer(), mlm_probability=0.5)
-    whole = trained(tmp_path, "masked", settings=saving(1, max_steps=16), **options)
-    for step in (1, 4, 6, 14):
-        resume, settings = tmp_path / f"checkpoint-{step}", {"max_steps": 16}
+    settings = {"max_steps": 16 // each, "gradient_accumulation_steps": each}
+    whole = trained(tmp_path, "masked", settings=saving(1, **settings), **options)
+    for step in (1, 4, 5, 14 // each):
+        resume = tmp_path / f"checkpoint-{step}"
         resumed = trained(tmp_path / "other", "masked", settings=settings, resume=resume, **options)
         assert torch.equal(weights(resumed), weights(whole)), step
 
@@ -444,6 +436,25 @@ def test_a_checkpoint_from_within_a_step_makes_that_step_again(tmp_path):
     resumed = trained(tmp_path, schedule=FOUR, resume=tmp_path / "checkpoint-5")
     assert torch.equal(weights(resumed), weights(whole))
     assert resumed.summary.largest_batch_size == 4 * N
+
+
+def test_a_checkpoint_of_0_2_0_with_waiting_batches_keeps_its_weights_and_its_sum(tmp_path):
+    class First(hf.TrainerCallback):
+        def on_step_begin(self, args, state, control, **_):
+            if state.global_step == 6:
+                ours._save_checkpoint(ours.model, None)
+
+    released = REPO / "tests/integrations/format_3/checkpoint-6"
+    ours = trainer_for(tmp_path, schedule=FOUR, callbacks=[First()])
+    ours.train(str(released))
+    folders = released, tmp_path / "checkpoint-6"
+    old, new = (torch.load(each / "tsa_state_0.pt")["processes"][0] for each in folders)
+    assert [item["role"] for item in old["feed"]["waiting"]] == ["dealt"] * 2
+    assert_close(new["accumulations"], old["accumulations"], atol=0, rtol=0)
+    assert new["unit"] == old["weighing"][0]
+    assert_close(*(torch.load(each / "optimizer.pt")["state"] for each in folders), atol=0, rtol=0)
+    assert_close(*(load_file(each / "model.safetensors") for each in folders), atol=0, rtol=0)
+    assert (len(ours.shapes), ours.updates) == (10, 4)
 
 
 def test_checkpoints_open_both_ways(tmp_path):
@@ -554,8 +565,6 @@ def test_two_processes_under_torchrun(tmp_path):
     for name in ("causal", "sentences", "unreduced", "sft"):
         ours, large = first[name], first[f"{name} large"]
         assert_close(ours["weights"], large["weights"], msg=lambda m, name=name: f"{name}: {m}")
-        assert ours["loss"] == pytest.approx(large["loss"], rel=1e-4), name
-        assert len(ours["rows"]) > 1, name
 
 
 @pytest.mark.parametrize("optim", ["adamw_torch", "adafactor", "rmsprop"])

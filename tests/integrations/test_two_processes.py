@@ -128,16 +128,16 @@ def test_what_one_process_alone_meets_leaves_no_other_waiting(ranks, scenario):
         assert_close(ours, theirs, **CLOSE)
 
 
-def test_regrouped_processes_take_the_steps_of_one_large_batch(ranks):
-    for weights, padding_cut in ranks("regrouped"):
-        assert_close(weights, large_batches("dict", 4, size=16), **CLOSE)
-        assert padding_cut > 0.4
+def test_each_process_resumes_its_own_unpadding(ranks):
+    for (straight, (resumed,)), (summary, resumed_summary) in ranks("unpadded"):
+        assert torch.equal(resumed, straight)
+        assert resumed_summary == summary and summary.skipped > 0.2
 
 
 def test_a_loop_of_ones_own_reduces_once_an_update_and_resumes_exactly(ranks):
-    for (weights, reduced, padding_cut), (resumed, *_), scaled in ranks("own_loop"):
-        assert_close(weights, large_batches("dict", 4, size=16)[: len(weights)], **CLOSE)
+    for (weights, reduced), (resumed, *_), scaled in ranks("own_loop"):
+        assert_close(weights, large_batches(4, size=16), **CLOSE)
         # The very first step is reduced too.
-        assert reduced == 1 + 2 and padding_cut > 0.4
+        assert reduced == 1 + 2
         assert torch.equal(resumed, weights)
         assert_close(scaled[0], weights, **CLOSE)

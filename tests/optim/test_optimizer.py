@@ -118,15 +118,14 @@ def test_accelerate_may_wrap_it_or_be_wrapped(is_inside):
     wrap = partial(TSAOptimizer, schedule=Sizes(4 * N), verbose=False)
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     optimizer = ours = wrap(optimizer) if is_inside else optimizer
-    model, optimizer, data = accelerator.prepare(model, optimizer, loader_of("dict"))
+    model, optimizer, data = accelerator.prepare(model, optimizer, loader_of())
     if not is_inside:
         optimizer = ours = wrap(optimizer)
     for batch in ours.batches(data, partial(dict_loss, model)):
         accelerator.backward(dict_loss(model, batch))
         optimizer.step()
         optimizer.zero_grad()
-    assert_close(model.weights(), large_batches("dict", 4), **CLOSE)
-    assert ours.summary.padding_cut > 0.4
+    assert_close(model.weights(), large_batches(4), **CLOSE)
 
 
 @pytest.mark.parametrize("is_inside", [True, False])
@@ -138,41 +137,37 @@ def test_fabric_may_wrap_it_or_be_wrapped(is_inside):
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     optimizer = fabric.setup_optimizers(wrap(optimizer) if is_inside else optimizer)
     optimizer = optimizer if is_inside else wrap(optimizer)
-    data = fabric.setup_dataloaders(loader_of("dict"))
+    data = fabric.setup_dataloaders(loader_of())
     for batch in optimizer.batches(data, partial(dict_loss, model)):
         optimizer.zero_grad()
         fabric.backward(dict_loss(model, batch))
         optimizer.step()
-    assert_close(model.weights(), large_batches("dict", 4), **CLOSE)
-    assert optimizer.updates == 4 and optimizer.summary.padding_cut > 0.4
+    assert_close(model.weights(), large_batches(4), **CLOSE)
+    assert optimizer.updates == 4
 
 
 def test_accelerates_own_accumulation_still_ends_an_epoch_at_its_last_batch():
     from accelerate import Accelerator
 
-    def trained(regroups):
-        accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), Reader()
-        inner, data = torch.optim.SGD(model.parameters(), 0.1), loader_of("dict", batch_size=N // 2)
-        ours = TSAOptimizer(inner, Sizes(N, 5 * N), verbose=False)
-        model, optimizer, data = accelerator.prepare(model, ours, data)
-        steps = []
-        for batch in ours.batches(data, partial(dict_loss, model) if regroups else None):
-            with accelerator.accumulate(model):
-                accelerator.backward(dict_loss(model, batch))
-                optimizer.step()
-                optimizer.zero_grad()
-            steps.append(accelerator.sync_gradients)
-        assert steps == [False, True] * 16 and bool(ours.summary.padding_cut) == regroups
-        return model.weights()
-
-    assert_close(trained(True), trained(False), **CLOSE)
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), Reader()
+    inner, data = torch.optim.SGD(model.parameters(), 0.1), loader_of(batch_size=N // 2)
+    ours = TSAOptimizer(inner, Sizes(N, 5 * N), verbose=False)
+    model, optimizer, data = accelerator.prepare(model, ours, data)
+    steps = []
+    for batch in ours.batches(data, partial(dict_loss, model)):
+        with accelerator.accumulate(model):
+            accelerator.backward(dict_loss(model, batch))
+            optimizer.step()
+            optimizer.zero_grad()
+        steps.append(accelerator.sync_gradients)
+    assert steps == [False, True] * 16 and ours.updates == 1 + 3
 
 
 @pytest.mark.parametrize("stop", [2, 7])
 @pytest.mark.parametrize("skips_by_itself", [False, True])
-def test_a_regrouped_loop_resumes_between_updates(stop, skips_by_itself):
+def test_a_loop_resumes_between_updates(stop, skips_by_itself):
     def loop(model, optimizer, first=0, last=None):
-        data = list(loader_of("dict"))[0 if skips_by_itself else first :]
+        data = list(loader_of())[0 if skips_by_itself else first :]
         for index, batch in enumerate(optimizer.batches(data, partial(dict_loss, model))):
             if skips_by_itself and index < first:
                 continue

@@ -74,12 +74,14 @@ def test_k_stops_once_a_few_percent_of_the_time_are_left_to_save(per_update):
     assert 0.012 < per_update / k / (1 - per_update) < 0.04
 
 
-def test_on_padded_text_k_is_soon_4_and_few_updates_measure():
+def test_padding_is_no_reason_to_grow_the_batch():
+    assert max(steps_taken(RecipeTSA(), 800, savings=Savings(0.03, padding=0.55))) == 1
+
+
+def test_few_updates_measure_the_noise():
     measured = []
-    taken = steps_taken(RecipeTSA(), 800, savings=Savings(0.06, 0.55), measured=measured)
-    assert sum(k for k in taken if k < 4) < 80
-    assert max(taken) <= 8
-    assert sum(measured) < 800 / 4
+    steps_taken(RecipeTSA(), 800, savings=Savings(0.25), measured=measured)
+    assert 0 < sum(measured) < 800 / 4
 
 
 def test_a_released_state_goes_on_from_its_k():

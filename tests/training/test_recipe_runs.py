@@ -84,20 +84,20 @@ def test_tsa_recipe_uses_the_recipes_samples_in_fewer_updates(workspace, length,
     assert summary["val_loss"] == run.column("val_loss")[-1]
 
 
-def test_a_run_on_padded_text_prints_and_stores_what_regrouping_cut(workspace):
-    lengths = np.random.default_rng(0).integers(2, 60, 400)
+def test_a_run_on_padded_text_prints_and_stores_what_was_skipped(workspace):
+    lengths = np.random.default_rng(0).integers(2, 60, 1400)
     workspace.write("lines.txt", "".join(("abcdefg" * 9)[:n] + "\n" for n in lengths))
-    words = ["data=text", "data.path=lines.txt", "data.sample=line", "model=gpt", "model.width=8"]
-    words += ["optimizer=adamw", "batch_size=4", "schedule=fixed/16", "keep_recipe=true"]
+    words = ["data=text", "data.path=lines.txt", "data.sample=line", "model=gpt", "model.width=128"]
+    words += ["optimizer=adamw", "batch_size=32", "schedule=fixed/128", "keep_recipe=true"]
     words += ["stop.steps=40", "eval.every=0", "logger=none", "hydra.run.dir=run"]
     said = workspace.command("train", *words).out
     stored = workspace.folder("run").summary["accumulation"]
-    assert (stored["steps"], stored["updates"], stored["largest_batch_size"]) == (40, 10, 16)
-    # The longest of four even draws is 4/5 of the range, and their mean is half of it.
-    assert stored["padding"] == pytest.approx(1 - 0.5 / 0.8, abs=0.08)
-    assert stored["padding_cut"] > 0.3
+    assert (stored["steps"], stored["updates"], stored["largest_batch_size"]) == (40, 10, 128)
+    # The longest of 32 even draws is nearly all of the range, and their mean is half of it.
+    assert stored["padding"] == pytest.approx(0.48, abs=0.08)
+    assert stored["padding_cut"] > 0.5 and stored["skipped"] > 0.25
     assert said.count("tsa: 40 steps in 10 updates.") == 1
-    assert f"regrouping by length cut {stored['padding_cut']:.0%}" in said
+    assert f"tsa: {stored['skipped']:.0%} of the linear layers' work was skipped" in said
 
 
 @pytest.mark.parametrize("step", [5, 6])

@@ -62,8 +62,11 @@ class BatchFeed:
         self._loader_states = item.loader_states
         self.taken += 1
 
-    def state(self) -> dict[str, Any]:
+    def state(self, unfinished: Item | None) -> dict[str, Any]:
+        """It holds no sample: batches that wait, and the `unfinished` one, are to be read again."""
+        waiting = filter(None, (unfinished, *self.upcoming.waiting))
         return {
+            "waiting": [[item.randomness, item.is_merged] for item in waiting],
             "taken": self.taken,
             "beginning": list(self._beginning),
             "had_workers": self._had_workers,
@@ -94,15 +97,20 @@ class BatchFeed:
             reader.restart()
         self.taken, self._beginning = state["taken"], list(state["beginning"])
         self._had_workers = state["had_workers"]
+        for count, (randomness, is_merged) in enumerate(() if epoch_is_over else state["waiting"]):
+            self._set_randomness(randomness or now)
+            for item in self.upcoming.peek(count + 1)[count:]:
+                item.is_merged = is_merged
         self._set_randomness(now)
 
     def _read(self) -> Item:
+        randomness = self._randomness()
         if len(self._beginning) == 1:
             # With no workers, a sampler draws its seed only when the first batch is asked for.
-            self._beginning.append(self._randomness())
+            self._beginning.append(randomness)
         states = self._states() if self.reader.is_ahead else None
         batch, is_last = self.reader.read()
-        return Item(batch, is_last, states or self._states())
+        return Item(batch, is_last, states or self._states(), randomness)
 
     def _read_again(self, beginning: list[dict[str, Any]], batches: int) -> None:
         self._set_randomness(beginning[0])

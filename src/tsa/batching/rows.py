@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,46 +42,49 @@ def cut_rows(batch: Any, start: int, stop: int) -> Any:
     return tree_unflatten(cut, structure)
 
 
-def columns(batch: Any) -> list[Any]:
-    """What the batch's dicts, tuples and dataclasses hold: tensors, lists of strings and so on."""
-    parts = _parts(batch)
-    return [batch] if parts is None else [column for part in parts for column in columns(part)]
+def columns(batch: Any, path: tuple[Any, ...] = ()) -> dict[Any, Any]:
+    """What the batch's dicts, tuples and dataclasses hold, each under the keys that lead to it."""
+    if (parts := _parts(batch)) is None:
+        return {path: batch}
+    found: dict[Any, Any] = {}
+    for key, part in parts.items():
+        found |= columns(part, (*path, type(batch), key))
+    return found
 
 
-def with_columns(batch: Any, new: Sequence[Any]) -> Any:
-    """A batch of the same containers as `batch`, with other columns."""
-    return _rebuilt(batch, iter(new))
-
-
-def _parts(batch: Any) -> list[Any] | None:
-    if isinstance(batch, Mapping):
-        return list(batch.values())
-    if isinstance(batch, list | tuple):
-        is_column = batch and all(isinstance(item, str | bytes | int | float) for item in batch)
-        return None if is_column else list(batch)
-    if dataclasses.is_dataclass(batch):
-        return [getattr(batch, field.name) for field in dataclasses.fields(batch)]
-    return None
-
-
-def _rebuilt(batch: Any, new: Iterator[Any]) -> Any:
+def mapped(function: Callable[..., Any], batch: Any, *others: Any) -> Any:
+    """In the containers of `batch`, `function` of each column and of its namesakes in `others`."""
     if (old := _parts(batch)) is None:
-        return next(new)
-    parts = [_rebuilt(part, new) for part in old]
+        return function(batch, *others)
+    theirs = [_parts(other) or {} for other in others]
+    parts = {key: mapped(function, x, *(each[key] for each in theirs)) for key, x in old.items()}
     if isinstance(batch, list | tuple):
-        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+        return getattr(batch, "_make", type(batch))(parts.values())
     if isinstance(batch, Mapping):
         rebuilt: Any = copy.copy(batch) if hasattr(batch, "update") else {}
-        for key, part in zip(list(batch), parts, strict=True):
+        for key, part in parts.items():
             rebuilt[key] = part
-        if getattr(rebuilt, "_encodings", None):
+        if others and getattr(rebuilt, "_encodings", None):
             # A BatchEncoding's record of the texts would be that of other rows.
             rebuilt._encodings = None
         return rebuilt
     rebuilt = copy.copy(batch)
-    for field, part in zip(dataclasses.fields(batch), parts, strict=True):
-        object.__setattr__(rebuilt, field.name, part)
+    for name, part in parts.items():
+        object.__setattr__(rebuilt, name, part)
     return rebuilt
+
+
+def _parts(batch: Any) -> dict[Any, Any] | None:
+    if isinstance(batch, Tensor):
+        return None
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    if isinstance(batch, list | tuple):
+        is_column = batch and all(isinstance(item, str | bytes | int | float) for item in batch)
+        return None if is_column else dict(enumerate(batch))
+    if dataclasses.is_dataclass(batch):
+        return {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
+    return None
 
 
 def _is_text(value: Any) -> bool:

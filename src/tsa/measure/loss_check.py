@@ -78,35 +78,11 @@ class Comparison:
         return _NO_MEAN
 
 
-class CheckedModel:
-    """Implements `tsa.batching.regrouper.Model`."""
-
-    def __init__(self, measured: MeasuredModel, optimized: Sequence[Tensor] | None = None) -> None:
-        self.measured, self._optimized = measured, optimized
-        self.is_compiled = measured.is_compiled
-
-    def obstacle(self) -> str | None:
-        measured = self.measured
-        if any(hasattr(p, "placements") for p in measured.parameters):
-            return "the model is sharded"
-        if self._optimized is not None and set(measured.parameters) - set(self._optimized):
-            return "the optimizer holds only some of the weights that have a gradient"
-        if measured.has_batch_norm():
-            return "BatchNorm would normalise over samples of one length"
-        return measured.has_class_weights() and "the loss is a mean weighted by class"
-
-    def compare(self, whole: Any, parts: Sequence[Any]) -> Comparison:
-        return compare(self.measured, whole, parts)
-
-
 def compare(measured: MeasuredModel, whole: Any, parts: Sequence[Any]) -> Comparison:
     """It raises what the model raises."""
-    roots = [measured.module]
-    if isinstance(measured.module, nn.ModuleList):
-        roots += [getattr(root, "module", root) for root in measured.module]
     try:
         # The outermost module keeps its mode, for a term of the loss that only training has.
-        found = _compare(measured, whole, parts, kept=roots)
+        found = _compare(measured, whole, parts, kept=[measured.module])
         return _compare(measured, whole, parts, kept=[]) if found.is_random else found
     except Exception:
         # Some models give a loss only in training mode.

@@ -16,6 +16,7 @@ from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.measure.buckets import flatten
 from tsa.measure.replacing import replaced
+from tsa.unpadding import paused
 
 
 class MeasuredModel:
@@ -26,8 +27,7 @@ class MeasuredModel:
         to_device: takes a loaded batch to the form that `training_step` gets.
         precision: makes the context that `training_step` runs in.
         skips_frozen: whether flat vectors leave out the weights that are frozen now.
-        step: gives the mean loss of a batch. None is the module's `training_step`.
-        owners: other objects in whose attributes `step` may count or gather things.
+        owners: other objects in whose attributes `training_step` may count or gather things.
 
     Attributes:
         gives_more: whether the last call gave more than a loss.
@@ -40,7 +40,6 @@ class MeasuredModel:
         to_device: Callable[[Any], Any] = as_is,
         precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
         skips_frozen: bool = False,
-        step: Callable[[Any], Any] | None = None,
         owners: Sequence[Any] = (),
     ) -> None:
         self.module = module
@@ -53,20 +52,19 @@ class MeasuredModel:
         ]
         self.owners = owners
         self.gives_more = False
-        self._step = step
-        self._takes_index = not step and len(inspect.signature(module.training_step).parameters) > 1
+        self._takes_index = len(inspect.signature(module.training_step).parameters) > 1
 
     def loss(self, batch: Any, batch_index: int = 0) -> Tensor:
         """The mean loss of a batch that is on the device."""
         index = [batch_index] if self._takes_index else []
         with self.precision():
-            output = (self._step or self.module.training_step)(batch, *index)
+            output = self.module.training_step(batch, *index)
         self.gives_more = isinstance(output, Mapping) and len(output) > 1
         loss = loss_in(output)
         if loss is None or loss.numel() != 1:
             raise InputError(
-                f"{'loss_fn' if self._step else 'training_step'} must return the mean loss of its "
-                "batch, as a single number, for the model to be measured."
+                "training_step must return the mean loss of its batch, as a single number, for "
+                "the model to be measured."
             )
         return loss.reshape(())
 
@@ -125,12 +123,9 @@ class MeasuredModel:
             undo.enter_context(kept_random_state(self.ranks.device))
             undo.enter_context(self.muted())
             undo.enter_context(_uncompiled())
+            undo.enter_context(paused())
             for module in self.module.modules():
                 undo.callback(vars(module).update, training=module.training)
-                if isinstance(module, nn.parallel.DistributedDataParallel):
-                    for name in ("require_backward_grad_sync", "require_forward_param_sync"):
-                        undo.callback(setattr, module, name, getattr(module, name))
-                        setattr(module, name, False)
                 if is_metric(module):
                     undo.callback(vars(module).update, _metric_state(module))
                 for name, buffer in module.named_buffers(recurse=False):

@@ -42,13 +42,12 @@ class StepCost:
         seconds: a step's estimated parts, once one has been counted: what each step pays, what
             each forward pass pays whatever its size, the arithmetic, the optimizer, the all-reduce.
         merged: the most steps in one forward pass.
-        padding: the share of the user's batches that regrouping could cut.
     """
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
         self.seconds: list[float] | None = None
-        self.merged, self.padding = 1, 0.0
+        self.merged = 1
         self._handle: Any = None
         self._layers = self._multiply_adds = self._activations = 0
 
@@ -92,10 +91,9 @@ class StepCost:
     def savings(self, is_reduced_once: bool) -> Savings | None:
         if self.seconds is None:
             return None
-        _, launch, arithmetic, optimizer, reduce = self.seconds
+        _, launch, _, optimizer, reduce = self.seconds
         saved = optimizer + reduce * is_reduced_once + launch * (1 - 1 / self.merged)
-        total = sum(self.seconds)
-        return Savings(saved / total, self.padding * arithmetic / total)
+        return Savings(saved / sum(self.seconds))
 
     def _count(self, module: nn.Module, _inputs: Any, output: Any) -> None:
         if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():

@@ -35,7 +35,8 @@ class Controller:
 
     Attributes:
         k: the steps in the update under way.
-        weight: of the coming step. merged: the steps that its gradient is the mean of.
+        weight: of the coming step's gradient in the sum.
+        merged: the steps that this gradient is the mean of.
         is_covered: whether a merged forward pass has already given its gradient.
         steps: the primary optimizer's steps so far.
         obstacle: why k stays 1 whatever the schedule asks.

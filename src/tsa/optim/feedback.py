@@ -108,7 +108,7 @@ class Feedback:
             values |= {"_has_loss": self.loss is not None, "_taken": self.taken}
             values["_loss"] = values.pop("_loss", 0.0)
         if savings := facts.pop("savings", None):
-            values |= {"_per_update": savings.per_update, "_padding": savings.padding}
+            values["_per_update"] = savings.per_update
         gradient: Any = None
         if schedule.reads_gradient:
             gradient = self._gradient()
@@ -124,7 +124,7 @@ class Feedback:
         if numbers.get("_has_loss", "_loss" in numbers):
             step.loss = numbers["_loss"] / weight
         if savings:
-            step.savings = Savings(numbers["_per_update"], numbers["_padding"])
+            step.savings = Savings(numbers["_per_update"])
         self._is_usable = all(map(math.isfinite, numbers.values()))
         if self._is_usable:
             step.gradient, step.products = gradient, numbers

@@ -8,7 +8,6 @@ import sys
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +18,12 @@ from torch.optim import Optimizer
 
 from tsa.batching.loader_facts import stated_length
 from tsa.batching.ranks import Ranks
-from tsa.batching.regrouper import Regrouper
 from tsa.errors import InputError
-from tsa.measure.loss_check import CheckedModel
-from tsa.measure.measured_model import MeasuredModel
 from tsa.optim import saved_state
 from tsa.optim.controller import Controller
 from tsa.optim.engine import Engine, checked_schedule, setting_of
 from tsa.optim.feedback import Feedback
+from tsa.optim.held_unpadding import HeldUnpadding
 from tsa.optim.loop_position import LoopPosition
 from tsa.optim.scaling import Rule
 from tsa.optim.stand_in import innermost, renew_wrapper
@@ -79,8 +76,9 @@ class TSAOptimizer(Optimizer):
         self._roots = None if model is None else [model]
         self._engine: Engine | None = None
         self._loop = LoopPosition()
-        self._loss_fn: LossFunction | None = None
-        self._has_scaler = False
+        self._unpadding = HeldUnpadding("Giving batches() your loss_fn")
+        self._unpads = self._has_scaler = False
+        weakref.finalize(self, self._unpadding.release)
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
@@ -100,8 +98,7 @@ class TSAOptimizer(Optimizer):
         """What the run has done so far."""
         if self._engine is None:
             return Summary()
-        advice = "Give batches() your loss_fn, and padded batches are regrouped by length."
-        summary = self._engine.summary(notes=[] if self._loss_fn else [advice])
+        summary = self._unpadding.added_to(self._engine.summary())
         if waiting := self._engine.controller.primary.steps:
             note = f"The last {waiting} steps wait for an update. Call flush() after a break."
             summary = replace(summary, notes=(*summary.notes, note))
@@ -111,9 +108,8 @@ class TSAOptimizer(Optimizer):
         """The loader's batches, for one epoch. The last one makes an update of what is summed.
 
         Args:
-            loss_fn: gives the mean loss of a batch, as your loop computes it. With it, padded
-                batches are regrouped by length. It is called a few times apart from training, to
-                check that this keeps the gradient.
+            loss_fn: the function by which your loop gets a batch's loss. It is never called.
+                Giving it turns `tsa.unpad` on, for the modules that hold the optimizer's weights.
         """
         if not (loss_fn is None or callable(loss_fn)) or isinstance(loss_fn, nn.modules.loss._Loss):
             raise InputError(
@@ -123,21 +119,19 @@ class TSAOptimizer(Optimizer):
         if isinstance(self.optimizer, TSAOptimizer):
             # Fabric's wrapper makes itself a subclass of what it wraps.
             return self.optimizer.batches(loader, loss_fn)
-        batches, length = self._batches(loader, loss_fn), stated_length(loader)
+        batches, length = self._batches(loader, loss_fn is not None), stated_length(loader)
         return batches if length is None else _SizedIterator(batches, length)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of your run. Only every k-th moves the weights."""
         loop, inner = self._loop, innermost(self.optimizer)
-        self._note_step()
+        loop.note_step()
         engine = self._started()
         controller = engine.controller
         controller.reduction.has_scaler |= self._has_scaler or bool(getattr(self, "scaler", None))
         controller.plan(recipe := self._recipe(), loop.steps_left)
         samples = loop.samples * engine.feedback.ranks.count * loop.is_iterating
         engine.feedback.taken += samples or recipe.batch_size
-        if engine.regrouper is not None:
-            engine.regrouper.rechecks.after_forward()
         # A loss scaler leaves these two for a fused optimizer.
         lent = vars(self).keys() & {"grad_scale", "found_inf"}
         vars(inner).update({name: vars(self)[name] for name in lent})
@@ -167,8 +161,8 @@ class TSAOptimizer(Optimizer):
         state, engine, loop = self.optimizer.state_dict(), self._engine, self._loop
         if engine is None:
             return state
-        ours = engine.state_dict(None, rank=engine.feedback.ranks.rank, loop=loop.state_dict())
-        return {**state, "tsa": ours}
+        ours = engine.state_dict(rank=engine.feedback.ranks.rank, loop=loop.state_dict())
+        return {**state, "tsa": ours | {"unpadding": self._unpadding.state_dict()}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """It takes the state of the plain optimizer too."""
@@ -184,25 +178,23 @@ class TSAOptimizer(Optimizer):
         (own,) = ours["processes"]
         self._loop.load_state_dict(own["loop"])
         engine = self._started(Recipe(*own["recipe"]) if own["recipe"] else None)
-        if own["regrouper"]:
-            engine.regrouper = Regrouper(self._checked_model, engine.feedback.ranks)
         engine.load_state_dict(ours, own)
-        if own["rank"] != engine.feedback.ranks.rank:
-            self._loop.saved = self._loop.saved and []
-            if any(each["is_local"] for each in own["accumulations"]):
-                warnings.warn(
-                    f"This state is from process {own['rank']}, between two updates, so the next "
-                    "update lacks this process's share. To resume exactly, let each process save "
-                    "its own state, or call flush() on all of them before saving.",
-                    stacklevel=2,
-                )
+        self._unpadding.load_state_dict(ours.get("unpadding", []))
+        is_local = any(each["is_local"] for each in own["accumulations"])
+        if is_local and own["rank"] != engine.feedback.ranks.rank:
+            warnings.warn(
+                f"This state is from process {own['rank']}, between two updates, so the next "
+                "update lacks this process's share. To resume exactly, let each process save "
+                "its own state, or call flush() on all of them before saving.",
+                stacklevel=2,
+            )
         self._plan_ahead()
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """A loss scaler asks this at each step, also at one that it then skips."""
         self._has_scaler = True
-        self._note_step()
+        self._loop.note_step()
         return getattr(self.optimizer, "_step_supports_amp_scaling", False)
 
     def __getattr__(self, name: str) -> Any:
@@ -221,61 +213,35 @@ class TSAOptimizer(Optimizer):
     def __del__(self) -> None:
         _say_summary(self)
 
-    def _batches(self, loader: Iterable[Any], loss_fn: LossFunction | None) -> Iterator[Any]:
-        loop, self._loss_fn = self._loop, loss_fn
-        is_new_epoch = loop.saved is None
+    def _batches(self, loader: Iterable[Any], unpads: bool) -> Iterator[Any]:
+        loop = self._loop
         try:
-            upcoming = loop.begin_epoch(loader)
-            if is_new_epoch and not upcoming.peek(1):
-                return
-            engine = self._started()
-            ranks = engine.feedback.ranks
-            if loss_fn is None:
-                engine.regrouper = None
-            elif engine.regrouper is None:
-                engine.regrouper = Regrouper(self._checked_model, ranks)
-            elif is_new_epoch:
-                engine.regrouper.rechecks.note_epoch(engine.controller.steps)
-            while True:
-                is_skipping = loop.is_skipping(ranks.device)
-                if not upcoming.peek(1):
-                    break
-                if not is_skipping and loop.begins_step():
-                    engine.controller.end_step(is_left_out=loop.unstepped > 0)
-                    engine.begin_step(
-                        upcoming, self._recipe(), loop.steps_left, loop.batches_per_step
-                    )
-                item = upcoming.take() if is_skipping else engine.take(upcoming)
-                assert item is not None
-                loop.note_batch(item, loader)
-                steps = engine.controller.steps
-                if engine.regrouper is not None:
-                    engine.regrouper.rechecks.before_forward()
-                with _gradients_times(engine.loss_factor, engine.feedback.parameters):
-                    yield item.batch
-                if loop.is_first_step and engine.controller.steps > steps:
+            for batch in loop.begin_epoch(loader):
+                loop.note_read(batch, loader)
+                controller = self._started().controller
+                if unpads != self._unpads:
+                    self._unpads = unpads
+                    self._unpadding.hold(self._modules(), unpads)
+                if not loop.is_resuming and loop.begins_step():
+                    controller.end_step(is_left_out=loop.unstepped > 0)
+                    controller.plan(self._recipe(), loop.steps_left)
+                loop.note_batch(batch)
+                steps = controller.steps
+                yield batch
+                if loop.is_first_step and controller.steps > steps:
                     raise InputError(
                         "The loop steps the optimizer inside TSAOptimizer. Step the TSAOptimizer: "
                         "write optimizer = TSAOptimizer(optimizer)."
                     )
         finally:
-            # After a `break` the sum stays, as do the batches that were regrouped for it.
+            # After a `break` the sum stays.
             loop.is_iterating = False
-        engine.controller.end_step(is_left_out=loop.batches_per_step == 1 and loop.unstepped > 0)
-        engine.controller.flush()
-        engine.controller.reduction.plan(engine.controller.accumulators, is_wanted=False)
+        if self._engine is not None:
+            controller = self._engine.controller
+            controller.end_step(is_left_out=loop.batches_per_step == 1 and loop.unstepped > 0)
+            controller.flush()
+            controller.reduction.plan(controller.accumulators, is_wanted=False)
         loop.end_epoch()
-
-    def _note_step(self) -> None:
-        if self._engine is not None and self._loop.is_first_step:
-            self._engine.weigh_as_taken()
-        self._loop.note_step()
-
-    def _checked_model(self) -> CheckedModel:
-        assert self._engine is not None
-        module, ranks = nn.ModuleList(self._modules()), self._engine.feedback.ranks
-        measured = MeasuredModel(module, ranks, skips_frozen=True, step=self._loss_fn)
-        return CheckedModel(measured, self._engine.controller.primary.parameters())
 
     def _recipe(self) -> Recipe:
         """The user's run as it is now."""
@@ -309,7 +275,8 @@ class TSAOptimizer(Optimizer):
         controller.follow([inner])
         renew_wrapper(self.optimizer)
         self.schedule.start(setting_of(controller, recipe))
-        self._engine = Engine(controller, None)
+        self._engine = Engine(controller)
+        self._unpadding.hold(self._modules(), turns_on=False)
         reference = weakref.ref(self)
         atexit.register(lambda: _say_summary(reference()))
         return self._engine
@@ -333,28 +300,15 @@ class _SizedIterator(Iterator[Any]):
         return self._length
 
 
-@contextmanager
-def _gradients_times(factor: float, parameters: list[Tensor]) -> Iterator[None]:
-    """As if the loss, which is out of our reach, were multiplied."""
-    weighted = [p for p in parameters if p.requires_grad] if factor != 1 else []
-    handles = [p.register_hook(lambda gradient: gradient * factor) for p in weighted]
-    try:
-        yield
-    finally:
-        for handle in handles:
-            handle.remove()
-
-
 def _modules_holding(parameters: list[Tensor]) -> list[nn.Module]:
-    """The outermost modules of the program that hold any of them."""
-    ours = set(map(id, parameters))
+    """The outermost modules of the program that hold any of them, in the order of the weights."""
+    places = {id(p): place for place, p in enumerate(parameters)}
     objects = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
     every = [module for module in objects if "_modules" in vars(module)]
     inner = {id(child) for module in every for child in module._modules.values()}
-    roots = [m for m in every if id(m) not in inner and ours & set(map(id, m.parameters()))]
-    held = {id(p) for root in roots for p in root.parameters()}
-    loose = [p for p in parameters if id(p) not in held and isinstance(p, nn.Parameter)]
-    return [*roots, nn.ParameterList(loose)] if loose else roots
+    roots = (module for module in every if id(module) not in inner)
+    held = [(m, [places[id(p)] for p in m.parameters() if id(p) in places]) for m in roots]
+    return [module for module, own in sorted(held, key=lambda pair: pair[1]) if own]
 
 
 def _is_distributed() -> bool:

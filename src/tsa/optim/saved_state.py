@@ -12,7 +12,7 @@ from tsa.measure.gradient_view import as_parts
 from tsa.optim.feedback import Feedback
 from tsa.schedules import Schedule
 
-FORMAT = 3
+FORMAT = 4
 # Past this many processes, a checkpoint between two updates holds only their mean gradient.
 _MOST_SEPARATE_GRADIENTS = 8
 
@@ -44,7 +44,24 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         state = {**state, "sizes": [], "format": 3}
         if state["keeps_recipe"]:
             state["processes"] = [_from_format_2(state, own) for own in state["processes"]]
+    if state["format"] == 3:
+        state = {**state, "format": 4}
+        if state["keeps_recipe"]:
+            state["processes"] = [_from_format_3(own) for own in state["processes"]]
     return state
+
+
+def _from_format_3(own: dict[str, Any]) -> dict[str, Any]:
+    """Its waiting batches are dropped, so the open update goes on with the loader's own."""
+    new = {key: value for key, value in own.items() if key not in ("regrouper", "waiting")}
+    if loop := own.get("loop"):
+        place = [*loop["place"], loop["waiting"] is not None]
+        return new | {"loop": {"place": place, "sizes": loop["sizes"]}}
+    if "weighing" in own:
+        (items, _), feed = new.pop("weighing"), new.pop("feed")
+        return new | {"unit": float(items or 0), "randomness": feed["randomness"]}
+    waiting = [[None, item["role"] == "merged"] for item in own["waiting"]]
+    return new | {"feed": own["feed"] | {"waiting": waiting}}
 
 
 def _from_format_2(state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -62,7 +79,7 @@ def _from_format_2(state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
         "update": [own["taken"], primary["loss"], primary["part"], None],
         "feed": own["feed"],
         "is_raw": True,
-        **dict.fromkeys(("recipe", "cost", "reduction", "regrouper", "merger")),
+        **dict.fromkeys(("recipe", "cost", "reduction", "merger")),
         **{"waiting": [], "partial": {}},
     }
 

@@ -14,9 +14,11 @@ class Summary:
         largest_batch_size: those in the largest.
         last_batch_size: those in the last.
         padding: the share of the positions in the user's batches that was padding, if any was.
-        padding_cut: the share of that padding that regrouping cut.
+        padding_cut: the share of that padding that was skipped.
         merged_steps: the steps that shared a forward pass with others.
-        notes: what stood in the way of saving time, and what could be changed.
+        notes: what stood in the way of saving time, and what could be changed. The weightiest
+            comes first.
+        skipped: the share of the linear layers' work that unpadding skipped, net of its own.
     """
 
     steps: int = 0
@@ -28,21 +30,36 @@ class Summary:
     padding_cut: float = 0.0
     merged_steps: int = 0
     notes: tuple[str, ...] = ()
+    skipped: float = 0.0
 
     def __str__(self) -> str:
-        lines = [f"{self.steps:,} steps in {self.updates:,} updates."]
-        if self.largest_batch_size > self.first_batch_size:
-            lines[0] += (
+        counts, notes = f"{self.steps:,} steps in {self.updates:,} updates.", list(self.notes)
+        has_grown = self.largest_batch_size > self.first_batch_size
+        if has_grown:
+            counts += (
                 f" The batch grew from {self.first_batch_size:,} samples to at most "
                 f"{self.largest_batch_size:,}."
             )
         elif self.first_batch_size:
-            lines[0] += f" The batch did not grow past {self.first_batch_size:,} samples."
-        if self.padding_cut:
+            counts += f" The batch did not grow past {self.first_batch_size:,} samples."
+        lines = [counts]
+        if gains := self._gains():
+            lines.insert(0, "; ".join(gains) + ".")
+        elif not has_grown:
+            lines.insert(0, " ".join(["Nothing was gained.", *notes[:1]]))
+            del notes[:1]
+        if self.skipped > 0:
             lines.append(
-                f"{self.padding:.0%} of the batches' positions were padding, and regrouping by "
-                f"length cut {self.padding_cut:.0%} of that."
+                f"{self.padding:.0%} of the positions were padding, and {self.padding_cut:.0%} of "
+                "that was skipped."
             )
-        if self.merged_steps:
-            lines.append(f"{self.merged_steps:,} steps were merged into larger forward passes.")
-        return "\n".join(f"tsa: {line}" for line in (*lines, *self.notes))
+        return "\n".join(f"tsa: {line}" for line in (*lines, *notes))
+
+    def _gains(self) -> list[str]:
+        saved = self.steps - self.updates
+        gains = {
+            f"{self.skipped:.0%} of the linear layers' work was skipped as padding": self.skipped,
+            f"{saved:,} of {self.steps:,} updates were saved": saved,
+            f"{self.merged_steps:,} steps shared their forward passes": self.merged_steps,
+        }
+        return [gain for gain, amount in gains.items() if amount > 0]

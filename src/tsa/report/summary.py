@@ -92,7 +92,7 @@ def summary_section(found: Sequence[Comparison]) -> list[str]:
     if any(each.has_baseline for each in found):
         notes.append("Percentages in brackets are changes from the baseline.")
     if any(map(_padding_cut, rows)):
-        notes.append("Padding is cut by regrouping the samples of an update by length.")
+        notes.append("Padding cut is the share of the padding that the model's layers skipped.")
     if counts[-1] > 1:
         notes.append(f"Numbers are medians over {counts[0] if len(counts) == 1 else 'the'} seeds.")
     return [*blocks, "\n".join(notes)]

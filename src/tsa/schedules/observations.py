@@ -103,12 +103,12 @@ class GradientSplit:
 
 @dataclass(frozen=True)
 class Savings:
-    """The shares of a step's time that a larger k would save. They are estimated, and not timed.
+    """The share of a step's time that a larger k would save. It is estimated, and not timed.
 
     Attributes:
         per_update: what is paid once an update, and so shrinks as 1/k: the optimizer's step, the
             all-reduce and, where batches are merged, the fixed cost of a forward pass.
-        padding: what regrouping removes: about 0.7 of it at k = 2, and 0.9 at k = 4.
+        padding: is ignored, as padding is skipped at any k.
     """
 
     per_update: float

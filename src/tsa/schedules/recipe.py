@@ -19,6 +19,8 @@ LAG = 12.0
 """A run, and an epoch, need so many updates for each unit of the accepted ratio."""
 SHORTEST_EPOCH = 60
 """An epoch of fewer steps counts as this long, or a small data set would never leave k = 1."""
+FEW_STEPS = 8
+"""An epoch of fewer steps is named as the reason why k did not grow."""
 GROWTH = 1 / 4
 """What k gains in an update while it grows."""
 HOLD = 1.2
@@ -32,11 +34,6 @@ LONG_PAUSE = 2
 as a measurement takes k = 2, which a recipe feels."""
 MEMORY = 0.4
 """Of the steps so far, the share over which measurements are averaged; and over four at most."""
-PADDING_POWER = 1.4
-"""Regrouping k batches leaves about 1/k to this power of their padding."""
-PADDED_K, LATE_PADDING = 4, 1 / 3
-"""Past that k, this share of the padding counts. Most is gone by then, and a classifier that is
-still on its first plateau, where all gradients look like noise, needs the updates."""
 
 
 class RecipeTSA(WholeStepSchedule):
@@ -53,8 +50,8 @@ class RecipeTSA(WholeStepSchedule):
     clipping damps the optimizer's steps, k / B must also stay under 0.33 · haste.
 
     Examples:
-        >>> padded, heavy = Savings(per_update=0.06, padding=0.55), Savings(per_update=0.03)
-        >>> [RecipeTSA().is_worth(k, 20, 1000, padded) for k in (2, 4, 8)]
+        >>> light, heavy = Savings(per_update=0.25), Savings(per_update=0.03)
+        >>> [RecipeTSA().is_worth(k, 20, 1000, light) for k in (2, 4, 8)]
         [True, True, False]
         >>> RecipeTSA().is_worth(2, 20, 1000, heavy)
         False
@@ -108,8 +105,6 @@ class RecipeTSA(WholeStepSchedule):
     ) -> bool:
         """Whether updates of k steps save enough time for their cost in loss."""
         signal = k / noise_scale if noise_scale > 0 else math.inf
-        if k > PADDED_K:
-            savings = Savings(savings.per_update, LATE_PADDING * savings.padding)
         allowed = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
         horizon = min(done, max(SHORTEST_EPOCH, self.epoch_steps or done))
         is_stable = self.is_damped or signal <= slack * UNDAMPED * self.haste
@@ -134,11 +129,30 @@ class RecipeTSA(WholeStepSchedule):
         pause = min(PAUSE * done, LONGEST_PAUSE * max(k, 2))
         is_safe = self.is_worth(k, self.noise_scale / 2, done, Savings(per_update=1.0))
         is_due = self.waited >= (LONG_PAUSE * pause if k == 1 or is_safe else pause)
-        # At k = 1 this costs nothing, and has the engine look for padding and for merging.
+        # At k = 1 this costs nothing, and has the engine look for batches to merge.
         self.reads_split = is_due or k == 1
         if k == 1 and is_due and self.is_worth(2, math.inf, done, savings):
             k = 2
         self.take(self._evened(k, step.recipe_total))
+
+    def restraint(self, done: int, savings: Savings | None) -> str:
+        """Why k stayed near 1 in a run of so many steps."""
+        if not self.haste:
+            return "haste=0 keeps your own run"
+        if self.max_batch is not None and self.max_batch < 2 * self.n:
+            return f"max_batch={self.max_batch} leaves no room for two steps of {self.n} samples"
+        if (self.epoch_steps or math.inf) < min(done, FEW_STEPS):
+            return "an update never spans two epochs, and these have only a few steps"
+        if savings and PRICE * self.haste * time_gain(2, savings) <= RISK:
+            return (
+                f"the optimizer's step is only about {savings.per_update:.1%} of the time, so "
+                "fewer updates would save next to nothing"
+            )
+        if not (savings and self.is_worth(2, math.inf, max(1, done // 2), savings)):
+            is_by_epoch = done // 2 > max(SHORTEST_EPOCH, self.epoch_steps or done)
+            short = "the epochs are" if is_by_epoch else "the run is"
+            return f"{short} too short for fewer updates to pay"
+        return "the gradient's noise is small beside its signal. A higher haste accepts more loss"
 
     def metrics(self) -> dict[str, float]:
         return {"noise_share": math.nan if self.noise is None else self.noise}
@@ -178,9 +192,8 @@ def time_gain(k: int, savings: Savings) -> float:
     >>> time_gain(3, Savings(per_update=0.75))
     0.5
     """
-    per_update, padding = savings.per_update / k, savings.padding / k**PADDING_POWER
-    time = max(0.0, 1 - savings.per_update - savings.padding) + per_update + padding
-    return (per_update + PADDING_POWER * padding) / time
+    per_update = savings.per_update / k
+    return per_update / (max(0.0, 1 - savings.per_update) + per_update)
 
 
 def noise_share(split: GradientSplit) -> float:

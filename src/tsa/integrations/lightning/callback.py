@@ -32,7 +32,7 @@ class TSABatchCallback(Callback):
         schedule: the rule. None is `AutoTSA()`, or `RecipeTSA()` under `keep_recipe`.
         constants: used as given. Those that the schedule needs besides are measured.
         micro_batch: the most samples in one forward pass. None is the DataLoader's batch size.
-            "auto" is a size that fits the device, and regroups padded batches by length.
+            "auto" is a size that fits the device, and turns `tsa.unpad` on.
         set_step_size: whether the schedule sets the learning rate too. With "auto" it does so
             for plain SGD with no learning-rate scheduler.
         seed: decides the order of the samples, augmentation and dropout. None is the seed of the

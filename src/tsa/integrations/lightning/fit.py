@@ -4,7 +4,7 @@ import copy
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from math import isfinite
 from typing import Any, Literal
@@ -24,6 +24,7 @@ from tsa.measure.missing_constants import complete_constants
 from tsa.measure.probe import ModelProbe
 from tsa.optim import saved_state
 from tsa.optim.feedback import Feedback
+from tsa.optim.held_unpadding import HeldUnpadding
 from tsa.optim.scaling import Rule
 from tsa.optim.summary import Summary
 from tsa.schedules import Constants, Schedule, Setting
@@ -78,6 +79,7 @@ class Fit(ABC):
         self._loader: Any = None
         self._is_from_checkpoint = False
         self._logged: tuple[int, int] | None = None
+        self.unpadding = HeldUnpadding('micro_batch="auto"')
         self.before_start: list[Callable[[], None]] = []
         self.loading.watch_train_loader(self._note_loader)
 
@@ -111,6 +113,10 @@ class Fit(ABC):
                 *(each.scheduler for each in trainer.lr_scheduler_configs),
             ],
         )
+        self.unpadding.hold([access.module], self.options.micro_batch == "auto")
+        access.undo.callback(self.unpadding.release)
+        if saved := self._state.get("unpadding"):
+            self.unpadding.load_state_dict(saved[ranks.rank % len(saved)])
         access.wrap_batch(self._run_batch)
         access.wrap_optimization(self._optimize)
         access.wrap(trainer.strategy, "training_step", self._forward)
@@ -141,11 +147,14 @@ class Fit(ABC):
             "global_step": self.trainer.global_step,
             "position": list(self.position),
             "logged_values": self.resuming.logged_values(),
+            "unpadding": [self.unpadding.state_dict()],
         }
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
         """`state` with what the other processes have of their own. All must call it."""
-        return state
+        if not (self.has_started and self.unpadding.handles):
+            return state
+        return {**state, "unpadding": self.measured.ranks.gather_on_first(state["unpadding"][0])}
 
     def log_if_due(self) -> None:
         if (last := self.feedback.last) is None or self.access.is_accumulating():
@@ -203,8 +212,10 @@ class Fit(ABC):
         probe.is_starting = False
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
+        handles = self.unpadding.handles
         try:
-            return original(*arguments)
+            with handles[0].forward_pass(arguments[0]) if handles else nullcontext():
+                return original(*arguments)
         except ValueError as error:
             explain_single_sample(error)
             raise

@@ -7,10 +7,8 @@ from typing import Any, Literal
 from torch import nn
 
 from tsa.batching.lookahead import Lookahead
-from tsa.batching.padding import Padding, find_padding
-from tsa.batching.pool import Pool, Unpoolable
-from tsa.batching.rechecks import Rechecks
-from tsa.batching.rows import columns, row_count
+from tsa.batching.rows import row_count
+from tsa.integrations.lightning.concatenation import concatenated, matching_count
 from tsa.integrations.lightning.hooks import (
     EMPTY_HOOKS_IN,
     GRADIENT_HOOKS,
@@ -19,13 +17,14 @@ from tsa.integrations.lightning.hooks import (
     home_of,
 )
 from tsa.integrations.lightning.internals import TrainerAccess, skips_backward
+from tsa.integrations.lightning.pace import pace_keeping
+from tsa.integrations.lightning.rechecks import Rechecks
 from tsa.measure.footprint import fitting_micro_batch, saved_bytes
 from tsa.measure.loss_check import compare
 from tsa.measure.measured_model import MeasuredModel
 from tsa.measure.moving_state import MovingState
-from tsa.measure.pace import pace_keeping
 from tsa.measure.rehearsal import rehearsal
-from tsa.optim.engine import Engine
+from tsa.optim.controller import Controller
 from tsa.optim.scaling import is_adaptive
 
 _MODULE_HOOKS = (*GRADIENT_HOOKS, "backward", "optimizer_zero_grad", "configure_gradient_clipping")
@@ -48,17 +47,16 @@ class MergeCheck:
         self,
         access: TrainerAccess,
         measured: MeasuredModel,
-        engine: Engine,
+        controller: Controller,
         micro_batch: int | Literal["auto"] | None,
         size: int,
     ) -> None:
-        self.access, self.measured, self.engine = access, measured, engine
-        self.trainer, self.controller = access.trainer, engine.controller
+        self.access, self.measured, self.controller = access, measured, controller
+        self.trainer = access.trainer
         self.micro_batch, self.size = micro_batch, size
         self.rechecks = Rechecks()
         self.most, self.limit = 0, 1 << 30
         self.obstacle: str | None = None
-        self.paddings: list[Padding] = []
         self.is_watched = False
 
     def state_dict(self) -> dict[str, Any]:
@@ -66,18 +64,18 @@ class MergeCheck:
             "micro_batch": self.micro_batch,
             "rechecks": self.rechecks.state_dict(),
             "verdict": [self.most, self.limit, self.obstacle, self.is_watched],
-            "paddings": [padding.plain() for padding in self.paddings],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["micro_batch"] == self.micro_batch:
             self.rechecks.load_state_dict(state["rechecks"])
             self.most, self.limit, self.obstacle, self.is_watched = state["verdict"]
-            self.paddings = [Padding.from_plain(plain) for plain in state["paddings"]]
             self.controller.cost.merged = max(1, self.most)
 
     def run(self, upcoming: Lookahead) -> None:
         """As an update begins, if a check is due. Every process must call it."""
+        if not self._may_merge():
+            return
         ranks, step = self.measured.ranks, self.controller.steps
         is_due = self.rechecks.is_due(step)
         if ranks.all(not is_due) if self.most > 1 else not is_due:
@@ -100,8 +98,16 @@ class MergeCheck:
                 f"micro_batch={self.micro_batch} has no effect: {self.obstacle}.", stacklevel=2
             )
 
+    def _may_merge(self) -> bool:
+        """Whether k is over 1, or the schedule is looking for a reason to raise it."""
+        controller, schedule = self.controller, self.controller.feedback.schedule
+        has_room = controller.recipe and schedule.largest_batch >= 2 * controller.recipe.batch_size
+        is_looking = bool(schedule.reads_split and has_room and not controller.obstacle)
+        may_grow = controller.k > 1 or (is_looking and controller.steps > 1)
+        return may_grow and max(self.limit, self.most) > 1
+
     def _obstacle(self) -> str | None:
-        module, trainer, regrouper = self.access.module, self.trainer, self.engine.regrouper
+        module, trainer = self.access.module, self.trainer
         hooks = [f"{type(module).__name__}.{h}" for h in _MODULE_HOOKS if defines(module, h)]
         for callback in trainer.callbacks:
             homes = {hook: home_of(callback, hook) for hook in GRADIENT_HOOKS}
@@ -114,9 +120,8 @@ class MergeCheck:
             hooks.append("a hook on a parameter")
         is_synced = any(isinstance(m, nn.SyncBatchNorm) for m in module.modules())
         obstacles = {
-            "the batches are regrouped": regrouper is not None and regrouper.denominator,
             "the module optimizes by hand": not module.automatic_optimization,
-            "the model is sharded": self.engine.feedback.is_sharded,
+            "the model is sharded": self.controller.feedback.is_sharded,
             "SyncBatchNorm needs every process in each forward pass": is_synced,
             f"{hooks and hooks[0]} needs each step's own gradient": hooks,
             "a larger batch would be clipped less, and the optimizer is not adaptive": (
@@ -128,16 +133,11 @@ class MergeCheck:
 
     def _pair(self, upcoming: Lookahead) -> list[Any]:
         """The next two batches, if they can be merged."""
-        try:
-            Pool([upcoming.waiting[0].batch])
-            batches = [item.batch for item in upcoming.peek(2)]
-            if self.micro_batch != "auto":
-                found = find_padding([columns(batch) for batch in batches])
-                self.paddings = [padding for padding in found if not padding.is_fixed]
-            return batches if len(set(Pool(batches, self.paddings).sizes)) == 1 else []
-        except Unpoolable:
-            self.obstacle = "the batches differ in shape, or are not tensors with a row a sample"
-            return []
+        batches = [item.batch for item in upcoming.peek(2)]
+        if len(batches) < 2 or matching_count(batches) == 2:
+            return batches
+        self.obstacle = "the batches differ in shape or in task, or lack a row for each sample"
+        return []
 
     def _checked_count(self, batches: list[Any]) -> int:
         measured, size = self.measured, row_count(batches[0]) or self.size
@@ -152,7 +152,7 @@ class MergeCheck:
                 "one batch already fills the device" if self.micro_batch == "auto" else None
             )
             return 1
-        found = compare(measured, Pool(batches, self.paddings).batch(), batches)
+        found = compare(measured, concatenated(batches), batches)
         if found.state:
             raise _Refusal(f"training_step changes {found.state}")
         if habit := pace_keeping(measured, batches[0], self.controller.primary.optimizer):

@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import takewhile
 from typing import Any
 
 from torch import Tensor, nn
 
 from tsa.batching.lookahead import Item, Lookahead
-from tsa.batching.pool import Pool
 from tsa.batching.rows import columns
+from tsa.integrations.lightning.concatenation import concatenated, matching_count
 from tsa.integrations.lightning.hooks import BATCH_HOOKS, EMPTY_HOOKS_IN, defines, home_of
 from tsa.integrations.lightning.merge_check import MergeCheck
 from tsa.measure.footprint import free_memory, is_out_of_memory
@@ -35,7 +34,7 @@ class Merger:
 
     def __init__(self, check: MergeCheck) -> None:
         self.check, self.merged_steps = check, 0
-        self.access, self.measured, self.engine = check.access, check.measured, check.engine
+        self.access, self.measured = check.access, check.measured
         self.trainer, self.controller = check.trainer, check.controller
         access, micro_batch, size = check.access, check.micro_batch, check.size
         self._outputs: dict[str, Any] = {}
@@ -61,15 +60,14 @@ class Merger:
 
     def notes(self) -> list[str]:
         if self.check.micro_batch is None:
-            return ['micro_batch="auto" would regroup padded batches, and merge small ones.']
+            return ['micro_batch="auto" would merge small batches.']
         return [f"Nothing was merged: {self.check.obstacle}."] if self.check.obstacle else []
 
     def begin_epoch(self, size: int, is_resumed: bool) -> None:
         if size != self.check.size:
             self.check.size, self.check.rechecks.due_at = size, 0
-        for checked in () if is_resumed else (self.check, self.engine.regrouper):
-            if checked is not None:
-                checked.rechecks.note_epoch(self.controller.steps)
+        if not is_resumed:
+            self.check.rechecks.note_epoch(self.controller.steps)
         module = self.access.module
         homes = [
             home_of(o, hook) for o in (module, *self.trainer.callbacks) for hook in BATCH_HOOKS
@@ -107,12 +105,13 @@ class Merger:
     def prepare(self, upcoming: Lookahead, place: int, each: int) -> None:
         """Choose the batches to merge with the next, which has that place in a step of `each`."""
         controller, self._others = self.controller, []
-        if self.check.micro_batch is None or upcoming.waiting[0].role == "merged":
+        if place == 0:
+            controller.merged = 1
+        if self.check.micro_batch is None or upcoming.waiting[0].is_merged:
             return
         if place == 0:
             self._earlier = []
-            is_possible = max(self.check.limit, self.check.most) > 1
-            if controller.begins_update and self.engine.may_grow and is_possible:
+            if controller.begins_update:
                 self.check.run(upcoming)
             controller.cost.merged = max(1, self.check.most)
             controller.merged = self._count(upcoming, each)
@@ -120,7 +119,7 @@ class Merger:
             start = each - place + place * (count - 1)
             self._others = upcoming.peek(start + count - 1)[start:]
             batches = [item.batch for item in (upcoming.waiting[0], *self._others)]
-            self._merged = Pool(batches, self.check.paddings).batch()
+            self._merged = concatenated(batches)
 
     def optimize(self, run: Callable[[], Any], arguments: dict[str, Any], item: Item) -> Any:
         """A batch's forward pass, backward pass and step."""
@@ -139,7 +138,7 @@ class Merger:
         self._outputs = outputs = self._run_merged(run, arguments)
         self._earlier += [each.batch for each in (item, *others)]
         for other in others:
-            other.role = "merged"
+            other.is_merged = True
         if self.access.is_accumulating():
             return outputs
         if before != (controller.primary.k, controller.primary.past):
@@ -147,7 +146,7 @@ class Merger:
         else:
             # The module or a loss scaler skipped the step, which must not cost the others theirs.
             for other in others:
-                other.role = "own"
+                other.is_merged = False
             if not controller.reduction.has_scaler:
                 self.check.stop("the module skips steps")
         is_edited = any(gradient._version != version for gradient, version in self._versions)
@@ -160,8 +159,7 @@ class Merger:
 
     def forward(self, run: Callable[[], Any]) -> Any:
         """Around each `training_step`."""
-        checked = self.engine.regrouper
-        rechecks = checked.rechecks if checked and checked.denominator else self.check.rechecks
+        rechecks = self.check.rechecks
         is_merged = bool(self._others) and self._apart is None
         rechecks.before_forward()
         with self._watched() if is_merged else nullcontext():
@@ -201,7 +199,7 @@ class Merger:
     def _is_summed(self, item: Item) -> bool:
         """An update that came early, as for a new optimizer, has left the later batches out."""
         primary = self.controller.primary
-        return item.role == "merged" and primary.k > primary.steps
+        return item.is_merged and primary.k > primary.steps
 
     def _count(self, upcoming: Lookahead, each: int) -> int:
         """The steps to merge. All processes come to the same number."""
@@ -214,22 +212,13 @@ class Merger:
         if controller.stand_ins[0].has_hooks():
             check.stop("the optimizer has a step hook")
         items = upcoming.peek(min(count, check.limit) * each)
-        shape = self._shape(items[0])
-        count = len(list(takewhile(lambda item: self._shape(item) == shape, items))) // each
+        count = matching_count([item.batch for item in items]) // each
         # A new graph is checked as the next update begins, and is not merged until then.
         count = count if check.rechecks.due_at else 1
         if self.trainer.world_size > 1:
             count, check.limit = (-n for n in self.measured.ranks.most([-count, -check.limit]))
         check.most = min(check.most, check.limit)
         return 1 << (max(1, count).bit_length() - 1) if self._is_compiled else max(1, count)
-
-    def _shape(self, item: Item) -> list[Any]:
-        """Equal for batches that can be merged. Other sizes would be weighted wrongly."""
-        padded = {member.column for padding in self.check.paddings for member in padding.members}
-        return [item.role] + [
-            len(x) if i in padded or isinstance(x, list | tuple) else getattr(x, "shape", x)
-            for i, x in enumerate(columns(item.batch))
-        ]
 
     def _run_merged(self, run: Callable[[], Any], arguments: dict[str, Any]) -> Any:
         access, own = self.access, arguments["batch"]
@@ -323,4 +312,4 @@ class Merger:
 
 
 def _identities(batch: Any) -> list[Any]:
-    return [id(batch), *((id(x), getattr(x, "_version", 0)) for x in columns(batch))]
+    return [id(batch), *((id(x), getattr(x, "_version", 0)) for x in columns(batch).values())]

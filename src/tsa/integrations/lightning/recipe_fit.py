@@ -12,7 +12,6 @@ from tsa.batching.batch_feed import BatchFeed
 from tsa.batching.layout import Chunk, Layout
 from tsa.batching.loader_facts import stated_batch_size
 from tsa.batching.lookahead import Item
-from tsa.batching.regrouper import Regrouper
 from tsa.batching.rows import row_count
 from tsa.batching.upcoming import draws_of
 from tsa.integrations.lightning.fit import Fit
@@ -20,7 +19,6 @@ from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread
 from tsa.integrations.lightning.merge_check import MergeCheck
 from tsa.integrations.lightning.merging import Merger
 from tsa.measure.buckets import local
-from tsa.measure.loss_check import CheckedModel
 from tsa.optim import saved_state
 from tsa.optim.accumulator import as_gradient_of
 from tsa.optim.controller import Controller
@@ -51,22 +49,21 @@ class RecipeFit(Fit):
         self._is_closed = True
 
     def summary(self) -> Summary:
-        return self.engine.summary(self.merger.merged_steps, self.merger.notes())
+        summary = self.engine.summary(self.merger.merged_steps, self.merger.notes())
+        return self.unpadding.added_to(summary)
 
     def state(self) -> dict[str, Any]:
-        upcoming, parameters = self.feed.upcoming, self.controller.primary.parameters()
+        parameters = self.controller.primary.parameters()
         is_within_step = self.position.steps % self.trainer.accumulate_grad_batches
         found = enumerate(parameters if is_within_step and not self.position.is_over else ())
         own = {
-            "feed": self.feed.state(),
+            # A step that a signal has cut into is made again.
+            "feed": self.feed.state(self._item),
             "merger": self.merger.state_dict(),
             "partial": {i: local(p.grad) for i, p in found if p.grad is not None},
         }
-        # A step that a signal has cut into is made again.
-        with upcoming.put_back(self._item):
-            state = self.engine.state_dict(upcoming, **own)
         return {
-            **state,
+            **self.engine.state_dict(**own),
             **super().state(),
             "counts": self._counts,
             "loader_epoch": self.loading.loader_epoch(),
@@ -79,7 +76,7 @@ class RecipeFit(Fit):
             return state
         (own,) = state["processes"]
         every = saved_state.gathered(own, self.measured.ranks, self.feedback.is_sharded)
-        return {**state, "processes": every}
+        return {**super().with_all_processes(state), "processes": every}
 
     def _note_loader(self, loader: Any) -> None:
         self._loader = loader
@@ -120,12 +117,10 @@ class RecipeFit(Fit):
 
     def _reopen(self) -> None:
         self._is_closed = False
-        if not self._own_state:
+        if self._own_state:
+            self.feed.reopen(self._own_state["feed"], self.position.is_over)
+        else:
             self.loading.restart()
-            return
-        self.feed.reopen(self._own_state["feed"], self.position.is_over)
-        if not self.position.is_over:
-            self.feed.upcoming.load_state_dict(self._own_state["waiting"], self.feed.device)
 
     def _start(self) -> None:
         access, ranks, state = self.access, self.measured.ranks, self._state
@@ -139,11 +134,9 @@ class RecipeFit(Fit):
         controller.follow(self.trainer.optimizers)
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         controller.reduction.has_scaler = scaler is not None and scaler.is_enabled()
-        regroups = self.options.micro_batch == "auto" and access.module.automatic_optimization
-        regrouper = Regrouper(partial(CheckedModel, self.measured), ranks) if regroups else None
-        self.engine = Engine(controller, regrouper)
+        self.engine = Engine(controller)
         self.merger = Merger(
-            MergeCheck(access, self.measured, self.engine, self.options.micro_batch, self._size)
+            MergeCheck(access, self.measured, controller, self.options.micro_batch, self._size)
         )
         if not state:
             self._start_schedule(setting_of(controller, self._recipe()))
@@ -253,14 +246,9 @@ class RecipeFit(Fit):
         upcoming, each = self.feed.upcoming, self.trainer.accumulate_grad_batches
         if not (first := upcoming.peek(1)):
             raise StopIteration
-        recipe, left = self._recipe(), self._steps_left(first[0].is_last)
-        if (place := self.access.steps_in_epoch() % each) == 0:
-            self.engine.begin_step(upcoming, recipe, left, each)
-        else:
-            self.controller.plan(recipe, left)
-        self.merger.prepare(upcoming, place, each)
-        self._item = item = self.engine.take(upcoming)
-        assert item is not None
+        self.controller.plan(self._recipe(), self._steps_left(first[0].is_last))
+        self.merger.prepare(upcoming, self.access.steps_in_epoch() % each, each)
+        self._item = item = upcoming.waiting.popleft()
         rows = row_count(item.batch) or self._size
         if self._counts_rows is None:
             self._counts_rows = rows == self._size
@@ -302,6 +290,5 @@ class RecipeFit(Fit):
             original(loss, *args, **kw)
             self.controller.note_loss(loss.mean() if loss.dim() else loss)
 
-        factor = self.engine.loss_factor
-        self.merger.backward(backward, loss if factor == 1 else loss * factor)
+        self.merger.backward(backward, loss)
         return loss.detach()

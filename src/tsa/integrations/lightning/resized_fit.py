@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sized
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -70,7 +71,10 @@ class ResizedFit(Fit):
         }
 
     def summary(self) -> Summary:
-        return self.feedback.summary()
+        summary, name = self.feedback.summary(), type(self.feedback.schedule).__name__
+        if summary.largest_batch_size == summary.first_batch_size:
+            summary = replace(summary, notes=(f"{name} kept the batch at its first size.",))
+        return self.unpadding.added_to(summary)
 
     def before_optimizer_step(self, optimizer: Any) -> None:
         if self.feedback.step is not None:

@@ -1,6 +1,4 @@
-"""The set-ups in which the Trainer is left alone, and those in which its batches are."""
-
-import inspect
+"""The set-ups in which the Trainer keeps its own updates."""
 
 from transformers import Trainer
 
@@ -19,17 +17,3 @@ def unsupported(trainer: Trainer) -> str | None:
         ),
     }
     return next((reason for reason, is_so in found.items() if is_so), None)
-
-
-def regrouping_obstacle(trainer: Trainer) -> str | None:
-    """What a check of `compute_loss` cannot see."""
-    if trainer.neftune_noise_alpha is not None:
-        return "NEFTune's noise depends on a batch's width"
-    if trainer.args.n_gpu > 1:
-        return "DataParallel takes a mean of each GPU's mean. Launch with torchrun instead"
-    bases = type(trainer).__mro__
-    for owner in (trainer, *bases[: bases.index(Trainer)]):
-        code = getattr(inspect.unwrap(vars(owner).get("training_step", len)), "__code__", None)
-        if code and ("backward" in code.co_names or "training_step" not in code.co_names):
-            return "training_step makes a backward pass of its own. Override compute_loss instead"
-    return None

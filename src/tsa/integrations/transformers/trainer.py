@@ -5,18 +5,19 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
-from transformers import Trainer
+from transformers import Trainer, TrainerCallback
 
 from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.integrations.transformers.compatibility import unsupported
 from tsa.integrations.transformers.run import Run
 from tsa.optim.engine import checked_schedule
+from tsa.optim.held_unpadding import HeldUnpadding
 from tsa.optim.scaling import Rule
 from tsa.optim.summary import Summary
 from tsa.schedules import Schedule
@@ -27,6 +28,27 @@ else:
     _Base = object
 
 
+class _Unpadded(TrainerCallback):
+    """Apart from the `Run`, as it needs no optimizer and so serves DeepSpeed and FSDP too."""
+
+    def __init__(self, trainer: Any, turns_on: bool) -> None:
+        self.held = HeldUnpadding('micro_batch="auto"')
+        self.checkpoint: str | None = None
+        self._trainer, self._turns_on = trainer, turns_on
+        self._name = f"tsa_unpadding_{trainer.args.process_index}.pt"
+
+    def on_train_begin(self, args: Any, *_: Any, **__: Any) -> None:
+        # Only the wrapper shows that the Trainer has compiled the model.
+        model = self._trainer.model_wrapped if args.torch_compile else self._trainer.model
+        self.held.hold([model], self._turns_on)
+        if self.checkpoint and (path := Path(self.checkpoint, self._name)).is_file():
+            self.held.load_state_dict(torch.load(path, weights_only=True))
+
+    def save(self, folder: str) -> None:
+        if state := self.held.state_dict():
+            torch.save(state, Path(folder, self._name))
+
+
 class TSATrainerMixin(_Base):
     """Makes one update of k steps of any Trainer, where k follows the gradient noise.
 
@@ -35,7 +57,7 @@ class TSATrainerMixin(_Base):
 
     Args:
         schedule: chooses k. None is `RecipeTSA()`.
-        micro_batch: "auto" regroups the samples of an update by length. None keeps your batches.
+        micro_batch: "auto" turns `tsa.unpad` on while `train` runs. None leaves the model alone.
         carry_over: a scaling rule, for an optimizer that has none. It is given a parameter group
             and k, and returns the settings that change.
     """
@@ -64,9 +86,11 @@ class TSATrainerMixin(_Base):
         if not (carry_over is None or callable(carry_over)):
             raise InputError("carry_over must be a function of a parameter group and k.")
         self._tsa_schedule = copy.deepcopy(checked_schedule(schedule, "TSATrainer"))
-        self._tsa_options = (micro_batch == "auto", carry_over)
+        self._tsa_unpads, self._tsa_rule = micro_batch == "auto", carry_over
+        self._tsa_unpadding: _Unpadded | None = None
         self._tsa_run: Run | None = None
         self._tsa_summary = Summary()
+        self._tsa_notes: tuple[str, ...] = ()
         super().__init__(*args, **kwargs)
 
     @property
@@ -77,28 +101,34 @@ class TSATrainerMixin(_Base):
     @property
     def summary(self) -> Summary:
         """What the latest call of `train` has done so far."""
-        return self._tsa_run.summary() if self._tsa_run else self._tsa_summary
+        if self._tsa_unpadding is None:
+            return self._tsa_summary
+        steps, notes = self.state.global_step, self._tsa_notes
+        summary = self._tsa_run.summary() if self._tsa_run else Summary(steps, steps, notes=notes)
+        return self._tsa_unpadding.held.added_to(summary)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
+        run = None
         if reason := unsupported(self):
-            note = f"TSATrainer does not support {reason}, so it trains as the plain Trainer does."
-            if self.is_world_process_zero() and note not in self._tsa_summary.notes:
+            note = f"TSATrainer does not support {reason}, so it updates as the plain Trainer does."
+            if self.is_world_process_zero() and note not in self._tsa_notes:
                 warnings.warn(note, stacklevel=2)
-            output = super().train(*args, **kwargs)
-            steps = self.state.global_step
-            self._tsa_summary = Summary(steps, steps, notes=(note,))
-            return output
-        run = self._tsa_run = Run(
-            self, super().get_batch_samples, self._tsa_schedule, *self._tsa_options
-        )
+            self._tsa_notes = (note,)
+        else:
+            run = Run(self, self._tsa_schedule, self._tsa_rule)
+        unpadded = _Unpadded(self, self._tsa_unpads)
+        self._tsa_run, self._tsa_unpadding = run, unpadded
         # First, so that the user's callbacks find an epoch's last update made.
-        self.callback_handler.callbacks.insert(0, run)
+        self.callback_handler.callbacks[:0] = ours = [*filter(None, (run, unpadded))]
         try:
             output = super().train(*args, **kwargs)
         finally:
-            self.remove_callback(run)
-            self._tsa_run, self._tsa_summary = None, run.summary()
-            run.close()
+            unpadded.held.release()
+            for callback in ours:
+                self.remove_callback(callback)
+            self._tsa_summary, self._tsa_run, self._tsa_unpadding = self.summary, None, None
+            if run is not None:
+                run.close()
         if self.is_world_process_zero():
             print(self.summary, file=sys.stderr)
         return output
@@ -106,16 +136,21 @@ class TSATrainerMixin(_Base):
     def get_batch_samples(
         self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device
     ) -> tuple[list[Any], Any]:
-        if self._tsa_run is None:
-            return super().get_batch_samples(epoch_iterator, num_batches, device)
-        return self._tsa_run.begin_step(epoch_iterator, num_batches)
+        if (run := self._tsa_run) is not None:
+            run.before_reading(epoch_iterator)
+        batches, items = super().get_batch_samples(epoch_iterator, num_batches, device)
+        if run is not None and batches:
+            run.begin_step(batches, items)
+        return batches, items
 
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
-        step = partial(super().training_step, model, inputs)
-        run = self._tsa_run
-        return run.weighted(step, num_items_in_batch) if run else step(num_items_in_batch)
+        loss = super().training_step(model, inputs, num_items_in_batch)
+        # A step with no tokens has the weight 0, and no loss.
+        if self._tsa_run is not None and self._tsa_run.engine.controller.weight:
+            self._tsa_run.engine.controller.note_loss(loss)
+        return loss
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         if self._tsa_run is not None and self.control.should_evaluate:
@@ -137,17 +172,18 @@ class TSATrainerMixin(_Base):
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
-        if self._tsa_run is not None:
-            self._tsa_run.save(output_dir)
+        Path(output_dir).mkdir(parents=True, exist_ok=True)
+        for callback in filter(None, (self._tsa_run, self._tsa_unpadding)):
+            callback.save(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         super()._load_optimizer_and_scheduler(checkpoint)
-        if self._tsa_run is not None:
-            self._tsa_run.checkpoint = checkpoint
+        for callback in filter(None, (self._tsa_run, self._tsa_unpadding)):
+            callback.checkpoint = checkpoint
 
     def _load_rng_state(self, checkpoint: str | None) -> None:
         # It comes after the first batches were read, and would undo what their collator drew.
-        is_set = self._tsa_run is not None and self._tsa_run.feed.is_restored
+        is_set = self._tsa_run is not None and self._tsa_run.has_set_randomness
         with kept_random_state(self.args.device) if is_set else nullcontext():
             super()._load_rng_state(checkpoint)
 

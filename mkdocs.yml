@@ -48,6 +48,7 @@ nav:
   - Reference:
       - api.md
       - contract.md
+      - unpadding.md
       - callback.md
       - config.md
       - data.md

@@ -21,9 +21,8 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
 from torch.testing import assert_close
-from torch.utils.data import DataLoader
 
-from tsa import Constants, TSABatchCallback, schedules
+from tsa import Constants, TSABatchCallback, schedules, unpad
 from tsa.schedules import Constant
 
 STEPS = 24
@@ -125,32 +124,32 @@ def the_default_rules_wait_once_an_update(device: str) -> None:
         assert 0 < waits <= callback.updates - listener.before and not others, (waits, others)
 
 
-def regrouping_keeps_the_gradient(device: str) -> None:
-    """Four regrouped steps of a classifier against one large batch, under plain SGD."""
-    from padded_recipes import Module, bert, collate
+def unpadding_keeps_the_gradient(device: str) -> None:
+    """A BERT that is wide enough for unpadding to pay on this device, under plain SGD."""
+    from padded_recipes import bert, collate
     from transformers import BertForSequenceClassification
 
-    class Classifier(Module):
-        def configure_optimizers(self) -> torch.optim.Optimizer:
-            return torch.optim.SGD(self.parameters(), self.rate)
+    width, rows = (768, 256) if device == "cuda" else (128, 16)
 
-    def weights(callback: TSABatchCallback | None, batch_size: int, rate: float) -> torch.Tensor:
+    def weights(is_unpadded: bool) -> torch.Tensor:
         torch.manual_seed(0)
-        samples = [
-            {"input_ids": torch.randint(1, 100, (length,)), "labels": length % 2}
-            for length in torch.randint(2, 64, (16 * BATCH,))
-        ]
-        module = Classifier(bert(BertForSequenceClassification, 32, labels=2).eval(), rate)
-        loader = DataLoader(samples, batch_size, collate_fn=collate)
-        trainer(device, callback, max_epochs=1, limit_val_batches=0).fit(module, loader)
-        return torch.nn.utils.parameters_to_vector(module.parameters())
+        model = bert(BertForSequenceClassification, width, labels=2).to(device).eval()
+        # Its parts stay in evaluation mode, so that dropout is off.
+        model.training = True
+        unpadding = unpad(model) if is_unpadded else None
+        optimizer = torch.optim.SGD(model.parameters(), 0.01)
+        for lengths in (2 + 126 * torch.rand(4, rows) ** 3).long():
+            samples = [{"input_ids": torch.randint(1, 100, (n,)), "labels": n % 2} for n in lengths]
+            optimizer.zero_grad()
+            model(**{k: v.to(device) for k, v in collate(samples).items()}).loss.backward()
+            optimizer.step()
+        assert unpadding is None or unpadding.summary.padding_cut > 0.5, unpadding.summary
+        return torch.nn.utils.parameters_to_vector(model.parameters())
 
-    callback = at_four(micro_batch="auto")
-    assert_close(weights(callback, BATCH, 0.1), weights(None, 4 * BATCH, 0.4), rtol=0, atol=1e-5)
-    assert callback.summary.padding_cut > 0.5, callback.summary
+    assert_close(weights(True), weights(False), rtol=0, atol=1e-5)
 
 
-def time_regrouping(device: str) -> None:
+def time_unpadding(device: str) -> None:
     """A GPT-2 on random tokens of log-normal lengths. On a GPU it has the size of the real one."""
     import padded_text
     from padded_recipes import PaddedRecipe, language_model
@@ -166,16 +165,15 @@ def time_regrouping(device: str) -> None:
         return [{"input_ids": ids, "labels": ids} for ids in rows]
 
     model = (lambda: GPT2LMHeadModel(GPT2Config(use_cache=False))) if is_gpu else language_model
-    recipe = PaddedRecipe("GPT-2", samples, model, batch_size=8, held_out=8)
-    padded_text.prepare(recipe, device)
-    plain, ours = (
-        padded_text.fit(recipe, way, 1e-4, padded_text.TUNING_SEED, 200, device=device)
-        for way in ("plain", "fixed")
+    recipe = PaddedRecipe("GPT-2", samples, model, batch_size=32, held_out=8, steps=60)
+    # The first run pays for imports and for choosing kernels.
+    _, plain, ours = (
+        padded_text.fit(recipe, "lightning", method, 1e-4, 0, device)
+        for method in ("plain", "plain", "tsa")
     )
-    tokens, seconds = (ours[name] / plain[name] for name in ("positions", "seconds"))
     print(
-        f"Regrouping at k = 4: {tokens:.2f} of the tokens, in {seconds:.2f} of the time. "
-        f"A plain step takes {plain['seconds'] / plain['updates'] * 1e3:.0f} ms.\n"
+        f"Unpadding takes {ours['seconds'] / plain['seconds']:.2f} of the time. A plain step "
+        f"takes {plain['seconds'] / recipe.steps * 1e3:.0f} ms.\n{ours['summary']}\n"
     )
 
 
@@ -241,7 +239,7 @@ def main() -> None:
         check(device, half_precision_is_read_unscaled_with_a_fused_optimizer),
         check(device, a_compiled_module_has_the_curvature_of_the_eager_one),
         check(device, running_out_of_memory_loses_nothing),
-        check(device, regrouping_keeps_the_gradient, no_text),
+        check(device, unpadding_keeps_the_gradient, no_text),
         check(
             device,
             the_default_rules_wait_once_an_update,
@@ -256,7 +254,7 @@ def main() -> None:
     torch.use_deterministic_algorithms(False)
     if not arguments.no_timing:
         if not no_text:
-            time_regrouping(device)
+            time_unpadding(device)
         costs.print_costs(device, costs.PARTS)
     sys.exit(0 if all(passed) else 1)
 

@@ -1,14 +1,12 @@
-"""Draws docs/figures/how-it-works.png: a sketch of k, and one update that the real code deals."""
+"""Draws docs/figures/how-it-works.png: sketches of k, and of what unpadding computes."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from tsa.batching.dealing import deal
-
 KS = [1, 1, 1, 1, 2, 2, 3, 3, 4, 4, 4]
-K, ROWS = 4, 4
+ROWS = 8
 BLUE, GREY, ORANGE = "#2b6cb0", "#d9dde3", "#dd6b20"
 
 
@@ -21,23 +19,19 @@ def draw_updates(axes, height, ks):
             axes.text(end - k / 2, height - 0.68, f"k={k}", ha="center", fontsize=9)
 
 
-def draw_batches(axes, title, batches, width):
-    top = 0
-    for lengths in batches:
-        rows = top + np.arange(len(lengths))
-        axes.barh(rows, lengths.max(), 0.85, color=GREY)
-        axes.barh(rows, lengths, 0.85, color=BLUE)
-        top = rows[-1] + 2
-    padding = 1 - sum(map(sum, batches)) / sum(len(each) * each.max() for each in batches)
-    axes.set_title(f"{title}: {padding:.0%} padding (grey)", loc="left")
-    axes.set(xlim=(0, width), xlabel="tokens", ylabel=f"samples, in {K} batches", yticks=[])
+def draw_batch(axes, title, lengths, is_padded):
+    rows, width = np.arange(len(lengths)), lengths.max()
+    axes.barh(rows, width, 0.85, color=GREY if is_padded else "white", edgecolor=GREY)
+    axes.barh(rows, lengths, 0.85, color=BLUE)
+    computed = len(lengths) * width if is_padded else lengths.sum()
+    axes.set_title(f"{title}: linear layers compute {computed} positions", loc="left")
+    axes.set(xlim=(0, width), xlabel="tokens", ylabel="a batch's samples", yticks=[])
     axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.invert_yaxis()
 
 
 def main():
-    figure = Figure((10, 5.6), dpi=110, layout="constrained")
-    axes = figure.subplot_mosaic([["run", "run"], ["own", "dealt"]], height_ratios=[1, 1.7])
+    figure = Figure((10, 4.8), dpi=110, layout="constrained")
+    axes = figure.subplot_mosaic([["run", "run"], ["own", "unpadded"]], height_ratios=[1, 1.2])
     run = axes["run"]
     draw_updates(run, 1, [1] * sum(KS))
     draw_updates(run, 0, KS)
@@ -49,11 +43,9 @@ def main():
     run.tick_params(left=False)
     run.spines[:].set_visible(False)
 
-    lengths = np.random.default_rng(3).lognormal(3.3, 0.8, K * ROWS).clip(6, 128).astype(int)
-    width = int(lengths.max())
-    dealt = [lengths[rows] for rows in deal(lengths[None], K, [width], is_even=False)]
-    draw_batches(axes["own"], "One update, as loaded", np.split(lengths, K), width)
-    draw_batches(axes["dealt"], "The same samples, regrouped", dealt, width)
+    lengths = np.random.default_rng(3).lognormal(3.3, 0.8, ROWS).clip(6, 128).astype(int)
+    draw_batch(axes["own"], "Your run", lengths, is_padded=True)
+    draw_batch(axes["unpadded"], "Unpadded", lengths, is_padded=False)
     figure.savefig(Path(__file__).parents[1] / "docs/figures/how-it-works.png")
 
 

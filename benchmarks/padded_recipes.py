@@ -1,6 +1,7 @@
-"""Four small transformers on padded text, as LightningModules that know nothing of tsa.
+"""Four small transformers and two pretrained ones on padded text. They know nothing of tsa.
 
-The texts are read from TSA_DATA_DIR. A token is a word or a mark, and the rare ones share one id.
+The texts are read from TSA_DATA_DIR. For the small models a token is a word or a mark, and the
+rare ones share one id. The pretrained models are downloaded from Hugging Face.
 """
 
 import functools
@@ -11,18 +12,17 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import mean
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 import transformers
-from results import Run, print_table
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
 PAD, UNKNOWN, START, IGNORED = 0, 1, 2, -100
 ARTICLES = 32
+MINILM, DISTILGPT2 = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
 Sample = dict[str, torch.Tensor]
 
 
@@ -51,23 +51,34 @@ def numbered(texts: list[list[str]], vocabulary: int, longest: int) -> list[torc
     return [torch.tensor([START, *(ids.get(w, UNKNOWN) for w in t)][:longest]) for t in texts]
 
 
-def sentences_by_article() -> list[Sample]:
+def tokenized(texts: list[str], model: str) -> list[torch.Tensor]:
+    tokenizer = transformers.AutoTokenizer.from_pretrained(model)
+    return [*map(torch.tensor, tokenizer(texts, truncation=True, max_length=128).input_ids)]
+
+
+def sentences_by_article(model: str | None = None) -> list[Sample]:
     """Those of the longest articles."""
     longest = sorted(articles(), key=lambda lines: -sum(map(len, lines)))[:ARTICLES]
     labelled = [
-        (words(sentence.lower()), number)
+        (sentence.lower(), number)
         for number, lines in enumerate(longest)
         for line in lines
         for sentence in line.split(" . ")
         if sentence.strip() and not line.startswith(" =")
     ]
     texts, labels = zip(*labelled, strict=True)
-    pairs = zip(numbered(list(texts), 4000, 128), labels, strict=True)
+    rows = tokenized([*texts], model) if model else numbered([*map(words, texts)], 4000, 128)
+    pairs = zip(rows, labels, strict=True)
     return [{"input_ids": ids, "labels": torch.tensor(label)} for ids, label in pairs]
 
 
 def speeches_to_continue() -> list[Sample]:
     return [{"input_ids": ids, "labels": ids} for ids in numbered(speeches(), 512, 128)]
+
+
+def speeches_for_distilgpt2() -> list[Sample]:
+    rows = tokenized([each for each in read("tinyshakespeare").split("\n\n") if each], DISTILGPT2)
+    return [{"input_ids": ids, "labels": ids} for ids in rows]
 
 
 def paragraphs_to_capitalise() -> list[Sample]:
@@ -94,7 +105,8 @@ def collate(samples: list[Sample]) -> Sample:
     ids = pad_sequence([sample["input_ids"] for sample in samples], batch_first=True)
     labels = [sample["labels"] for sample in samples]
     padded = pad_sequence(labels, True, IGNORED) if labels[0].dim() else torch.stack(labels)
-    return {"input_ids": ids, "attention_mask": (ids != PAD).long(), "labels": padded}
+    mask = pad_sequence([torch.ones_like(sample["input_ids"]) for sample in samples], True)
+    return {"input_ids": ids, "attention_mask": mask, "labels": padded}
 
 
 def bert(kind: Any, width: int, labels: int) -> nn.Module:
@@ -131,6 +143,18 @@ def translator() -> nn.Module:
     return transformers.BartForConditionalGeneration(config)
 
 
+def minilm() -> nn.Module:
+    kind = transformers.AutoModelForSequenceClassification
+    return kind.from_pretrained(MINILM, num_labels=ARTICLES).train()
+
+
+def distilgpt2_with_lora() -> nn.Module:
+    import peft
+
+    model = transformers.AutoModelForCausalLM.from_pretrained(DISTILGPT2, use_cache=False)
+    return peft.get_peft_model(model, peft.LoraConfig(task_type="CAUSAL_LM")).train()
+
+
 @dataclass(frozen=True)
 class PaddedRecipe:
     """AdamW, clipping at 1, a warm-up over a tenth of the steps, and then a linear decay."""
@@ -141,6 +165,7 @@ class PaddedRecipe:
     batch_size: int
     held_out: int
     steps: int = 500
+    rate: float = 0.002
 
     def split(self) -> tuple[list[Sample], list[Sample]]:
         """For training and for validation."""
@@ -165,10 +190,6 @@ class Module(pl.LightningModule):
         self.log("loss", loss)
         return loss
 
-    def validation_step(self, batch: Sample, index: int) -> None:
-        labels = int((batch["labels"] != IGNORED).sum())
-        self.log("val_loss", self.model(**batch).loss, batch_size=labels)
-
     def configure_optimizers(self) -> Any:
         optimizer, steps = torch.optim.AdamW(self.parameters(), self.rate), self.trainer.max_steps
         rates = transformers.get_linear_schedule_with_warmup(optimizer, steps // 10, steps)
@@ -181,16 +202,11 @@ RECIPES = {
     "tagger": PaddedRecipe("BERT tagger", paragraphs_to_capitalise, tagger, 8, 250),
     "seq2seq": PaddedRecipe("BART", speeches_from_keywords, translator, 16, 400),
 }
-
-
-def print_recipes(runs: dict[tuple[str, str], list[Run]], names: list[str]) -> None:
-    """The table of the plain runs."""
-    rows = []
-    for name in names:
-        plain, recipe = runs[name, "plain"], RECIPES[name]
-        padding = 1 - mean(r["tokens"] / r["positions"] for r in plain)
-        losses, seconds = [r["loss"] for r in plain], mean(r["seconds"] for r in plain)
-        facts = [recipe.batch_size, recipe.steps, plain[0]["rate"], f"{padding:.0%}"]
-        spread = f"{min(losses):.3f} to {max(losses):.3f}"
-        rows.append([recipe.title, *map(str, facts), f"{seconds:.1f}", spread])
-    print_table(["recipe", "batch", "steps", "rate", "padding", "seconds", "loss"], rows)
+PRETRAINED = {
+    "minilm": PaddedRecipe(
+        "MiniLM", functools.partial(sentences_by_article, MINILM), minilm, 16, 256, 30, 2e-4
+    ),
+    "distilgpt2": PaddedRecipe(
+        "distilgpt2, LoRA", speeches_for_distilgpt2, distilgpt2_with_lora, 8, 32, 30
+    ),
+}

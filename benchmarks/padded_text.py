@@ -1,245 +1,249 @@
-"""The time that TSABatchCallback saves on padded text, beside the other ways to cut padding.
+"""The time that unpadding saves, beside transformers' own ways to cut padding.
 
-    .venv/bin/python benchmarks/padded_text.py outputs/padded.jsonl [--seeds 1 2] [--figure PNG]
+    python benchmarks/padded_text.py [--trainer lightning] [--recipes minilm] [--figure PNG]
 
-Runs that the file has are not made again. docs/time-saved.md has the figures and the method.
+Runs that benchmarks/results/padded_text.jsonl has are not made again. docs/time-saved.md has the
+figures and the method.
 """
 
 import argparse
 import logging
-import math
+import multiprocessing
+import resource
+import tempfile
 import time
 import warnings
 from functools import partial
-from itertools import product
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import mean
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 import transformers
-from opponents import AcceleratedBatch
-from padded_recipes import IGNORED, PAD, RECIPES, Module, PaddedRecipe, collate, print_recipes
-from results import LONGER, SCORE_COLUMNS, Results, Run, pooled, print_table, ratio, score, tuned
+from padded_recipes import IGNORED, PRETRAINED, RECIPES, Module, PaddedRecipe, collate
+from results import Results, Run, percent, print_table, ratio, tuned
 from torch.utils.data import DataLoader
-from transformers.trainer_pt_utils import LengthGroupedSampler
 
 from tsa import TSABatchCallback
+from tsa.integrations.transformers import TSATrainer
 
-WAYS = {
-    "plain": "plain Lightning",
+METHODS = {
+    "plain": "plain",
     "tsa": "**tsa**",
-    "grouped": "length-grouped sampling",
-    "fixed": "k = 4, regrouped",
+    "group_by_length": "`group_by_length`",
+    "batch_rebalance": "`batch_rebalance`",
+    "flattening": "flattening collator",
 }
-TUNING_SEED, FIRST_RATE, VALIDATIONS = 0, 0.002, 10
-# Longer runs are dear, so the time to the plain loss is from these seeds alone.
-LONGER_SEEDS = (1, 2)
+DECODERS = ("language_model", "distilgpt2")
+TUNING_SEED, VALIDATIONS = 0, 5
 
 
-class Recorder(pl.Callback):
-    """Notes the validation loss by seconds of training, and stops once it is down to `target`.
+class Recorder(pl.Callback, transformers.TrainerCallback):
+    """Notes the validation loss by seconds of training, in either trainer."""
 
-    Attributes:
-        positions: those that went through the model in training, tsa's checks included.
-        sizes: the steps so far and the samples in the update, for each of tsa's updates.
-    """
-
-    def __init__(self, device: str, ours: TSABatchCallback | None, target: float) -> None:
-        self.ours, self.target = ours, target
-        self.clock = time.process_time if device == "cpu" else _synchronized_clock
+    def __init__(self, model: Any, held_out: list[Any], steps: int, device: str) -> None:
+        self.model, self.steps, self.device = model, steps, device
+        self.batches = [collate(held_out[i : i + 16]) for i in range(0, len(held_out), 16)]
         self.curve: list[tuple[float, float]] = []
-        self.sizes: dict[int, int] = {}
-        self.seconds, self.started = 0.0, self.clock()
-        self.positions = self.tokens = 0
+        self.done = self.positions = self.real = 0
+        self.seconds = 0.0
+        model.register_forward_pre_hook(self.count, with_kwargs=True)
 
-    def count(self, model: Any, _args: Any, batch: dict[str, torch.Tensor]) -> None:
-        if torch.is_grad_enabled():
-            self.positions += batch["input_ids"].numel()
-            self.tokens += (batch["input_ids"] != PAD).sum()
-            if model.config.is_encoder_decoder:
-                self.positions += batch["labels"].numel()
-                self.tokens += (batch["labels"] != IGNORED).sum()
+    def clock(self) -> float:
+        if self.device == "cpu":
+            return time.process_time()
+        torch.cuda.synchronize()
+        return time.perf_counter()
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        if self.ours and (update := self.ours.last_update):
-            self.sizes[update.recipe_total] = update.batch_size
+    def count(self, model: Any, _args: Any, batch: dict[str, Any]) -> None:
+        if model.training and "attention_mask" in batch:
+            masks = [batch["attention_mask"]]
+            masks += [batch["labels"] != IGNORED] if model.config.is_encoder_decoder else []
+            self.positions += sum(mask.numel() for mask in masks)
+            self.real += sum(mask.sum() for mask in masks)
 
-    def on_validation_start(self, *_: Any) -> None:
-        self.seconds += self.clock() - self.started
-
-    def on_validation_end(self, trainer: pl.Trainer, _module: Any) -> None:
-        loss = float(trainer.callback_metrics["val_loss"])
-        self.curve.append((self.seconds, loss if math.isfinite(loss) else math.inf))
-        trainer.should_stop |= loss <= self.target
+    def on_train_start(self, *_: Any, **__: Any) -> None:
         self.started = self.clock()
 
+    def on_step_end(self, *_: Any, **__: Any) -> None:
+        self.done += 1
+        if self.done % max(100, self.steps // VALIDATIONS) == 0 or self.done == self.steps:
+            self.seconds += self.clock() - self.started
+            self.curve.append((self.seconds, self.validation_loss()))
+            self.started = self.clock()
 
-def _synchronized_clock() -> float:
-    torch.cuda.synchronize()
-    return time.perf_counter()
+    on_train_begin, on_train_batch_end = on_train_start, on_step_end
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        """The two trainers give this hook other arguments."""
+
+    @torch.no_grad()
+    def validation_loss(self) -> float:
+        counts = [int((batch["labels"] != IGNORED).sum()) for batch in self.batches]
+        moved = ({k: v.to(self.device) for k, v in batch.items()} for batch in self.batches)
+        losses = [float(self.model.eval()(**batch).loss) for batch in moved]
+        self.model.train()
+        return sum(loss * count for loss, count in zip(losses, counts, strict=True)) / sum(counts)
 
 
-def fit(
-    recipe: PaddedRecipe,
-    way: str,
-    rate: float,
-    seed: int,
-    steps: int,
-    target: float = -math.inf,
-    device: str = "cpu",
-) -> Run:
-    train, held_out = recipe.split()
-    pl.seed_everything(seed, verbose=False)
-    module, order, ours = Module(recipe.model(), rate), {"shuffle": True}, None
-    if way == "grouped":
-        order = {"sampler": LengthGroupedSampler(recipe.batch_size, train)}
-    elif way != "plain":
-        schedule = AcceleratedBatch(4 * recipe.batch_size) if way == "fixed" else None
-        ours = TSABatchCallback(schedule, keep_recipe=True, micro_batch="auto")
-    recorder = Recorder(device, ours, target)
-    module.model.register_forward_pre_hook(recorder.count, with_kwargs=True)
-    trainer = pl.Trainer(
-        accelerator=device,
+def in_lightning(recipe: PaddedRecipe, method: str, rate: float, recorder: Recorder) -> Any:
+    ours = TSABatchCallback(keep_recipe=True, micro_batch="auto") if method == "tsa" else None
+    loader = DataLoader(recipe.split()[0], recipe.batch_size, shuffle=True, collate_fn=collate)
+    pl.Trainer(
+        accelerator=recorder.device,
         devices=1,
-        max_steps=steps,
+        max_steps=recipe.steps,
         gradient_clip_val=1.0,
         callbacks=[*filter(None, [ours]), recorder],
-        val_check_interval=steps if seed == TUNING_SEED else steps // VALIDATIONS,
-        check_val_every_n_epoch=None,
-        num_sanity_val_steps=0,
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
-    )
-    trainer.fit(
-        module,
-        DataLoader(train, recipe.batch_size, collate_fn=collate, **order),
-        DataLoader(held_out, 32, collate_fn=collate),
-    )
+    ).fit(Module(recorder.model, rate), loader)
+    return ours and ours.summary
+
+
+def in_transformers(recipe: PaddedRecipe, method: str, rate: float, recorder: Recorder) -> Any:
+    # In one process `batch_rebalance` can only share out one step's samples, so it gets parts.
+    parts = min(4, recipe.batch_size // 4) if method == "batch_rebalance" else 1
+    is_sampler = method in ("group_by_length", "batch_rebalance")
+    with tempfile.TemporaryDirectory() as folder:
+        args = transformers.TrainingArguments(
+            folder,
+            per_device_train_batch_size=recipe.batch_size // parts,
+            gradient_accumulation_steps=parts,
+            train_sampling_strategy=method if is_sampler else "random",
+            max_steps=recipe.steps,
+            learning_rate=rate,
+            warmup_steps=recipe.steps // 10,
+            weight_decay=0.01,
+            seed=torch.initial_seed(),
+            save_strategy="no",
+            logging_strategy="no",
+            disable_tqdm=True,
+            use_cpu=recorder.device == "cpu",
+        )
+        collator = transformers.DataCollatorWithFlattening() if method == "flattening" else collate
+        kind = TSATrainer if method == "tsa" else transformers.Trainer
+        trainer = kind(recorder.model, args, collator, recipe.split()[0], callbacks=[recorder])
+        trainer.remove_callback(transformers.PrinterCallback)
+        trainer.train()
+    return getattr(trainer, "summary", None)
+
+
+TRAINERS = {"transformers": in_transformers, "lightning": in_lightning}
+
+
+def fit(
+    recipe: PaddedRecipe, trainer: str, method: str, rate: float, seed: int, device: str = "cpu"
+) -> Run:
+    transformers.set_seed(seed)
+    recorder = Recorder(recipe.model(), recipe.split()[1], recipe.steps, device)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    summary = TRAINERS[trainer](recipe, method, rate, recorder)
     return {
         "loss": recorder.curve[-1][1],
         "seconds": recorder.seconds,
-        "updates": ours.updates if ours else trainer.global_step,
-        "positions": recorder.positions,
-        "tokens": int(recorder.tokens),
+        "real": int(recorder.real) / (recorder.positions or 1),
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before,
+        "updates": summary.updates if summary else recipe.steps,
         "curve": recorder.curve,
-        "sizes": list(recorder.sizes.items()),
-        "summary": str(ours.summary) if ours else "",
+        "summary": str(summary or ""),
     }
 
 
-def run(
-    results: Results,
-    name: str,
-    way: str,
-    seed: int,
-    rate: float,
-    length: float = 1,
-    target: float = -math.inf,
-) -> Run:
-    recipe = RECIPES[name]
-    make = partial(fit, recipe, way, rate, seed, round(length * recipe.steps), target)
-    return results.get(make, recipe=name, way=way, seed=seed, rate=rate, length=length)
+def run(results: Results, name: str, trainer: str, method: str, seed: int, rate: float) -> Run:
+    def in_own_process() -> Run:
+        """So that the peak of its memory is its own."""
+        recipe = (RECIPES | PRETRAINED)[name]
+        recipe.split()
+        context = multiprocessing.get_context("fork")
+        queue = context.SimpleQueue()
+        job = context.Process(target=lambda: queue.put(fit(recipe, trainer, method, rate, seed)))
+        job.start()
+        job.join()
+        assert job.exitcode == 0
+        return queue.get()
+
+    key = {"recipe": name, "trainer": trainer, "method": method, "seed": seed, "rate": rate}
+    return results.get(in_own_process, **key)
 
 
-def rate_of(results: Results, name: str, way: str) -> float:
-    """tsa takes the plain run's."""
-    at = partial(run, results, name, "plain" if way == "tsa" else way, TUNING_SEED)
-    return tuned(lambda rate: at(rate)["loss"], FIRST_RATE)
+def rate_of(results: Results, name: str, trainer: str, method: str) -> float:
+    """Only grouping by length changes what a step holds, so it alone has a search of its own."""
+    rate = (RECIPES | PRETRAINED)[name].rate
+    if method != "group_by_length" or name in PRETRAINED:
+        return rate
+    at = partial(run, results, name, trainer, method, TUNING_SEED)
+    return tuned(lambda rate: at(rate)["loss"], rate)
 
 
-def runs_of(results: Results, name: str, way: str, seed: int) -> list[Run]:
-    """The run, and a longer one if the first never has the plain run's final loss."""
-    target = run(results, name, "plain", seed, rate_of(results, name, "plain"))["loss"]
-    found = [run(results, name, way, seed, rate := rate_of(results, name, way))]
-    if seed in LONGER_SEEDS and all(loss > target for _, loss in found[0]["curve"]):
-        found.append(run(results, name, way, seed, rate, LONGER, target))
-    return found
+def print_runs(runs: dict[tuple[str, str], list[Run]]) -> None:
+    rows = []
+    for (name, method), found in runs.items():
+        plain = runs[name, "plain"]
+        losses = [each["loss"] / mean(r["loss"] for r in plain) - 1 for each in found]
+        loss = f"{percent(mean(losses))} ({percent(min(losses))} to {percent(max(losses))})"
+        shares = [f"{ratio(found, plain, key):.2f}" for key in ("seconds", "memory", "updates")]
+        title = (RECIPES | PRETRAINED)[name].title
+        if method == "plain":
+            title += f", {mean(r['real'] for r in plain):.2f} real"
+            shares = [f"{mean(r['seconds'] for r in plain):.0f} s", "", ""]
+        rows.append([title if method == "plain" else "", METHODS[method], *shares, loss])
+    print_table(["recipe", "method", "time", "memory", "updates", "loss"], rows, labels=2)
 
 
-def print_tables(runs: dict[tuple[str, str], list[Run]], names: list[str], ways: list[str]) -> None:
-    print_recipes(runs, names)
-    scores = {key: score(found, runs[key[0], "plain"], LONGER_SEEDS) for key, found in runs.items()}
-    tokens = {
-        key: ratio((r for r in found if r["length"] == 1), runs[key[0], "plain"], "positions")
-        for key, found in runs.items()
-    }
-    rows = [
-        [RECIPES[name].title, WAYS[way], f"{tokens[name, way]:.2f}", *scores[name, way].cells()]
-        for name in names
-        for way in ways
-        if way != "plain"
-    ]
-    for way in ways[1:]:
-        computed = geometric_mean(tokens[name, way] for name in names)
-        together = pooled([scores[name, way] for name in names])
-        rows.append(["**mean**", WAYS[way], f"{computed:.2f}", *together.cells()])
-    print_table(["recipe", "way", "tokens computed", *SCORE_COLUMNS], rows, labels=2)
-
-
-def draw(runs: dict[tuple[str, str], list[Run]], names: list[str], path: Path) -> None:
+def draw(runs: dict[tuple[str, str], list[Run]], path: Path) -> None:
     import numpy as np
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(2.9 * len(names), 4.8), layout="constrained")
-    panels = figure.subplots(2, len(names), squeeze=False, height_ratios=[3, 2])
-    for name, (top, bottom) in zip(names, panels.T, strict=True):
-        recipe, steps = RECIPES[name], np.arange(1, RECIPES[name].steps + 1)
-        for way, label, colour in (("plain", WAYS["plain"], "0.4"), ("tsa", "with tsa", "#d55e00")):
-            usual = [r for r in runs[name, way] if r["length"] == 1]
-            seconds, losses = np.mean([r["curve"] for r in usual], axis=0).T
-            top.plot(seconds, losses, "o-", markevery=[-1], color=colour, label=label)
-            if way == "plain":
-                top.axhline(losses[-1], color=colour, linestyle=":", linewidth=1)
-            tables = [np.array(r["sizes"] or [(recipe.steps, recipe.batch_size)]) for r in usual]
-            sizes = [table[table[:, 0].searchsorted(steps), 1] for table in tables]
-            bottom.plot(steps, np.mean(sizes, axis=0), color=colour)
-        top.set(title=recipe.title, xlabel="seconds of training", xlim=(0, None))
-        bottom.set(xlabel="step", xlim=(0, recipe.steps), ylim=(0, None))
-        for panel in (top, bottom):
-            panel.spines[["top", "right"]].set_visible(False)
-    panels[0, 0].set_ylabel("validation loss")
-    panels[1, 0].set_ylabel("samples in an update")
-    panels[0, 0].legend(frameon=False)
+    styles = {"plain": "0.4", "group_by_length": "#0072b2", "tsa": "#d55e00"}
+    figure = Figure(figsize=(11.6, 3.2), layout="constrained")
+    for name, panel in zip(RECIPES, figure.subplots(1, len(RECIPES)), strict=True):
+        for method, colour in styles.items():
+            seconds, losses = np.mean([r["curve"] for r in runs[name, method]], axis=0).T
+            panel.plot(seconds, losses, "o-", markevery=[-1], color=colour, label=method)
+            if method == "plain":
+                panel.axhline(losses[-1], color=colour, linestyle=":", linewidth=1)
+        panel.set(title=RECIPES[name].title, xlabel="seconds of training", xlim=(0, None))
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("validation loss")
+    figure.axes[0].legend(frameon=False)
     figure.savefig(path, dpi=130)
-
-
-def prepare(recipe: PaddedRecipe, device: str = "cpu") -> None:
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    logging.disable(logging.INFO)
-    transformers.logging.set_verbosity_error()
-    # The first fit of a process pays for imports.
-    fit(recipe, "fixed", 1e-3, TUNING_SEED, 8, device=device)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("results", type=Path, help="a JSONL file that keeps the finished runs")
-    parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
-    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4])
-    parser.add_argument("--tune", action="store_true", help="only search for the rates")
-    parser.add_argument("--figure", type=Path, help="draw tsa against the plain run")
+    parser.add_argument(
+        "--results", type=Path, default=Path(__file__).parent / "results/padded_text.jsonl"
+    )
+    parser.add_argument("--trainer", choices=TRAINERS, default="transformers")
+    parser.add_argument("--recipes", nargs="+", choices=RECIPES | PRETRAINED, default=[*RECIPES])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=[*METHODS])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--figure", type=Path, help="of the four small recipes")
     options = parser.parse_args()
-    results, names = Results(options.results), options.recipes
-    prepare(RECIPES[names[0]])
-    if options.tune:
-        for name, way in product(names, options.ways):
-            print(name, way, rate_of(results, name, way), flush=True)
-        return
-    ways = list(dict.fromkeys(["plain", *options.ways, *(["tsa"] if options.figure else [])]))
-    runs: dict[tuple[str, str], list[Run]] = {(name, way): [] for name in names for way in ways}
-    # The ways take turns, so that a drift in the machine's speed touches them alike.
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    transformers.logging.set_verbosity_error()
+    results, trainer = Results(options.results), options.trainer
+    runs: dict[tuple[str, str], list[Run]] = {
+        (name, method): []
+        for name in options.recipes
+        for method in dict.fromkeys(["plain", *options.methods])
+        if method in ("plain", "tsa") or trainer == "transformers"
+        if method != "flattening" or name in DECODERS
+    }
+    # The methods take turns, so that a drift in the machine's speed touches them alike.
     for seed in options.seeds:
-        for key, found in runs.items():
-            found += runs_of(results, *key, seed)
-    print_tables(runs, names, ways)
+        for (name, method), found in runs.items():
+            rate = rate_of(results, name, trainer, method)
+            found.append(run(results, name, trainer, method, seed, rate))
+    print_runs(runs)
     if options.figure:
-        draw(runs, names, options.figure)
+        draw(runs, options.figure)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Tiny models of many kinds, each with a way to draw a padded batch and to compute its loss."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -97,7 +98,10 @@ def with_lora(build, **options):
 def checkpointed(build, is_reentrant=False):
     def model():
         found = build()
-        found.gradient_checkpointing_enable({"use_reentrant": is_reentrant})
+        with warnings.catch_warnings():
+            # Its newer name is not in every version.
+            warnings.simplefilter("ignore", FutureWarning)
+            found.gradient_checkpointing_enable({"use_reentrant": is_reentrant})
         found.enable_input_require_grads()
         return found
 
@@ -231,11 +235,11 @@ def real_share(batch):
 BERT = built("SequenceClassification", "bert")
 LLAMA = built("CausalLM", "llama", num_key_value_heads=2)
 GPT2 = built("CausalLM", "gpt2")
-_BART = dict(encoder_layers=1, decoder_layers=1, encoder_ffn_dim=512, decoder_ffn_dim=512)
+_BART = {"encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 512, "decoder_ffn_dim": 512}
 BART = built("Seq2SeqLM", "bart", decoder_attention_heads=4, **_BART)
 T5 = built("Seq2SeqLM", "t5", d_ff=512, d_kv=32, decoder_start_token_id=0)
-_WAVE = dict(conv_dim=[16, 16], conv_stride=[8, 5], conv_kernel=[8, 5], mask_time_prob=0.0)
-_EXPERTS = dict(num_local_experts=2, num_key_value_heads=2, intermediate_size=32)
+_WAVE = {"conv_dim": [16, 16], "conv_stride": [8, 5], "conv_kernel": [8, 5], "mask_time_prob": 0.0}
+_EXPERTS = {"num_local_experts": 2, "num_key_value_heads": 2, "intermediate_size": 32}
 
 
 def encoder():

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsa.unpadding.masks import Mask, as_table, candidates, on_host, tensors_in
+from tsa.unpadding.masks import IGNORED_LABEL, Mask, as_table, candidates, on_host, tensors_in
 from tsa.unpadding.packed import Positions, positions_of, rows_of
 from tsa.unpadding.plan import Call, Evidence, Plan, total_work
 from tsa.unpadding.prices import Work, seconds
 from tsa.unpadding.summary import Tally
+
+_NO_PADDING = "the batches have no padding that a linear layer computes"
 
 
 class ForwardPass:
@@ -89,11 +91,11 @@ class ForwardPass:
         call = self.note_call(name, positions_of(inputs))
         call.shape, self.device = tuple(inputs.shape[:-1]), inputs.device.type
         if self.plan and (masks := self.plan.masks.get(call.key)):
-            if (masks, call.rows) not in self._by_masks:
-                found = self._positions(masks, call.rows, self.plan)
-                self._by_masks[masks, call.rows] = found
-            if call.positions is None and inputs.dim() > 1:
-                call.positions = self._by_masks[masks, call.rows]
+            # A mask that the model makes inside may come only after this layer.
+            key = masks, call.rows, any(mask[:2] in self._tables for mask in masks)
+            if key not in self._by_masks:
+                self._by_masks[key] = self._positions(masks, call.rows, self.plan)
+            call.positions = call.positions or self._by_masks[key]
         if self.is_observed:
             if self._last_output is not None and self._last_output() is inputs:
                 self.linear_calls[-1].feeds_layer = True
@@ -127,21 +129,24 @@ class ForwardPass:
         tables, self._tables, self._seen = self._tables, {}, []
         if not self.is_observed:
             return None
+        sizes = {call.rows for call in self.linear_calls}
+        tables = {key: table for key, table in tables.items() if table.numel() in sizes}
         values = dict(zip(tables, on_host([*tables.values()]), strict=True))
         self.paddings = candidates(values, has_target)
         self.tally.seconds = sum(seconds(c.work, c.rows, self.device) for c in self.linear_calls)
-        reason = "the batches have no padding that a linear layer computes"
-        # The side and the sign of a mask are still open, so this takes the best case.
+        self.is_observed = False
         for rows in {padding.size for padding in self.paddings.values()}:
-            if calls := [call for call in self.linear_calls if call.rows == rows]:
-                counts = [int(each.sum()) for each in self.paddings.values() if each.size == rows]
-                self.tally.positions += rows
-                self.tally.padded += counts[0]
-                work, real = total_work(calls), rows - max(counts)
-                pays = seconds(work, rows, self.device, real) < seconds(work, rows, self.device)
-                reason = "" if pays or not reason else too_small(self.device)
-        self.is_observed = not reason
-        return reason or None
+            found = {mask: each for mask, each in self.paddings.items() if each.size == rows}
+            likely = (p for m, p in found.items() if m.is_likely(p) or m.fill == IGNORED_LABEL)
+            self.tally.add(Tally(rows, int(np.sum(next(likely, 0)))))
+            # The side and the sign of the mask are still open, so this takes the best case.
+            real = rows - max(int(each.sum()) for each in found.values())
+            work = total_work(call for call in self.linear_calls if call.rows == rows)
+            theirs, ours = (seconds(work, rows, self.device, n) for n in (None, real))
+            self.is_observed |= ours < theirs
+        if self.is_observed:
+            return None
+        return too_small(self.device) if self.tally.padded else _NO_PADDING
 
     def evidence(self) -> Iterator[Evidence]:
         calls = self.linear_calls

@@ -5,6 +5,7 @@ then on those layers get only the real positions, and give a `Packed`, which car
 norms, activations and residuals until something, such as attention, needs the padded tensor.
 """
 
+import math
 import weakref
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager
@@ -19,9 +20,9 @@ from torch.nn import functional
 from tsa.errors import InputError
 from tsa.unpadding import operations  # noqa: F401 (it gives `Packed` its handlers)
 from tsa.unpadding.forward_pass import ForwardPass
-from tsa.unpadding.hooks import AttentionLinears, Hooks, is_linear, takes_rows
+from tsa.unpadding.hooks import AttentionLinears, Hooks, is_linear, may_be_checkpointed, takes_rows
 from tsa.unpadding.masks import tensors_in
-from tsa.unpadding.packed import Packed, pack, plain, positions_of
+from tsa.unpadding.packed import Packed, as_stored, pack, plain, positions_of
 from tsa.unpadding.plan import Call
 from tsa.unpadding.planner import Planner
 from tsa.unpadding.summary import UnpaddingSummary
@@ -144,22 +145,15 @@ class Unpadding:
             return None
         if isinstance(module, nn.MultiheadAttention):
             return self._before_attention(module)
+        if module not in self._layers:
+            return self._before_block(module, args, kwargs)
         if not (args and isinstance(args[0], Tensor)):
-            args_first = None
-        else:
-            args_first = args[0]
-        if module in self._layers:
-            if args_first is None or args_first.is_nested:
-                return None
-            name, is_trained = (
-                self._names[module],
-                any(p.requires_grad for p in module.parameters()),
-            )
-            first, self._finishers[module] = self._linear(
-                name, args_first, takes_rows(module), is_trained
-            )
-            return (first, *args[1:]), kwargs
-        return self._before_block(module, args, kwargs, args_first)
+            return None
+        weight = module._parameters.get("weight")
+        first, self._finishers[module] = self._linear(
+            self._names[module], args[0], takes_rows(module), weight
+        )
+        return (first, *args[1:]), kwargs
 
     def _after(self, module: nn.Module, _args: Any, output: Any) -> Any:
         if torch.compiler.is_compiling():
@@ -174,18 +168,13 @@ class Unpadding:
         is_seen = len(module._forward_hooks) > 1 and module not in self._layers
         return _plain_outputs(output) if is_seen else output
 
-    def _before_block(self, module: nn.Module, args: Any, kwargs: Any, first: Any) -> Any:
-        name = self._names[module]
-        if found := self._recomputed(name):
-            own, call = found
-            # Activations that were offloaded come back as ordinary tensors.
-            if call.positions and type(first) is Tensor:
-                leading = first.shape[: call.positions.leading_dims(first.shape)]
-                first = pack(own.rows(first, call.positions), call.positions, leading, name)
-                return (first, *args[1:]), kwargs
-        elif self._pass is not None:
-            key = self._pass.note_call(name, positions_of(first)).key
+    def _before_block(self, module: nn.Module, args: Any, kwargs: Any) -> Any:
+        if self._pass is not None and torch._C._current_graph_task_id() == -1:
+            key = self._pass.note_call(self._names[module], None).key
             self._pass.read_arguments(key, (args, kwargs), is_outermost=False)
+        if args and type(args[0]) is Packed and may_be_checkpointed(module):
+            # An input that is offloaded comes back as an ordinary tensor, and must take one path.
+            return (plain(args[0]), *args[1:]), kwargs
         return None
 
     def _before_attention(self, module: nn.Module) -> None:
@@ -193,7 +182,7 @@ class Unpadding:
 
         def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
             name = f"{self._names[module]}#{next(numbers)}"
-            inputs, finish = self._linear(name, inputs, True, weight.requires_grad)
+            inputs, finish = self._linear(name, inputs, True, weight)
             return finish(functional.linear(inputs, weight, bias))
 
         def finish(output: Any) -> Any:
@@ -205,34 +194,36 @@ class Unpadding:
             mode.enter_context(AttentionLinears(linear))
 
     def _linear(
-        self, name: str, inputs: Tensor, as_rows: bool, is_trained: bool
+        self, name: str, inputs: Tensor, as_rows: bool, weight: Tensor | None
     ) -> tuple[Tensor, Callable[[Any], Any]]:
         """What a linear layer is given in place of `inputs`, and what to do with its output."""
         found = self._recomputed(name)
-        if found is None and self._pass is not None and inputs.dim():
-            found = self._pass, self._pass.linear_call(name, inputs)
-        if found is None:
+        with as_stored():
+            shape = inputs.shape if inputs.layout == torch.strided and not inputs.is_nested else ()
+            if found is None and self._pass is not None and shape:
+                found = self._pass, self._pass.linear_call(name, inputs)
+        if found is None or not shape:
             return inputs, lambda output: output
-        (own, call), shape, layer = found, inputs.shape, name.partition("#")[0]
+        own, call = found
         positions = call.positions
-        if positions is not None and positions.count * shape[-1] != shape.numel():
+        if positions is not None and positions.count * shape[-1] != math.prod(shape):
             positions = None
+        if positions is not None:
+            positions.layer = name.partition("#")[0]
 
         def finish(output: Any) -> Any:
             if not isinstance(output, Tensor):
                 return output
             if own.is_observed and output.shape[:-1] == shape[:-1]:
-                own.observe(call, shape[-1], output, is_trained)
+                own.observe(call, shape[-1], output, weight is None or weight.requires_grad)
             if positions is not None and as_rows:
-                return pack(output.flatten(0, -2), positions, shape[:-1], layer)
-            if type(output) is Packed:
-                output.storage_.layer = layer
+                return pack(output.flatten(0, -2), positions, shape[:-1])
             return output
 
         if positions is None or (positions_of(inputs) is positions and not as_rows):
             return inputs, finish
         rows = own.rows(inputs, positions)
-        return rows if as_rows else pack(rows, positions, shape[:-1], layer), finish
+        return rows if as_rows else pack(rows, positions, shape[:-1]), finish
 
     def _recomputed(self, name: str) -> tuple[ForwardPass, Call] | None:
         """Under activation checkpointing, a layer must take the path of its own forward pass."""

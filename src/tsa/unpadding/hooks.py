@@ -6,6 +6,7 @@ from functools import partial
 from types import FunctionType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
@@ -54,6 +55,13 @@ def takes_rows(module: nn.Module) -> bool:
     homes = ("torch.nn.modules.linear", "transformers.pytorch_utils", "bitsandbytes.nn.modules")
     is_alone = len(module._forward_pre_hooks) == len(module._forward_hooks) == 1
     return is_alone and type(module).__module__ in homes and "forward" not in vars(module)
+
+
+def may_be_checkpointed(module: nn.Module) -> bool:
+    """By transformers' flag, or by the hooks on saved tensors that torch's `checkpoint` sets."""
+    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    flags = (getattr(module, f"{name}_checkpointing", None) for name in ("gradient", "activation"))
+    return any(flags) or bool(top_hooks and top_hooks(False))
 
 
 class AttentionLinears(TorchFunctionMode):

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 IGNORED_LABEL = -100
-_LEAST_SHARE = 0.02
+# Shares of the positions: to be tried as padding, and to be called so without a gradient's word.
+_LEAST_SHARE, _LIKELY_SHARE = 0.03, 0.15
 _NEVER_PADDING = ("token_type_ids", "position_ids")
 # A longer list is taken for data, such as strings, and is not searched.
 _MOST_ITEMS = 32
@@ -44,6 +45,11 @@ class Mask(NamedTuple):
         found = np.moveaxis(found, 1, self.axis)
         return found.T if self.is_transposed else found
 
+    def is_likely(self, padding: np.ndarray) -> bool:
+        """A model may well read positions whose label is ignored, or that repeat by chance."""
+        is_large = self.fill != IGNORED_LABEL and padding.mean() >= _LIKELY_SHARE
+        return bool(is_large or "attention_mask" in self.argument)
+
 
 def tensors_in(value: Any, path: str = "") -> Iterator[tuple[str, Tensor]]:
     """Those that have a value or a vector for each position, by their place in the arguments."""
@@ -64,13 +70,13 @@ def tensors_in(value: Any, path: str = "") -> Iterator[tuple[str, Tensor]]:
 
 def as_table(tensor: Tensor, has_features: bool) -> Tensor | None:
     """Tokens, labels or a mask as whole numbers in two dimensions. Features are 0 or not."""
-    if tensor.dim() == 4 and tensor.shape[1:3] != (1, 1):
+    if tensor.dim() > 3 and tensor.shape[1:-1] != (1, 1):
         return None
-    if tensor.is_floating_point() or tensor.is_complex():
-        if tensor.dim() == 3 and tensor.shape[1] > 1:
-            return tensor.any(2).long() if has_features else None
-        tensor = tensor != 0
-    return tensor.flatten(0, -2).to(torch.int64, copy=True)
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        return tensor.flatten(0, -2).clone()
+    if tensor.dim() == 3 and tensor.shape[1] > 1:
+        return tensor.any(2) if has_features else None
+    return tensor.flatten(0, -2) != 0
 
 
 def on_host(tensors: Sequence[Tensor]) -> list[np.ndarray]:

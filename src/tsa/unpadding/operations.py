@@ -16,8 +16,9 @@ _ELEMENTWISE = (
     "abs bfloat16 clamp clone double elu erf exp float gelu half leaky_relu mish neg pow __pow__ "
     "relu rsqrt selu sigmoid silu softplus sqrt square tanh __neg__"
 )
-_SUMS = "add sub __add__ __radd__ __sub__ __rsub__"
-_PRODUCTS = "mul div true_divide __mul__ __rmul__ __truediv__"
+_ARITHMETIC = (
+    "add sub mul div true_divide __add__ __radd__ __sub__ __rsub__ __mul__ __rmul__ __truediv__"
+)
 _RAW_ACCESS = (
     "data_ptr untyped_storage storage numpy tolist __array__ __dlpack__ __deepcopy__ "
     "__reduce_ex__ __repr__ __format__"
@@ -44,13 +45,13 @@ def _on_rows(packed: Any, function: Callable[[Tensor], Tensor], dims: int = 0) -
     """`function` mixes the last `dims` dimensions, and no others."""
     if (positions := _positions(packed)) is None:
         return NotImplemented
-    leading = positions.leading_dims(packed.shape)
+    leading = packed.leading
     if packed.dim() - leading < dims:
         return NotImplemented
     result = function(rows := rows_of(packed, positions))
     if result is rows:
         return packed
-    return pack(result, positions, packed.shape[:leading], packed.storage_.layer)
+    return pack(result, positions, packed.shape[:leading])
 
 
 @_handles(_ELEMENTWISE)
@@ -64,7 +65,7 @@ def _elementwise(func: Any, input: Any, *args: Any, **kwargs: Any) -> Any:
 def _cast(func: Any, input: Any, *args: Any, **kwargs: Any) -> Any:
     dtype = kwargs.get("dtype", args[0] if args else None)
     dtype = getattr(dtype, "dtype", dtype) if func is Tensor.type_as else dtype
-    if len(args) + len(kwargs) != 1 or not getattr(dtype, "is_floating_point", None) is True:
+    if len(args) + len(kwargs) != 1 or getattr(dtype, "is_floating_point", None) is not True:
         return NotImplemented
     return _on_rows(input, lambda rows: rows.to(dtype))
 
@@ -106,15 +107,15 @@ def _reduction(func: Any, input: Any, dim: Any = None, keepdim: Any = False, **k
     return _on_rows(input, lambda rows: func(rows, -1, True), 1)
 
 
-@_handles(f"{_SUMS} {_PRODUCTS}")
+@_handles(_ARITHMETIC)
 def _arithmetic(func: Any, *operands: Any, **kwargs: Any) -> Any:
     packed = next((x for x in operands if _positions(x)), None)
     if packed is None or kwargs:
         return NotImplemented
     positions = packed.storage_.positions
-    leading = packed.shape[: positions.leading_dims(packed.shape)]
+    leading = packed.shape[: packed.leading]
     # A product with an ordinary tensor may be a masking, whose zeros must stay.
-    is_sum = func.__name__ in _SUMS.split()
+    is_sum = "add" in func.__name__ or "sub" in func.__name__
 
     def has_rows(x: Tensor) -> bool:
         is_aligned = x.dim() == packed.dim() and x.shape[: len(leading)] == leading
@@ -126,7 +127,7 @@ def _arithmetic(func: Any, *operands: Any, **kwargs: Any) -> Any:
     if not all(map(has_rows, varying)):
         return NotImplemented
     rows = (rows_of(x, positions) if any(x is y for y in varying) else x for x in operands)
-    return pack(func(*rows), positions, leading, packed.storage_.layer)
+    return pack(func(*rows), positions, leading)
 
 
 @_handles("cross_entropy")
@@ -135,7 +136,7 @@ def _cross_entropy(func: Any, input: Any, target: Tensor, **kwargs: Any) -> Any:
     if not positions or input.dim() != 2 or target.dim() != 1 or kwargs["reduction"] == "none":
         return NotImplemented
     real, padded, _ = positions.on(target.device)
-    positions.watch(input.storage_.layer, (target[padded] != kwargs["ignore_index"]).any())
+    positions.watch(positions.layer, (target[padded] != kwargs["ignore_index"]).any().float())
     return func(rows_of(input, positions), target[real], **kwargs)
 
 

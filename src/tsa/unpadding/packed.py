@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._mode_utils import no_dispatch
-from torch.utils._pytree import tree_map_only
 
 aten = torch.ops.aten
 as_stored = torch._C.DisableTorchFunctionSubclass
@@ -24,17 +23,16 @@ class Positions:
     """Which rows of a flattened batch are real.
 
     Args:
-        watch: is given a layer's name, and a tensor that says whether its padding was read.
+        watch: is given a layer's name, and numbers that are 0 unless its padding was read.
 
     Attributes:
+        layer: the name of the latest linear layer that has computed them.
         draws_padded: whether dropout must draw the numbers of the padded run.
     """
 
-    def __init__(
-        self, is_real: np.ndarray, watch: Callable[[str, Tensor], None], draws_padded: bool
-    ) -> None:
+    def __init__(self, is_real: np.ndarray, watch: Callable[..., None], draws_padded: bool) -> None:
         self.count, self.real_count = is_real.size, int(is_real.sum())
-        self.watch, self.draws_padded = watch, draws_padded
+        self.watch, self.draws_padded, self.layer = watch, draws_padded, ""
         copied = np.maximum(is_real.cumsum() - 1, 0)
         indices = np.concatenate([is_real.nonzero()[0], (~is_real).nonzero()[0], copied])
         self._indices = torch.from_numpy(indices)
@@ -49,7 +47,11 @@ class Positions:
 
     def leading_dims(self, shape: Sequence[int]) -> int:
         """How many of the first dimensions are the positions; 0 if none are."""
-        return next((n for n in range(1, len(shape)) if math.prod(shape[:n]) == self.count), 0)
+        size = 1
+        for dims, length in enumerate(shape[:-1], 1):
+            if (size := size * length) == self.count:
+                return dims
+        return 0
 
     def gather(self, padded: Tensor) -> Tensor:
         return padded.reshape(self.count, -1).index_select(0, self.on(padded.device)[0])
@@ -60,7 +62,6 @@ class _Storage:
     """What a `Packed` and its views share. It holds `rows` until something needs `padded`."""
 
     positions: Positions
-    layer: str
     rows: Tensor | None
     padded: Tensor | None = None
     is_hooked: bool = False
@@ -70,20 +71,24 @@ class Packed(Tensor):
     """Autograd takes it for the padded tensor, so code that knows nothing of it stays right.
 
     Attributes:
+        leading: how many of its first dimensions are the positions; 0 if none are.
         node: its `grad_fn`, for as long as the graph of the stored rows can stand in for that.
     """
 
     storage_: _Storage
+    leading: int
     node: Any = None
     handlers: dict[Any, Callable[..., Any]] = {}  # noqa: RUF012
 
     @staticmethod
     def __new__(cls, storage: _Storage, shape: Sequence[int], like: Tensor) -> "Packed":
         packed = Tensor._make_wrapper_subclass(cls, shape, dtype=like.dtype, device=like.device)
-        packed.storage_ = storage
+        packed.storage_, packed.leading = storage, storage.positions.leading_dims(shape)
         return packed
 
+    # A compiled function that is given one would else compile these, for each count of rows.
     @classmethod
+    @torch._disable_dynamo
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with as_stored():
             if handler := cls.handlers.get(func):
@@ -93,42 +98,50 @@ class Packed(Tensor):
             return func(*args, **(kwargs or {}))
 
     @classmethod
+    @torch._disable_dynamo
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with as_stored():
             if func in _SAME_ENTRIES and (first := args[0]).is_contiguous():
-                shape = func(torch.empty(first.shape, device="meta"), *args[1:]).shape
+                shape = args[1] if args[1:] else first.shape
+                if -1 in shape:
+                    shape = [first.numel() // -math.prod(shape) if n < 0 else n for n in shape]
+                if math.prod(shape) != first.numel():
+                    raise RuntimeError(
+                        f"shape {args[1]} is invalid for input of size {first.numel()}"
+                    )
                 return Packed(first.storage_, shape, first)
-            values, options = tree_map_only(Packed, _padded_values, (args, kwargs or {}))
-            result = func(*values, **options)
+            options = {name: _unwrapped(value) for name, value in (kwargs or {}).items()}
+            result = func(*map(_unwrapped, args), **options)
             if torch.Tag.inplace_view in func.tags:
                 with no_dispatch():
                     func(*args, **(kwargs or {}))
             return result
 
 
-def pack(rows: Tensor, positions: Positions, leading: Sequence[int], layer: str) -> Tensor:
+def pack(rows: Tensor, positions: Positions, leading: Sequence[int]) -> Tensor:
     """The tensor of that leading shape, whose real positions hold `rows`."""
     flat = rows if rows.dim() == 2 else rows.flatten(1)
     with as_stored():
-        packed = _Pack.apply(flat, _Storage(positions, layer, flat), (*leading, *rows.shape[1:]))
+        packed = _Pack.apply(flat, _Storage(positions, flat), (*leading, *rows.shape[1:]))
         packed.node = packed.grad_fn
     return packed
 
 
 def positions_of(value: Any) -> Positions | None:
     """Those of a `Packed` that still has a row for each position, and was never written to."""
-    if type(value) is not Packed:
+    if type(value) is not Packed or not value.leading:
         return None
     with as_stored():
-        positions = value.storage_.positions
-        return positions if not value._version and positions.leading_dims(value.shape) else None
+        return None if value._version else value.storage_.positions
 
 
-def rows_of(tensor: Tensor, positions: Positions) -> Tensor:
+def rows_of(tensor: Any, positions: Positions) -> Tensor:
     """The real positions of any tensor, along the first dimension."""
     with as_stored():
-        trailing = tensor.shape[positions.leading_dims(tensor.shape) :]
         is_ours = positions_of(tensor) is positions
+        trailing = tensor.shape[
+            tensor.leading if is_ours else positions.leading_dims(tensor.shape) :
+        ]
         rows = stand_in(tensor) if is_ours else None
         if rows is None:
             rows = _Gather.apply(tensor, positions, is_ours)
@@ -148,10 +161,10 @@ def plain(packed: Tensor) -> Tensor:
         return _Plain.apply(packed)
 
 
-def largest_entries(gradient: Tensor, rows: int) -> Tensor:
-    """For each row, a number that is 0 only if all its entries are. `any` is ten times slower."""
-    flat = gradient.detach().reshape(rows, -1)
-    return torch.maximum(flat.amax(1), -flat.amin(1))
+def _unwrapped(argument: Any) -> Any:
+    if type(argument) in (list, tuple):
+        return [*map(_unwrapped, argument)]
+    return _padded_values(argument) if type(argument) is Packed else argument
 
 
 def _padded_values(packed: Packed) -> Tensor:
@@ -169,18 +182,16 @@ def _padded_values(packed: Packed) -> Tensor:
 class _Pack(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, storage: _Storage, shape: Sequence[int]) -> Tensor:
-        ctx.positions, ctx.layer = storage.positions, storage.layer
+        ctx.positions, ctx.layer = storage.positions, storage.positions.layer
         return Packed(storage, shape, rows)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         positions = ctx.positions
         gradient = gradient.reshape(positions.count, -1)
-        largest = largest_entries(gradient, positions.count)
-        is_read = largest.index_select(0, positions.on(gradient.device)[1]).any()
-        # An overflow under a loss scaler turns zeros into NaN.
-        positions.watch(ctx.layer, is_read & largest.amax().isfinite())
-        return positions.gather(gradient), None, None
+        real, padded, _ = positions.on(gradient.device)
+        positions.watch(ctx.layer, *gradient.detach().index_select(0, padded).aminmax())
+        return gradient.index_select(0, real), None, None
 
 
 class _Gather(torch.autograd.Function):

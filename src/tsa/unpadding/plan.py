@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from tsa.unpadding.masks import IGNORED_LABEL, Mask
-from tsa.unpadding.packed import Positions, largest_entries
+from tsa.unpadding.packed import Positions
 from tsa.unpadding.prices import Work, seconds
 
 # A mask that finds this share of the best one's padding has a say too.
@@ -48,7 +48,9 @@ class Call:
 
     def note_gradient(self, gradient: Tensor | None) -> None:
         if gradient is not None:
-            largest = largest_entries(gradient, self.rows)
+            # This is ten times as fast as `any`.
+            flat = gradient.detach().reshape(self.rows, -1)
+            largest = flat.amax(1).maximum(-flat.amin(1))
             # An overflow under a loss scaler proves nothing, like a gradient of zero.
             reached = (largest > 0) & largest.amax().isfinite()
             self.reached = reached if self.reached is None else self.reached | reached
@@ -107,8 +109,7 @@ def plan_from(evidence: Iterable[Evidence], device: str, has_target: bool) -> Pl
             plan.masks[call.key] = tuple(dict.fromkeys((*earlier, *_chosen(safe, has_target))))
         else:
             refused.add(call.key)
-            # A model may well read positions whose label is ignored.
-            if any(mask.fill != IGNORED_LABEL for mask in fitting):
+            if any(mask.is_likely(padding) for mask, padding in fitting.items()):
                 plan.reader = call.key.partition("#")[0]
     # One layer that needs its padding speaks for all that have as many rows.
     sizes = {calls[key].rows for key in refused}

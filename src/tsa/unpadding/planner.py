@@ -143,24 +143,26 @@ class Planner:
             if plan.masks:
                 kind.plan, kind.tries = plan, 0
             else:
-                self._reason = "no layer that computes the padding gets a gradient which avoids it"
+                self._reason = "no padding was found that the gradient avoids"
                 kind.pause()
 
     def _positions(self, is_real: np.ndarray) -> Positions:
         own = self.passes[-1]
 
-        def watch(layer: str, is_read: Tensor) -> None:
+        def watch(layer: str, *numbers: Tensor) -> None:
             own.has_backward |= torch._C._current_graph_task_id() != -1
-            self._alarms.append((layer, is_read))
+            self._alarms += [(layer, number) for number in numbers]
 
         return Positions(is_real, watch, self.is_replayed)
 
     def _fetch(self, tensors: Sequence[Tensor]) -> list[np.ndarray] | None:
         """The last backward pass's verdict shares the one wait for the device."""
         alarms, self._alarms = self._alarms, []
-        flags = (
-            [torch.stack([flag.to(alarms[0][1].device) for _, flag in alarms])] if alarms else []
-        )
+        flags = []
+        if alarms:
+            numbers = torch.stack([number.to(alarms[0][1].device) for _, number in alarms])
+            # An overflow under a loss scaler turns zeros into NaN.
+            flags.append((numbers != 0) & numbers.isfinite())
         values = on_host([*flags, *tensors])
         if flags and (is_read := values.pop(0)).any():
             self._note_reader(alarms[is_read.argmax()][0], stops=True, is_late=True)

@@ -28,8 +28,8 @@ class _Prices(NamedTuple):
 
 # The CPU's are those of one thread of an AMD EPYC. The GPU's follow published step times of
 # BERT-base on an A100, and were not measured.
-_CPU = _Prices(2e-4, 2.5e-4, 8e-11, 5e-9, 7e-10)
-_GPU = _Prices(2.3e-4, 2.5e-4, 5e-14, 1e-11, 3e-12)
+_CPU = _Prices(2e-4, 4e-4, 8e-11, 5e-9, 7e-10)
+_GPU = _Prices(2.3e-4, 4e-4, 5e-14, 1e-11, 3e-12)
 
 
 def seconds(work: Work, rows: int, device: str, real_rows: int | None = None) -> float:

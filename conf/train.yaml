@@ -48,7 +48,7 @@ callbacks: {}  # as in +callbacks.rates._target_=lightning.pytorch.callbacks.Lea
 
 batch_size: null  # the recipe's; null is a DataModule's own, or else 32
 keep_recipe: false  # tsa_recipe and seesaw always do
-micro_batch: auto
+micro_batch: auto  # auto also skips the padding
 seed: 0
 label: null  # names the run's row in reports
 resume: null  # a run folder; or auto, for the one in hydra.run.dir if there is one

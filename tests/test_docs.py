@@ -13,6 +13,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from commands import BIN, REPO
+from torch.utils.flop_counter import FlopCounterMode
 
 import tsa.schedules
 
@@ -119,18 +120,19 @@ def in_a_loop(toy):
 @pytest.mark.parametrize(
     ("index", "setup"), [(0, in_lightning), (1, in_transformers), (2, in_a_loop)]
 )
-def test_the_readmes_change_gives_about_the_same_loss_from_less_padding(toy, index, setup):
+def test_the_readmes_change_gives_about_the_same_loss_from_less_work(toy, index, setup):
     def run(signs):
         torch.manual_seed(0)
         model, names = setup(toy)
-        positions = []
-        model.embed.register_forward_pre_hook(lambda _, given: positions.append(given[0].numel()))
         lines = blocks("../README", "diff")[index][1].splitlines()
-        exec("\n".join(line[1:] for line in lines if line[0] in signs), names)
-        return sum(positions), toy.NextByte.forward(model, *toy.pad(toy.rows[::8])).item()
+        with FlopCounterMode(display=False) as counter:
+            exec("\n".join(line[1:] for line in lines if line[0] in signs), names)
+        return counter.get_total_flops(), toy.NextByte.forward(
+            model, *toy.pad(toy.rows[::8])
+        ).item()
 
-    (positions, loss), (our_positions, our_loss) = run(" -"), run(" +")
-    assert our_positions < 0.95 * positions
+    (work, loss), (our_work, our_loss) = run(" -"), run(" +")
+    assert our_work < 0.95 * work
     assert our_loss < 1.1 * loss
 
 

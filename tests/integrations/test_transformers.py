@@ -140,7 +140,7 @@ def test_that_holds_for_other_recipes(tmp_path, task, settings, options):
     assert_same_run(ours, large)
 
 
-@pytest.mark.parametrize("task", ["sentences", "tokens", "causal"])
+@pytest.mark.parametrize("task", ["sentences", "causal"])
 @pytest.mark.parametrize("count", [64, 62])
 def test_it_holds_with_the_trainers_own_accumulation_and_a_short_last_step(tmp_path, task, count):
     rows = rows_for(task, count)

@@ -119,12 +119,12 @@ class TSATrainerMixin(_Base):
         unpadded = _Unpadded(self, self._tsa_unpads)
         self._tsa_run, self._tsa_unpadding = run, unpadded
         # First, so that the user's callbacks find an epoch's last update made.
-        self.callback_handler.callbacks[:0] = ours = [*filter(None, (run, unpadded))]
+        self.callback_handler.callbacks[:0] = self._tsa_callbacks()
         try:
             output = super().train(*args, **kwargs)
         finally:
             unpadded.held.release()
-            for callback in ours:
+            for callback in self._tsa_callbacks():
                 self.remove_callback(callback)
             self._tsa_summary, self._tsa_run, self._tsa_unpadding = self.summary, None, None
             if run is not None:
@@ -168,17 +168,20 @@ class TSATrainerMixin(_Base):
             num_batches = self._tsa_run.batches_to_skip(num_batches)
         return resumed(dataloader, num_batches)
 
+    def _tsa_callbacks(self) -> list[Any]:
+        return [each for each in (self._tsa_run, self._tsa_unpadding) if each is not None]
+
     # No callback is told of a checkpoint's folder, so these three private methods are needed.
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         Path(output_dir).mkdir(parents=True, exist_ok=True)
-        for callback in filter(None, (self._tsa_run, self._tsa_unpadding)):
+        for callback in self._tsa_callbacks():
             callback.save(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         super()._load_optimizer_and_scheduler(checkpoint)
-        for callback in filter(None, (self._tsa_run, self._tsa_unpadding)):
+        for callback in self._tsa_callbacks():
             callback.checkpoint = checkpoint
 
     def _load_rng_state(self, checkpoint: str | None) -> None:

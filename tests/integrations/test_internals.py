@@ -45,6 +45,8 @@ def test_no_other_file_uses_one():
     # torch's and torchmetrics' classes have these too.
     shared = {
         "_backward_hooks",
+        "_forward_hooks",
+        "_forward_pre_hooks",
         "_version",
         "_iterator",
         "_forward_cache",

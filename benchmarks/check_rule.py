@@ -43,7 +43,7 @@ def command_result(schedule: str, seed: int, folder: Path) -> Result:
         command = [sys.executable, "-m", "tsa.cli.train", *words, f"hydra.run.dir={run}"]
         subprocess.run(command, check=True, capture_output=True)
     summary = json.loads((run / "summary.json").read_text())
-    return Result(summary["val_loss"], 0.0, summary["steps"] / 3000, 1.0)
+    return Result(summary["val_loss"], 0.0, summary["steps"] / 3000)
 
 
 def print_row(name: str, own: list[Result], ours: list[Result]) -> None:
@@ -54,7 +54,6 @@ def print_row(name: str, own: list[Result], ours: list[Result]) -> None:
     notes = [f"accuracy {100 * (ruled.accuracy - plain.accuracy):+.2f} points"] * bool(
         plain.accuracy
     )
-    notes += [f"{ruled.positions:.2f} of the positions"] * (ruled.positions < 1)
     print("|", " | ".join([*cells, ", ".join(notes)]), "|", flush=True)
 
 

@@ -30,12 +30,11 @@ RECIPES = small_recipes.RECIPES | hard_recipes.FITTED | hard_recipes.UNSEEN
 
 
 class Result(NamedTuple):
-    """`updates` and `positions` are shares of the recipe's. Positions include the padding."""
+    """`updates` is a share of the recipe's."""
 
     loss: float
     accuracy: float
     updates: float
-    positions: float
 
 
 @dataclass
@@ -79,9 +78,8 @@ def train(recipe: SmallRecipe, schedule: RecipeTSA | None, seed: int) -> Result:
     for done in range(0, recipe.steps, epoch):
         batches = Batches(recipe, min(epoch, recipe.steps - done), random)
         model.train()
-        with mock.patch.object(StepCost, "savings", lambda *_: Savings(*recipe.savings)):
-            regrouped = loss_fn if recipe.savings[1] else None
-            for batch in optimizers[0].batches(batches, regrouped) if schedule else batches:
+        with mock.patch.object(StepCost, "savings", lambda *_: Savings(recipe.savings[0])):
+            for batch in optimizers[0].batches(batches) if schedule else batches:
                 for optimizer in optimizers:
                     optimizer.zero_grad()
                 loss_fn(batch).backward()
@@ -95,9 +93,8 @@ def train(recipe: SmallRecipe, schedule: RecipeTSA | None, seed: int) -> Result:
             scores.append((validation_loss(model, recipe.data()[1]), accuracy(model, recipe)))
     loss, right = min(loss for loss, _ in scores), max(right for _, right in scores)
     if not schedule:
-        return Result(loss, right, 1.0, 1.0)
-    summary, updates = optimizers[0].summary, mean(each.updates for each in optimizers)
-    return Result(loss, right, updates / recipe.steps, 1 - summary.padding * summary.padding_cut)
+        return Result(loss, right, 1.0)
+    return Result(loss, right, mean(each.updates for each in optimizers) / recipe.steps)
 
 
 @torch.no_grad()

@@ -99,7 +99,9 @@ class Packed(Tensor):
 
     @classmethod
     @torch._disable_dynamo
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         with as_stored():
             if func in _SAME_ENTRIES and (first := args[0]).is_contiguous():
                 shape = args[1] if args[1:] else first.shape

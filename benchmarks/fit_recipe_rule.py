@@ -21,8 +21,8 @@ import torch
 from small_recipes import SmallRecipe, loss_of, validation_loss
 
 from tsa import TSAOptimizer
-from tsa.measure.step_cost import StepCost
 from tsa.optim import acceleration, scaling
+from tsa.optim.step_cost import StepCost
 from tsa.schedules import RecipeTSA, Savings
 from tsa.schedules import recipe as rule
 

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from tsa.batching.ranks import Ranks
-from tsa.measure.step_cost import StepCost
+from tsa.optim.step_cost import ADAMW_PASSES, StepCost
+from tsa.ranks import Ranks
 
 
 def least_seconds(action: Callable[[], Any], repeats: int = 6) -> float:
@@ -76,12 +76,12 @@ def main() -> None:
         counts.append([cost._layers, cost._multiply_adds, cost._activations])
         seconds.append(least_seconds(lambda m=model, loss=loss: (m.zero_grad(), loss().backward())))
         weights = list(model.parameters())
-        sizes.append([len(weights), sum(p.numel() for p in weights)])
+        sizes.append([ADAMW_PASSES * len(weights), ADAMW_PASSES * sum(p.numel() for p in weights)])
         updates.append(least_seconds(torch.optim.AdamW(weights).step))
     # A step pays this price twice: once for itself, and once for its forward pass.
     print(f"step {step_seconds() / 2:.1e}")
     print_fit(["layer", "multiply_add", "activation"], counts, seconds)
-    print_fit(["optimized_tensor", "optimized_weight"], sizes, updates)
+    print_fit(["tensor_pass", "weight_pass"], sizes, updates)
 
 
 if __name__ == "__main__":

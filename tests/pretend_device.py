@@ -25,7 +25,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from toys import Net, Points
 
 from tsa import Constants, TSABatchCallback, schedules
-from tsa.integrations.lightning.merge_check import MergeCheck
+from tsa.integrations.lightning.merging.check import MergeCheck
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE = torch.device("pretend:0")

@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves
 from toys import Net, Points
 
 from tsa import TSABatchCallback
-from tsa.measure import buckets
-from tsa.measure.gradient_view import GradientView
+from tsa.optim import buckets
+from tsa.optim.gradient_view import GradientView
 from tsa.schedules import AutoTSA, Constant
 
 

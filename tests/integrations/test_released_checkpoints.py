@@ -12,7 +12,6 @@ from torch.testing import assert_close
 from toys import Net, Points, Stream, fit, loader
 
 from tsa import TSABatchCallback, TSAOptimizer
-from tsa.moved_modules import MOVED
 from tsa.schedules import Constant
 
 # What the release went on to: every fourth batch's size, the next samples, the first weights.
@@ -117,6 +116,16 @@ def test_the_optimizer_keeps_its_state_and_the_sum_of_regrouped_batches():
     assert updates == [1, 2, 2, 2, 2, 3, 3, 3, 3, 4]
 
 
-def test_every_moved_module_is_found_under_its_released_path():
-    for old, new in MOVED.items():
-        assert importlib.import_module(old) is importlib.import_module(new)
+@pytest.mark.parametrize(
+    "path",
+    [
+        "tsa.data.own.OwnDataset",
+        "tsa.schedules.plan.plan",
+        "tsa.schedules.theorems.sample_ratio",
+        "tsa.schedules.theory.convex_bounds",
+        "tsa.training.sweep.SweepCallback",
+    ],
+)
+def test_a_name_from_a_released_document_is_found_at_its_path(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(module), name).__name__ == name

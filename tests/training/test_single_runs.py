@@ -147,7 +147,7 @@ def test_auto_evaluation_catches_a_noisy_runs_first_dip(workspace):
 def test_a_subset_draws_a_slow_curve_and_only_the_whole_set_stops_the_run(workspace, monkeypatch):
     smooth = ["schedule=constant", "schedule.n=700", "stop.loss=0.9", "eval.subset=128"]
     light = workspace.train(*smooth)
-    monkeypatch.setattr("tsa.measure.footprint._LIGHT_PASS_BYTES", 0)
+    monkeypatch.setattr("tsa.resizing.probes.footprint._LIGHT_PASS_BYTES", 0)
     slow = workspace.train(*smooth)
     steps = slow.summary["steps"]
     assert light.summary["steps"] <= steps <= 1.1 * light.summary["steps"]

@@ -48,7 +48,7 @@ def test_short_epochs_are_validated_less_often_after_the_hundredth(workspace):
 
 
 def test_a_text_far_larger_than_its_run_is_not_read_whole(workspace, monkeypatch):
-    monkeypatch.setattr("tsa.measure.footprint._LIGHT_PASS_BYTES", 0)
+    monkeypatch.setattr("tsa.resizing.probes.footprint._LIGHT_PASS_BYTES", 0)
     monkeypatch.setattr("tsa.training.evaluation._VAST_SIZE", 100)
     workspace.write("counting.txt", " ".join(map(str, range(900))))
     text = ["data=text", "data.path=counting.txt", "data.context=8", "model=gpt", "model.width=8"]

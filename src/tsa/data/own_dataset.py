@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
-from tsa.batching.seeds import kept_random_state, seed_globals
 from tsa.data.classes import DROPPED, Label, Task, check_task, choose, in_order, renumber
 from tsa.data.sets import SampleSet, TensorSet
 from tsa.data.source import Source
 from tsa.errors import InputError
+from tsa.seeds import kept_random_state, seed_globals
 
 # Of a set that lists its labels, so many samples are read before training.
 SPOT_CHECKS = 1024

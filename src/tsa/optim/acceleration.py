@@ -14,7 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from tsa.measure.buckets import local
+from tsa.optim.buckets import local
+from tsa.optim.feedback import gradients
 from tsa.optim.scaling import (
     Past,
     Rule,
@@ -47,10 +48,9 @@ SPIKE = 1.5
 ADAPTIVE_SPIKE = 1.2
 """The same for the other optimizers, whose steps do not shrink when most gradients are cut."""
 
-# Means of squared gradients, and sums of mean ones. Both are 1/k of what the recipe would hold.
-# bitsandbytes keeps its squares in "state2", and at 8 bits their scale in "absmax2".
-_ADAM_SCALED = ("exp_avg_sq", "max_exp_avg_sq", "state2", "absmax2")
-_SGD_SCALED = ("momentum_buffer",)
+# Means of squared gradients, of which an update's are 1/k of the recipe's. bitsandbytes keeps its
+# own in "state2", and at 8 bits their scale in "absmax2".
+_SQUARES = ("exp_avg_sq", "state2", "absmax2")
 
 
 def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
@@ -73,7 +73,8 @@ def accelerated(
     """As `scaled`, with a rate that rises gradually, and Nesterov's step for SGD and Adam.
 
     A rule of the user's own is taken as it is.
-    Between updates the optimizer's state is on the recipe's scale, so any k can come next.
+    Between updates the optimizer's state is on the recipe's scale, so any k can come next, and so
+    can the plain optimizer. That goes for Adam's count of steps too.
     The step inside must be made, and the gradients are used up.
     """
     # An adaptive optimizer settles at the edge of stability, which a jump in its rate throws it
@@ -90,37 +91,63 @@ def accelerated(
     floor = HEAVY_FLOOR if is_adam and not looks_ahead else MOMENTUM_FLOOR
     floor = min(floor, 1 - MEMORIES * k / horizon)
 
+    groups = optimizer.param_groups
+    # For each group: what its squares are multiplied by before the step, and after it.
+    scales = [(1 / k, float(k))] * len(groups)
+    are_alike = past.trained > 0 and all(p in optimizer.state for p in gradients(optimizer))
+    if is_adam and are_alike and not any(group.get("amsgrad") for group in groups):
+        # One pass over them does, if every weight's bias correction is the same.
+        scales = [(1.0, k - (k - 1) * floored(g["betas"][1], k, SQUARES_FLOOR)) for g in groups]
+    scale_of = {id(group["params"]): scale for group, scale in zip(groups, scales, strict=True)}
+
     def faster_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
         settings = {**rule(group, k)}
         if not is_adam:
             return settings | _for_sgd(group, settings, k, floor)
-        settings |= _for_adam(group, k, past, share, floor, looks_ahead)
+        settings |= _for_adam(
+            group, k, past, share, floor, looks_ahead, scale_of[id(group["params"])]
+        )
         return settings | ({"weight_decay": 0.0} if _is_coupled(rule, group) else {})
 
-    groups = optimizer.param_groups
     momenta = [floored(g["betas"][0], k, floor) for g in groups if looks_ahead]
-    for group in groups:
+    names = (*_SQUARES, "max_exp_avg_sq") if is_adam else ("momentum_buffer",)
+    for group, (before, _) in zip(groups, scales, strict=True):
         if is_adam and _is_coupled(rule, group):
             _add_coupled_decay(group)
-    names = _ADAM_SCALED if is_adam else _SGD_SCALED
-    _scale(optimizer, names, 1 / k)
+        _scale(_states(optimizer, group), names, before)
+    states = [state for group in groups for state in _states(optimizer, group)]
+    whole_steps = [(state, state["step"]) for state in states if type(state.get("step")) is int]
+    _scale(states, ("step",), 1 / k)
+    for state, steps in whole_steps:
+        state["step"] = math.ceil(steps / k)
     try:
         with scaled(optimizer, faster_rule, k, rates, past):
             yield
     finally:
-        _scale(optimizer, names, k)
+        for group, (_, after) in zip(groups, scales, strict=True):
+            _scale(_states(optimizer, group), names, after)
+        _restore_steps([s for group in groups for s in _states(optimizer, group)], whole_steps, k)
     # Adam has stepped along d = β² m + (1 − β²) g, which is Nesterov's direction. It is to
     # remember β m + (1 − β) g, which is (d − (1 − β) g) / β and so needs no copy of m.
     for beta, group in zip(momenta, optimizer.param_groups, strict=False):
         if beta and (stepped := [p for p in group["params"] if p.grad is not None]):
             means = [local(optimizer.state[p]["exp_avg"]) for p in stepped]
-            sign = 1 if group.get("maximize") else -1
-            torch._foreach_add_(means, [local(p.grad) for p in stepped], alpha=sign * (1 - beta))
-            torch._foreach_div_(means, beta)
+            steps = [local(p.grad) for p in stepped]
+            if group.get("maximize"):
+                torch._foreach_neg_(steps)
+            torch._foreach_lerp_(means, steps, 1 - 1 / beta)
+
+
+def count_recipe_steps(optimizer: optim.Optimizer, rule: Rule | None, past: Past) -> None:
+    """For a state from format 3 or earlier, in which Adam's step counted the updates."""
+    for state in optimizer.state.values() if _can_accelerate(optimizer, rule) else ():
+        if "step" in state:
+            steps = round(float(state["step"]) * past.recipe_steps / max(1, past.updates))
+            state["step"] = 0 * state["step"] + steps
 
 
 def cut_spike(
-    optimizer: optim.Optimizer, gradients: Iterable[Tensor], square: float, k: int, past: Past
+    optimizer: optim.Optimizer, tensors: Iterable[Tensor], square: float, k: int, past: Past
 ) -> Past:
     """Shorten a gradient, whose squared length is `square`, if it is far longer than usual.
 
@@ -136,7 +163,7 @@ def cut_spike(
     else:
         limit = max(SPIKE * usual, length / k)
     if length > limit:
-        torch._foreach_mul_(list(map(local, gradients)), limit / length)
+        torch._foreach_mul_(list(map(local, tensors)), limit / length)
     if not usual:
         return past._replace(usual_length=length)
     return past._replace(usual_length=usual + (min(length, 2 * usual) - usual) / 10)
@@ -148,7 +175,8 @@ def _can_accelerate(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
     is_known = isinstance(optimizer, optim.Adam | optim.AdamW | optim.SGD) or (
         rule is adamw_rule and not packages.isdisjoint(("timm", "bitsandbytes", "transformers"))
     )
-    return is_known and rule is known_rule(optimizer)
+    # Scaling a paged state would pull it to the host.
+    return is_known and rule is known_rule(optimizer) and not getattr(optimizer, "is_paged", False)
 
 
 def _can_look_ahead(optimizer: optim.Optimizer) -> bool:
@@ -186,32 +214,55 @@ def _for_sgd(
 
 
 def _for_adam(
-    group: Mapping[str, Any], k: int, past: Past, share: float, floor: float, looks_ahead: bool
+    group: Mapping[str, Any],
+    k: int,
+    past: Past,
+    share: float,
+    floor: float,
+    looks_ahead: bool,
+    scales: tuple[float, float],
 ) -> dict[str, Any]:
-    first, second = group["betas"]
-    momentum = floored(first, k, floor)
-    squares = floored(second, k, SQUARES_FLOOR)
+    (first, second), (before, after) = group["betas"], scales
+    momentum, squares = floored(first, k, floor), floored(second, k, SQUARES_FLOOR)
+    # Between the two scalings, this β2 gives squares · v + (1 − squares) · k g².
+    own = squares / (before * after)
     # Adam's bias correction takes every update so far to have had this k.
-    assumed = squares ** (past.updates + 1)
-    unfilled = max(assumed, float(second) ** (past.recipe_steps + k))
+    updates = past.recipe_steps / k + 1
+    unfilled = max(squares ** (past.updates + 1), float(second) ** (past.recipe_steps + k))
+    correction = math.sqrt(k / after * (1 - unfilled) / (1 - own**updates))
     power = 1 / 2 + (EXTRA_RATE if momentum and looks_ahead else 0)
-    factor = share * k**power * math.sqrt((1 - unfilled) / (1 - assumed))
     # Some forms of Adam want betas that stay tensors.
-    betas = (0 * first + momentum ** (2 if looks_ahead else 1), 0 * second + squares)
-    return faster(group, k, factor) | {"betas": betas}
+    betas = (0 * first + momentum ** (2 if looks_ahead else 1), 0 * second + own)
+    eps = {"eps": group["eps"] * correction / math.sqrt(k)} if "eps" in group else {}
+    return faster(group, k, share * k**power * correction) | {"betas": betas} | eps
 
 
-def _scale(optimizer: optim.Optimizer, names: Sequence[str], factor: float) -> None:
-    """The state so named, in lists of one kind, as foreach is fast only on those."""
+def _states(optimizer: optim.Optimizer, group: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return [
+        optimizer.state[p] for p in group["params"] if p.grad is not None and p in optimizer.state
+    ]
+
+
+def _scale(
+    states: Sequence[Mapping[str, Any]], names: Sequence[str], factor: float
+) -> list[Tensor]:
+    """The tensors so named, in lists of one kind, as foreach is fast only on those."""
     kinds: dict[Any, list[Tensor]] = defaultdict(list)
-    for group in optimizer.param_groups:
-        for parameter in group["params"]:
-            state = optimizer.state.get(parameter, {}) if parameter.grad is not None else {}
-            for tensor in (local(state[name]) for name in names if state.get(name) is not None):
-                if tensor.dtype != torch.uint8:
-                    kinds[tensor.device, tensor.dtype, tensor.layout].append(tensor)
+    for found in (state.get(name) for state in states for name in names if factor != 1):
+        if isinstance(found, Tensor) and found.dtype != torch.uint8:
+            kinds[found.device, found.dtype, found.layout].append(local(found))
     for tensors in kinds.values():
         torch._foreach_mul_(tensors, factor)
+    return [tensor for tensors in kinds.values() for tensor in tensors]
+
+
+def _restore_steps(states: list[dict[str, Any]], whole_steps: list[Any], k: int) -> None:
+    if counts := _scale(states, ("step",), k):
+        torch._foreach_round_(counts)
+    earlier = {id(state): steps for state, steps in whole_steps}
+    for state in states:
+        if type(state.get("step")) is int:
+            state["step"] = earlier.get(id(state), 0) + k
 
 
 def _is_coupled(rule: Rule, group: Mapping[str, Any]) -> bool:

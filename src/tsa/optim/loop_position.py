@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from tsa.batching.loader_facts import stated_batch_size, stated_length
-from tsa.batching.rows import row_count
+from tsa.batches import row_count, stated_batch_size, stated_length
 
 
 class LoopPosition:
@@ -15,21 +14,26 @@ class LoopPosition:
         batches_per_step: over 1 where the loop accumulates gradients itself.
         unstepped: the batches since the last step.
         samples: those of the step under way, on this process.
+        is_ahead: whether the loop fetches a batch before it has made the last one's step.
         is_resuming: whether the loop has yet to reach the batch at which its state was saved.
     """
 
     def __init__(self) -> None:
         self.length: int | None = None
-        self.is_iterating = self.is_resuming = False
+        self.is_iterating = self.is_resuming = self.is_ahead = False
         self.yielded = self.unstepped = self.samples = self.loader_size = 0
         self.batches_per_step = 1
         self._last_count = self._step_start = self._saved_at = 0
-        self._counts_rows = False
+        # The batches of the epoch's first step, until the second one has ended.
+        self._first_count: int | None = None
+        self._counts_rows = self._has_ended = False
         self._iterator: Iterator[Any] | None = None
 
     @property
     def steps_left(self) -> float:
         """In the epoch, with the step under way."""
+        if self._has_ended:
+            return 1
         if self.length is None or not self.is_iterating:
             return math.inf
         return math.ceil((self.length - self._step_start) / self.batches_per_step)
@@ -41,10 +45,10 @@ class LoopPosition:
 
     def begin_epoch(self, loader: Iterable[Any]) -> Iterator[Any]:
         iterator, length = iter(loader), stated_length(loader)
-        self.is_iterating = True
+        self.is_iterating, self._has_ended = True, False
         if iterator is self._iterator:
             return iterator
-        self._iterator = iterator
+        self._iterator, self._first_count = iterator, None
         if self.is_resuming and length in (None, (self.length or 0) - self._saved_at):
             # The loader holds the rest of the epoch in which the state was saved.
             self.yielded = self._saved_at
@@ -53,21 +57,16 @@ class LoopPosition:
             self.length, self.yielded = length, 0
         return iterator
 
-    def note_read(self, batch: Any, loader: Any) -> None:
+    def note_batch(self, batch: Any, loader: Any) -> None:
         if not self.yielded:
             rows = row_count(batch)
             self.loader_size = stated_batch_size([loader]) or rows or 0
             self._counts_rows = rows == self.loader_size
         self.is_resuming &= self.yielded < self._saved_at
-
-    def begins_step(self) -> bool:
-        """Before a batch. A step that the loop left out is over, too."""
-        if self.unstepped and (self.is_first_step or self.unstepped % self.batches_per_step):
-            return False
-        self._step_start = self.yielded
-        return True
-
-    def note_batch(self, batch: Any) -> None:
+        is_within = self.is_first_step or self.unstepped % self.batches_per_step
+        # A step that the loop left out is over, too.
+        if not (self.is_resuming or (self.unstepped and is_within)):
+            self._step_start = self.yielded
         self.yielded += 1
         if not self.is_resuming:
             rows = row_count(batch) if self._counts_rows else None
@@ -80,14 +79,31 @@ class LoopPosition:
             self.is_resuming, self._step_start = False, self.yielded - 1
         if not (count := self.unstepped):
             return
+        if self._first_count is None:
+            self._first_count, self.is_ahead = count, count > self.batches_per_step
+        elif self._first_count:
+            self.is_ahead = self._first_count == count + 1
+            self.batches_per_step = count if self.is_ahead else self.batches_per_step
+            self._first_count = 0
         # One longer or shorter step, as at an epoch's end, is no change of habit.
         if self._last_count in (0, count):
             self.batches_per_step = count
         self._step_start = self.yielded - min(count, self.batches_per_step)
         self._last_count, self.unstepped = count, 0
 
+    def note_end(self) -> None:
+        """Some process's loader has ended, and the step under way is the epoch's last."""
+        self._has_ended = True
+
+    def is_reading(self, iterator: Any) -> bool:
+        return iterator is self._iterator
+
+    def leave(self) -> None:
+        self.is_iterating = False
+
     def end_epoch(self) -> None:
-        self._iterator, self.is_resuming = None, False
+        self._iterator, self.unstepped = None, 0
+        self.is_iterating = self.is_resuming = self._has_ended = False
 
     def state_dict(self) -> dict[str, Any]:
         is_open = self.is_resuming or (self._iterator is not None and self.yielded != self.length)

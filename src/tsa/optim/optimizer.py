@@ -1,6 +1,5 @@
 """The optimizer for a training loop of the user's own."""
 
-import atexit
 import copy
 import gc
 import math
@@ -13,23 +12,19 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from tsa.batching.loader_facts import stated_length
-from tsa.batching.ranks import Ranks
+from tsa.batches import stated_length
 from tsa.errors import InputError
 from tsa.optim import saved_state
-from tsa.optim.controller import Controller
-from tsa.optim.engine import Engine, checked_schedule, setting_of
-from tsa.optim.feedback import Feedback
-from tsa.optim.held_unpadding import HeldUnpadding
 from tsa.optim.loop_position import LoopPosition
-from tsa.optim.scaling import Rule
-from tsa.optim.stand_in import innermost, renew_wrapper
-from tsa.optim.summary import Summary
+from tsa.optim.session import Rule, Session, checked_options, innermost
+from tsa.optim.summary import Summary, with_unpadding
+from tsa.ranks import Ranks
+from tsa.replacing import replaced
 from tsa.schedules import Recipe, Schedule
 from tsa.schedules.checks import count
+from tsa.unpadding.held import HeldUnpadding
 
 LossFunction = Callable[[Any], Tensor]
 
@@ -67,18 +62,20 @@ class TSAOptimizer(Optimizer):
                 f"TSAOptimizer wraps one torch optimizer, not a {type(optimizer).__name__}"
                 ". Write TSAOptimizer(torch.optim.AdamW(model.parameters()))."
             )
-        if not (carry_over is None or callable(carry_over)):
-            raise InputError("carry_over must be a function of a parameter group and k.")
         self.optimizer = optimizer
-        self.schedule = copy.deepcopy(checked_schedule(schedule, "TSAOptimizer"))
+        self.schedule = copy.deepcopy(checked_options(schedule, carry_over, "TSAOptimizer"))
         self.batch_size = None if batch_size is None else count("batch_size", batch_size)
         self._rule, self._is_verbose = carry_over, verbose
-        self._roots = None if model is None else [model]
-        self._engine: Engine | None = None
+        self._models = None if model is None else [model]
+        self._session: Session | None = None
+        self._ranks = Ranks()
         self._loop = LoopPosition()
-        self._unpadding = HeldUnpadding("Giving batches() your loss_fn")
-        self._unpads = self._has_scaler = False
-        weakref.finalize(self, self._unpadding.release)
+        self._unpadding = HeldUnpadding()
+        # None while the model is given back.
+        self._unpads: bool | None = None
+        self._has_scaler = bool(getattr(optimizer, "scaler", None))
+        if (inner := innermost(optimizer)) is not optimizer:
+            _save_with(inner, self)
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
@@ -91,18 +88,12 @@ class TSAOptimizer(Optimizer):
     @property
     def updates(self) -> int:
         """The real steps of the optimizer so far."""
-        return self._engine.feedback.updates if self._engine else 0
+        return self._session.updates if self._session else 0
 
     @property
     def summary(self) -> Summary:
         """What the run has done so far."""
-        if self._engine is None:
-            return Summary()
-        summary = self._unpadding.added_to(self._engine.summary())
-        if waiting := self._engine.controller.primary.steps:
-            note = f"The last {waiting} steps wait for an update. Call flush() after a break."
-            summary = replace(summary, notes=(*summary.notes, note))
-        return summary
+        return _summary(self._session, self._unpadding) if self._session else Summary()
 
     def batches(self, loader: Iterable[Any], loss_fn: LossFunction | None = None) -> Iterator[Any]:
         """The loader's batches, for one epoch. The last one makes an update of what is summed.
@@ -119,36 +110,43 @@ class TSAOptimizer(Optimizer):
         if isinstance(self.optimizer, TSAOptimizer):
             # Fabric's wrapper makes itself a subclass of what it wraps.
             return self.optimizer.batches(loader, loss_fn)
-        batches, length = self._batches(loader, loss_fn is not None), stated_length(loader)
-        return batches if length is None else _SizedIterator(batches, length)
+        length, unpads = stated_length(loader), loss_fn is not None
+        return _Epoch(self, loader, unpads) if length is None else _SizedEpoch(self, loader, unpads)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of your run. Only every k-th moves the weights."""
-        loop, inner = self._loop, innermost(self.optimizer)
+        arguments = () if closure is None else (closure,)
+        if not getattr(getattr(self.optimizer, "gradient_state", None), "sync_gradients", True):
+            # Inside `accelerator.accumulate`, this call is not passed on.
+            return self.optimizer.step(*arguments)
+        loop = self._loop
         loop.note_step()
-        engine = self._started()
-        controller = engine.controller
-        controller.reduction.has_scaler |= self._has_scaler or bool(getattr(self, "scaler", None))
-        controller.plan(recipe := self._recipe(), loop.steps_left)
-        samples = loop.samples * engine.feedback.ranks.count * loop.is_iterating
-        engine.feedback.taken += samples or recipe.batch_size
+        session, recipe = self._attached(), self._recipe()
+        if self._has_scaler:
+            session.note_scaler()
+        samples = loop.samples * self._ranks.count * loop.is_iterating
+        session.before_batch(recipe, loop.steps_left, samples or recipe.batch_size)
         # A loss scaler leaves these two for a fused optimizer.
-        lent = vars(self).keys() & {"grad_scale", "found_inf"}
-        vars(inner).update({name: vars(self)[name] for name in lent})
-        try:
-            output = self.optimizer.step() if closure is None else self.optimizer.step(closure)
-        finally:
-            for name in lent:
-                del vars(inner)[name]
-        controller.end_step(is_left_out=False)
-        self._plan_ahead()
+        lent = {name: x for name, x in vars(self).items() if name in ("grad_scale", "found_inf")}
+        with replaced(innermost(self.optimizer), **lent):
+            output = self.optimizer.step(*arguments)
+        session.after_step()
+        if not loop.is_iterating and loop.steps_left == 1:
+            self._end_epoch()
+        elif not loop.is_iterating:
+            # Without `batches`, nothing of ours runs before the next forward pass.
+            session.before_batch(recipe, math.inf)
         return output
 
     def flush(self) -> None:
-        """Make an update from whatever is summed. Under DDP every process must call it."""
-        if self._engine is not None:
-            self._engine.controller.flush()
-            self._plan_ahead()
+        """Make an update from whatever is summed. Under DDP every process must call it.
+
+        Until the next batch or step, the optimizer, the model and DDP are as they were found.
+        """
+        if self._session is not None:
+            self._session.flush()
+            _give_back(self._session, self._unpadding)
+            self._unpads = None
 
     def zero_grad(self, *args: Any, **kwargs: Any) -> None:
         self.optimizer.zero_grad(*args, **kwargs)
@@ -158,37 +156,13 @@ class TSAOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Your optimizer's state, and ours under "tsa". Each process has its own."""
-        state, engine, loop = self.optimizer.state_dict(), self._engine, self._loop
-        if engine is None:
-            return state
-        ours = engine.state_dict(rank=engine.feedback.ranks.rank, loop=loop.state_dict())
-        return {**state, "tsa": ours | {"unpadding": self._unpadding.state_dict()}}
+        return self._with_ours(self.optimizer.state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """It takes the state of the plain optimizer too."""
-        ours = state_dict.get("tsa")
-        if ours is not None:
-            ours = saved_state.upgraded(ours)
-            saved_state.check_same_rule(ours, self.schedule, keeps_recipe=True)
+        ours = self._checked(state_dict)
         self.optimizer.load_state_dict({k: v for k, v in state_dict.items() if k != "tsa"})
-        if ours is None:
-            for accumulator in self._engine.controller.accumulators if self._engine else ():
-                accumulator.clear()
-            return
-        (own,) = ours["processes"]
-        self._loop.load_state_dict(own["loop"])
-        engine = self._started(Recipe(*own["recipe"]) if own["recipe"] else None)
-        engine.load_state_dict(ours, own)
-        self._unpadding.load_state_dict(ours.get("unpadding", []))
-        is_local = any(each["is_local"] for each in own["accumulations"])
-        if is_local and own["rank"] != engine.feedback.ranks.rank:
-            warnings.warn(
-                f"This state is from process {own['rank']}, between two updates, so the next "
-                "update lacks this process's share. To resume exactly, let each process save "
-                "its own state, or call flush() on all of them before saving.",
-                stacklevel=2,
-            )
-        self._plan_ahead()
+        self._load(ours)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -210,38 +184,68 @@ class TSAOptimizer(Optimizer):
     def __repr__(self) -> str:
         return f"TSAOptimizer({self.optimizer!r})"
 
-    def __del__(self) -> None:
-        _say_summary(self)
+    def _with_ours(self, state: dict[str, Any]) -> dict[str, Any]:
+        if self._session is None or "tsa" in state:
+            return state
+        ours = self._session.state_dict(rank=self._ranks.rank, loop=self._loop.state_dict())
+        return {**state, "tsa": ours | {"unpadding": self._unpadding.state_dict()}}
 
-    def _batches(self, loader: Iterable[Any], unpads: bool) -> Iterator[Any]:
-        loop = self._loop
-        try:
-            for batch in loop.begin_epoch(loader):
-                loop.note_read(batch, loader)
-                controller = self._started().controller
-                if unpads != self._unpads:
-                    self._unpads = unpads
-                    self._unpadding.hold(self._modules(), unpads)
-                if not loop.is_resuming and loop.begins_step():
-                    controller.end_step(is_left_out=loop.unstepped > 0)
-                    controller.plan(self._recipe(), loop.steps_left)
-                loop.note_batch(batch)
-                steps = controller.steps
-                yield batch
-                if loop.is_first_step and controller.steps > steps:
-                    raise InputError(
-                        "The loop steps the optimizer inside TSAOptimizer. Step the TSAOptimizer: "
-                        "write optimizer = TSAOptimizer(optimizer)."
-                    )
-        finally:
-            # After a `break` the sum stays.
-            loop.is_iterating = False
-        if self._engine is not None:
-            controller = self._engine.controller
-            controller.end_step(is_left_out=loop.batches_per_step == 1 and loop.unstepped > 0)
-            controller.flush()
-            controller.reduction.plan(controller.accumulators, is_wanted=False)
-        loop.end_epoch()
+    def _checked(self, state: dict[str, Any]) -> dict[str, Any] | None:
+        if (ours := state.get("tsa")) is not None:
+            ours = saved_state.upgraded(ours)
+            saved_state.check_same_rule(ours, self.schedule, keeps_recipe=True)
+        return ours
+
+    def _load(self, ours: dict[str, Any] | None) -> None:
+        if ours is None:
+            if self._session is not None:
+                self._session.restart()
+            return
+        (own,) = ours["processes"]
+        self._loop.load_state_dict(own["loop"])
+        recipe = Recipe(*own["recipe"]) if own["recipe"] else self._recipe()
+        session = self._attached(recipe, is_resumed=True)
+        session.load_state_dict(ours, own)
+        self._unpadding.load_state_dict(ours.get("unpadding", []))
+        if own["rank"] != self._ranks.rank and any(x["is_local"] for x in own["accumulations"]):
+            warnings.warn(
+                f"This state is from process {own['rank']}, between two updates, so the next "
+                "update lacks this process's share. To resume exactly, let each process save "
+                "its own state, or call flush() on all of them before saving.",
+                stacklevel=3,
+            )
+        session.before_batch(recipe, math.inf)
+
+    def _next_batch(self, iterator: Iterator[Any], loader: Any, unpads: bool, steps: int) -> Any:
+        """`steps` are those that had been made when the loop got its last batch."""
+        loop, session = self._loop, self._session
+        if session is not None and loop.is_first_step and session.steps > steps:
+            raise InputError(
+                "The loop steps the optimizer inside TSAOptimizer. Step the TSAOptimizer: "
+                "write optimizer = TSAOptimizer(optimizer)."
+            )
+        batch = next(iterator, _END)
+        if session is not None and session.after_fetch(batch is _END, loop.is_ahead):
+            if loop.is_ahead:
+                loop.note_end()
+            else:
+                self.flush()
+        if batch is _END:
+            # A loop that fetches ahead has yet to make its last step.
+            if loop.is_ahead:
+                loop.leave()
+            else:
+                self._end_epoch()
+            raise StopIteration
+        loop.note_batch(batch, loader)
+        session = self._attached(unpads=unpads)
+        if not loop.is_resuming:
+            session.before_batch(self._recipe(), loop.steps_left, batch=batch)
+        return batch
+
+    def _end_epoch(self) -> None:
+        self.flush()
+        self._loop.end_epoch()
 
     def _recipe(self) -> Recipe:
         """The user's run as it is now."""
@@ -254,50 +258,86 @@ class TSAOptimizer(Optimizer):
             )
         return Recipe(size, None, loop.length and math.ceil(loop.length / loop.batches_per_step))
 
-    def _plan_ahead(self) -> None:
-        """Without `batches`, nothing of ours runs between this step and the next forward pass."""
-        loop = self._loop
-        if self._engine is not None and not (loop.is_iterating or loop.loader_size):
-            self._engine.controller.plan(self._recipe())
-
-    def _started(self, recipe: Recipe | None = None) -> Engine:
-        if self._engine is not None:
-            return self._engine
-        recipe, inner = recipe or self._recipe(), innermost(self.optimizer)
-        parameters = [p for group in inner.param_groups for p in group["params"]]
-        ranks, ddp = Ranks(device=parameters[0].device), None
-        if _is_distributed():
-            ranks = Ranks(dist.get_rank(), dist.get_world_size(), ranks.device)
-            inside = {module for root in self._modules() for module in root.modules()}
-            wrappers = [each for each in inside if isinstance(each, DistributedDataParallel)]
-            ddp = wrappers[0] if len(wrappers) == 1 else None
-        controller = Controller(Feedback(self.schedule, ranks, parameters), self._rule, ddp)
-        controller.follow([inner])
-        renew_wrapper(self.optimizer)
-        self.schedule.start(setting_of(controller, recipe))
-        self._engine = Engine(controller)
-        self._unpadding.hold(self._modules(), turns_on=False)
-        reference = weakref.ref(self)
-        atexit.register(lambda: _say_summary(reference()))
-        return self._engine
-
-    def _modules(self) -> list[nn.Module]:
-        if self._roots is None:
-            self._roots = _modules_holding([p for g in self.param_groups for p in g["params"]])
-        return self._roots
+    def _attached(
+        self, recipe: Recipe | None = None, unpads: bool | None = None, is_resumed: bool = False
+    ) -> Session:
+        if self._models is None:
+            self._models = _modules_holding([p for g in self.param_groups for p in g["params"]])
+        if (session := self._session) is None:
+            recipe, device = recipe or self._recipe(), self.param_groups[0]["params"][0].device
+            place = (dist.get_rank(), dist.get_world_size()) if _is_distributed() else (0, 1)
+            self._ranks = ranks = Ranks(*place, device)
+            session = self._session = Session(
+                [self.optimizer],
+                self.schedule,
+                ranks,
+                self._models,
+                rule=self._rule,
+                is_own_loop=True,
+            )
+            if not is_resumed:
+                session.start(recipe)
+            weakref.finalize(
+                self, _end, session, self._unpadding, self._is_verbose and not ranks.rank
+            )
+        session.follow([self.optimizer])
+        if self._unpads is None or unpads not in (None, self._unpads):
+            self._unpads = bool(unpads)
+            self._unpadding.hold(self._models, self._unpads)
+        return session
 
 
-class _SizedIterator(Iterator[Any]):
-    """So that `len` and progress bars work as they do on the loader."""
+_END = object()
 
-    def __init__(self, iterator: Iterator[Any], length: int) -> None:
-        self._iterator, self._length = iterator, length
+
+class _Epoch(Iterator[Any]):
+    """Unlike a generator, it goes on after an error of the loader's that the loop has caught."""
+
+    def __init__(self, optimizer: TSAOptimizer, loader: Iterable[Any], unpads: bool) -> None:
+        self._optimizer, self._loader, self._unpads = optimizer, loader, unpads
+        self._iterator: Iterator[Any] | None = None
+        self._steps, self._is_over = sys.maxsize, False
 
     def __next__(self) -> Any:
-        return next(self._iterator)
+        optimizer = self._optimizer
+        if self._is_over:
+            raise StopIteration
+        if self._iterator is None:
+            self._iterator = optimizer._loop.begin_epoch(self._loader)
+        try:
+            batch = optimizer._next_batch(self._iterator, self._loader, self._unpads, self._steps)
+        except StopIteration:
+            self._is_over = True
+            raise
+        self._steps = optimizer._session.steps if optimizer._session else 0
+        return batch
+
+    def close(self) -> None:
+        """After a `break` the sum stays."""
+        if not self._is_over and self._optimizer._loop.is_reading(self._iterator):
+            self._optimizer._loop.leave()
+        self._is_over = True
+
+    __del__ = close
+
+
+class _SizedEpoch(_Epoch):
+    """So that `len` and progress bars work as they do on the loader."""
 
     def __len__(self) -> int:
-        return self._length
+        return stated_length(self._loader) or 0
+
+
+def _save_with(inner: Optimizer, owner: TSAOptimizer) -> None:
+    """Accelerate's `save_state` and `load_state` go to the optimizer that it has prepared."""
+    ours, loaded = weakref.proxy(owner), []
+    handles = [
+        inner.register_state_dict_post_hook(lambda _, state: ours._with_ours(state)),
+        inner.register_load_state_dict_pre_hook(lambda _, x: loaded.append(ours._checked(x))),
+        inner.register_load_state_dict_post_hook(lambda _: ours._load(loaded.pop())),
+    ]
+    for handle in handles:
+        weakref.finalize(owner, handle.remove)
 
 
 def _modules_holding(parameters: list[Tensor]) -> list[nn.Module]:
@@ -315,12 +355,22 @@ def _is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def _say_summary(optimizer: TSAOptimizer | None) -> None:
-    attributes = vars(optimizer) if optimizer is not None else {}
-    if optimizer is not None and attributes.get("_engine") and attributes["_is_verbose"]:
-        optimizer._is_verbose = False
-        if optimizer.updates and attributes["_engine"].feedback.ranks.rank == 0:
-            print(optimizer.summary, file=sys.stderr)
+def _summary(session: Session, unpadding: HeldUnpadding) -> Summary:
+    summary = with_unpadding(session.summary(), unpadding.summary, "Giving batches() your loss_fn")
+    note = f"The last {session.open_steps} steps wait for an update. Call flush() after a break."
+    return replace(summary, notes=(*summary.notes, note)) if session.open_steps else summary
+
+
+def _give_back(session: Session, unpadding: HeldUnpadding) -> None:
+    session.close()
+    unpadding.release()
+
+
+def _end(session: Session, unpadding: HeldUnpadding, is_verbose: bool) -> None:
+    """When the optimizer is dropped, or the program ends."""
+    _give_back(session, unpadding)
+    if is_verbose and session.updates:
+        print(_summary(session, unpadding), file=sys.stderr)
 
 
 def _rebuilt(

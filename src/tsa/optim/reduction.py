@@ -1,121 +1,171 @@
 """Lets DDP's all-reduce wait for the update, where the user's step cannot tell the difference."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._utils import _take_tensors
 from torch.nn.parallel import DistributedDataParallel
 
-from tsa.batching.ranks import Ranks
+from tsa.hidden_hooks import HiddenHooks
 from tsa.optim.accumulator import Accumulator
 from tsa.optim.scaling import is_adaptive
-
-_BUCKET_BYTES = 25 * 2**20
+from tsa.ranks import BUCKET_BYTES, Ranks
 
 
 class Reduction:
     """A step that is not reduced shows the user's code this process's gradient alone.
 
-    So DDP goes on reducing at every step under a loss scaler, whose overflows all processes must
-    see, and where SGD's gradient is clipped, since a noisier one would be clipped more. The first
-    step is always reduced: it shows which is the case, and a static graph is recorded in it.
+    So DDP goes on reducing at every step wherever the processes could act differently on that:
+    `_obstacles` has the cases. The first step is always reduced. It shows which is the case, and a
+    static graph is recorded in it. DDP's own flag is changed only during a forward pass.
+
+    Args:
+        before_pass: in a user's own loop, says before each pass whether its all-reduce can wait.
 
     Attributes:
-        obstacle: why every step is reduced; "" for nothing, and None before the first step.
         is_local: whether the step under way is left unreduced.
     """
 
-    def __init__(self, ddp: DistributedDataParallel | None, ranks: Ranks) -> None:
-        self.ddp, self.ranks = ddp, ranks
-        self.obstacle: str | None = None
-        self.is_local = self.has_scaler = False
-        self._is_edited = self._has_run = False
+    def __init__(
+        self,
+        models: Sequence[nn.Module],
+        ranks: Ranks,
+        has_scaler: bool,
+        before_pass: Callable[[], bool] | Literal[False],
+    ) -> None:
+        modules = {module for model in models for module in model.modules()}
+        self._wrappers = [each for each in modules if isinstance(each, DistributedDataParallel)]
+        self._ddp = self._wrappers[0] if len(self._wrappers) == 1 else None
+        self._ranks, self._has_scaler, self._before_pass = ranks, has_scaler, before_pass
+        self._accumulators: Sequence[Accumulator] = ()
+        # Why every step is reduced; "" for nothing, and None before the first step.
+        self._obstacle: str | None = None
+        self.is_local = self._is_held_back = False
+        self._is_edited = self._has_run = self._is_irregular = False
+        self._passes = 0
         self._watched: Tensor | None = None
         self._version: int | None = None
-        self._handle: Any = None
+        self._handles: list[Any] = []
 
-    def plan(self, accumulators: Sequence[Accumulator], is_wanted: bool) -> None:
-        """Before a step's forward pass."""
-        if (ddp := self.ddp) is None:
+    @property
+    def may_wait(self) -> bool:
+        return self._obstacle == "" and not self.is_joined
+
+    @property
+    def is_needed_now(self) -> bool:
+        return self._ddp is not None and not self.is_local
+
+    @property
+    def is_joined(self) -> bool:
+        return any(each._join_config.enable for each in self._wrappers)
+
+    def notes(self) -> list[str]:
+        return [f"DDP reduced at every step: {self._obstacle}."] if self._obstacle else []
+
+    def state_dict(self) -> str | None:
+        return self._obstacle
+
+    def load_state_dict(self, state: str | None) -> None:
+        self._obstacle = state
+
+    def attach(self, accumulators: Sequence[Accumulator]) -> None:
+        self._accumulators = accumulators
+        if self._ddp is None:
             return
-        if self._handle is None and not all(is_adaptive(a.optimizer) for a in accumulators):
-            self._watch([p for a in accumulators for p in a.parameters() if p.requires_grad])
-        is_ready = self._has_run or not ddp.static_graph
-        was_local, self.is_local = self.is_local, is_wanted and is_ready and self.obstacle == ""
-        if self.is_local or was_local:
-            ddp.require_backward_grad_sync = not self.is_local
+        self._handles.append(HiddenHooks(self._ddp, self._before_forward, self._after_forward))
+        if self._before_pass or not all(is_adaptive(each.optimizer) for each in accumulators):
+            self._watch([p for each in accumulators for p in each.parameters() if p.requires_grad])
 
-    def note_step(self, accumulators: Sequence[Accumulator], is_update: bool) -> None:
+    def detach(self) -> None:
+        self.is_local = False
+        while self._handles:
+            self._handles.pop().remove()
+
+    def plan(self, is_wanted: bool) -> None:
+        """Before a step's forward pass."""
+        if self._ddp is not None:
+            is_ready = self._has_run or not self._ddp.static_graph
+            self.is_local = is_wanted and is_ready and self.may_wait
+
+    def note_scaler(self) -> None:
+        self._has_scaler = True
+
+    def note_left_out(self) -> bool:
+        """Gives whether the step counts all the same, as another process may have made it."""
+        self._is_irregular |= bool(self._before_pass)
+        return self.is_local
+
+    def note_step(self, is_update: bool) -> None:
         """At the first step, and before each update of local sums, the processes agree anew."""
-        if self.ddp is None:
+        if self._ddp is None or self.is_joined:
             return
         self._has_run = True
         if self._watched is not None and self._watched.grad is not None:
             self._is_edited |= self._version not in (None, self._watched.grad._version)
             self._version = None
-        if self.obstacle is None or (is_update and self.is_local):
-            obstacles = self._obstacles(accumulators)
-            found = self.ranks.sum_numbers(*obstacles.values())
-            self.obstacle = next((o for o, n in zip(obstacles, found, strict=True) if n), "")
+        self._is_irregular |= bool(self._before_pass) and self._passes > 1
+        if self._obstacle is None or (is_update and self.is_local):
+            obstacles = self._obstacles(self._ddp)
+            found = self._ranks.sum_numbers(*obstacles.values())
+            self._obstacle = next((o for o, n in zip(obstacles, found, strict=True) if n), "")
+
+    def after_step(self) -> None:
+        self.is_local, self._passes = False, 0
 
     def average(self, accumulator: Accumulator) -> None:
         """Make the sums, and the counts that go with them, the same on all processes."""
-        if self.ddp is None or not accumulator.is_local:
+        if self._ddp is None or not accumulator.is_local:
             return
-        parameters, sums = accumulator.parameters(), accumulator.sums
-        counts = [accumulator.k, *(accumulator.counts[p] for p in parameters)]
-        k, *counts = self.ranks.most(counts)
-        # Each process's mean has the same weight, as each one's batch has under DDP.
-        factor = k / (accumulator.weight or 1)
-        accumulator.k, accumulator.weight = k, k
-        for parameter, count in zip(parameters, counts, strict=True):
-            accumulator.counts[parameter] = count
-            if count and parameter not in sums:
-                sums[parameter] = torch.zeros_like(parameter)
-        tensors = [sums[p] for p in parameters if p in sums]
+        tensors, factor = accumulator.aligned(self._ranks.most)
         for tensor in tensors:
             if tensor.is_sparse:
-                self.ranks.sum(tensor.mul_(factor)).div_(self.ranks.count)
-        buckets = list(_take_tensors([t for t in tensors if not t.is_sparse], _BUCKET_BYTES))
+                self._ranks.sum(tensor.mul_(factor)).div_(self._ranks.count)
+        buckets = list(_take_tensors([t for t in tensors if not t.is_sparse], BUCKET_BYTES))
         for index, tensors in enumerate(buckets):
             bucket = _Bucket(tensors, index, index == len(buckets) - 1)
             bucket.buffer().mul_(factor)
             for tensor, mean in zip(tensors, bucket.split(self._reduce(bucket)), strict=True):
                 tensor.copy_(mean)
         # DDP then sends the first process's buffers, as it does after each step of its own.
-        self.ddp.require_forward_param_sync = True
+        self._ddp.require_forward_param_sync = True
 
-    def close(self) -> None:
-        if self.ddp is not None and self.is_local:
-            self.ddp.require_backward_grad_sync, self.is_local = True, False
-        if self._handle is not None:
-            self._handle.remove()
+    @torch._disable_dynamo
+    def _before_forward(self, ddp: Any, *_: Any) -> None:
+        """DDP decides in the forward pass whether the backward pass will reduce."""
+        if ddp.require_backward_grad_sync and torch.is_grad_enabled():
+            if self._before_pass:
+                self.plan(self._before_pass())
+            self._passes += 1
+            self._is_held_back = self.is_local
+            ddp.require_backward_grad_sync = not self.is_local
+
+    @torch._disable_dynamo
+    def _after_forward(self, ddp: Any, *_: Any) -> None:
+        if self._is_held_back:
+            ddp.require_backward_grad_sync, self._is_held_back = True, False
 
     def _reduce(self, bucket: "_Bucket") -> Tensor:
-        for hook, state in self._comm_hooks():
+        for hook, state in getattr(self._ddp, "_comm_hooks", []):
             result = hook(state, bucket).wait()
             return result if isinstance(result, Tensor) else result[0]
-        return self.ranks.sum(bucket.buffer()).div_(self.ranks.count)
+        return self._ranks.sum(bucket.buffer()).div_(self._ranks.count)
 
-    def _comm_hooks(self) -> list[Any]:
-        return getattr(self.ddp, "_comm_hooks", [])
-
-    def _obstacles(self, accumulators: Sequence[Accumulator]) -> dict[str, bool]:
-        assert self.ddp is not None
-        ours = {p for accumulator in accumulators for p in accumulator.parameters()}
-        homes = [type(state).__module__ for _, state in self._comm_hooks()]
+    def _obstacles(self, ddp: DistributedDataParallel) -> dict[str, bool]:
+        ours = {p for accumulator in self._accumulators for p in accumulator.parameters()}
+        homes = [type(state).__module__ for _, state in getattr(ddp, "_comm_hooks", [])]
+        # A noisier gradient would be clipped more, and a loop may skip a step for its norm.
+        edited = "your loop may act on it" if self._before_pass else "the optimizer is not adaptive"
         return {
-            "a loss scaler must see every process's overflows": self.has_scaler,
-            "the gradient is clipped or edited, and the optimizer is not adaptive": self._is_edited,
+            "a loss scaler must see every process's overflows": self._has_scaler,
+            f"the gradient is clipped or edited, and {edited}": self._is_edited,
+            "the loop leaves out steps, or reduces several passes in one": self._is_irregular,
             "another optimizer trains a part of the model": any(
-                p.requires_grad and p not in ours for p in self.ddp.parameters()
+                p.requires_grad and p not in ours for p in ddp.parameters()
             ),
             "DDP's communication hook keeps a state": any(".algorithms." in h for h in homes),
-            "DDP spans only some of the processes": (
-                self.ddp.process_group.size() != self.ranks.count
-            ),
+            "DDP spans only some of the processes": ddp.process_group.size() != self._ranks.count,
         }
 
     def _watch(self, parameters: list[Tensor]) -> None:
@@ -128,9 +178,8 @@ class Reduction:
         if parameters:
             self._watched = watched = parameters[0]
             # Queued twice, so as to come after DDP's own write.
-            self._handle = watched.register_post_accumulate_grad_hook(
-                lambda _: after_backward(lambda: after_backward(note))
-            )
+            hook = watched.register_post_accumulate_grad_hook
+            self._handles.append(hook(lambda _: after_backward(lambda: after_backward(note))))
 
 
 class _Bucket:

@@ -1,4 +1,4 @@
-"""What the engine keeps in a checkpoint: primitives and tensors only."""
+"""A saved state's formats, and its parts by process. It holds primitives and tensors only."""
 
 from typing import Any
 
@@ -6,32 +6,13 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from tsa.batching.ranks import Ranks
 from tsa.errors import InputError
-from tsa.measure.gradient_view import as_parts
-from tsa.optim.feedback import Feedback
+from tsa.ranks import Ranks
 from tsa.schedules import Schedule
 
 FORMAT = 4
 # Past this many processes, a checkpoint between two updates holds only their mean gradient.
 _MOST_SEPARATE_GRADIENTS = 8
-
-
-def capture(feedback: Feedback) -> dict[str, Any]:
-    """What all processes have in common."""
-    schedule, probe = feedback.schedule, feedback.probe
-    return {
-        "format": FORMAT,
-        "steps": feedback.steps,
-        "updates": feedback.updates,
-        "samples": feedback.used,
-        "sizes": list(feedback.sizes),
-        "lends_gradient": feedback.lends_gradient,
-        "probe_samples": probe.spent if probe else 0,
-        "probe_draws": probe.draws if probe else 0,
-        "schedule_class": type(schedule).__name__,
-        "schedule": {key: _plain(value, key) for key, value in schedule.state_dict().items()},
-    }
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +35,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(own: dict[str, Any]) -> dict[str, Any]:
     """Its waiting batches are dropped, so the open update goes on with the loader's own."""
     new = {key: value for key, value in own.items() if key not in ("regrouper", "waiting")}
+    new["accumulations"] = [each | {"counts_updates": True} for each in own["accumulations"]]
     if loop := own.get("loop"):
         place = [*loop["place"], loop["waiting"] is not None]
         return new | {"loop": {"place": place, "sizes": loop["sizes"]}}
@@ -84,6 +66,31 @@ def _from_format_2(state: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
     }
 
 
+def unscaled_and_clipped(
+    own: dict[str, Any], loss_scale: float, limit: float | None, is_by_value: bool
+) -> dict[str, Any]:
+    """Do to the sums of a state from format 2 what that release did at the update."""
+    if not own.get("is_raw"):
+        return own
+    accumulations = [dict(each) for each in own["accumulations"]]
+    primary = accumulations[own["step"][4] or 0]
+    sums = {index: total / loss_scale for index, total in primary["gradients"].items()}
+    if sums and limit and (limit := limit * max(1, primary["k"])):
+        share = (limit / torch.stack([total.norm() for total in sums.values()]).norm()).clamp(max=1)
+        sums = {i: x.clamp(-limit, limit) if is_by_value else x * share for i, x in sums.items()}
+    primary["gradients"] = sums
+    return own | {"accumulations": accumulations}
+
+
+def check_no_open_shards(state: dict[str, Any], own: dict[str, Any], ranks: Ranks) -> None:
+    if any(each["gradients"] for each in own["accumulations"]):
+        raise InputError(
+            f"The checkpoint is from between two updates, and its sum is sharded over "
+            f"{state['process_count']} processes, but this run has {ranks.count}. Resume with as "
+            "many processes, and call flush() before you save."
+        )
+
+
 def check_format(state: dict[str, Any]) -> None:
     if state.get("format") not in range(1, FORMAT + 1):
         raise InputError(
@@ -104,17 +111,6 @@ def check_same_rule(state: dict[str, Any], schedule: Schedule, keeps_recipe: boo
             f"The checkpoint was trained with the schedule {state['schedule_class']}, not {name}. "
             f"Resume with that one, {advice}"
         )
-
-
-def restore(state: dict[str, Any], feedback: Feedback) -> None:
-    """Put `feedback` where `state` was captured."""
-    feedback.steps, feedback.updates = state["steps"], state["updates"]
-    feedback.used, feedback.sizes = state["samples"], list(state["sizes"])
-    if feedback.probe:
-        feedback.probe.spent, feedback.probe.draws = state["probe_samples"], state["probe_draws"]
-    # A model that was partly frozen then may be small and wholly trained now.
-    feedback.lends_gradient |= state["lends_gradient"]
-    feedback.schedule.load_state_dict(_in_present_form(state["schedule"], feedback))
 
 
 def gathered(own: dict[str, Any], ranks: Ranks, is_sharded: bool) -> list[dict[str, Any]]:
@@ -158,26 +154,15 @@ def _averaged(accumulation: dict[str, Any], ranks: Ranks) -> dict[str, Any]:
     return {**accumulation, "gradients": gradients if ranks.rank == 0 else {}}
 
 
-def _in_present_form(saved: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
-    """A sum of gradients is flat for a small model and in format 1, and else by parameter."""
-    parameters, device = feedback.parameters, feedback.ranks.device
-    state = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), saved)
-    size = sum(p.numel() for p in parameters)
-    for name, value in state.items():
-        if feedback.lends_gradient and isinstance(value, torch.Tensor) and value.shape == (size,):
-            state[name] = as_parts(value, parameters)
-    return state
-
-
-def _plain(value: Any, name: str) -> Any:
+def as_primitives(value: Any, name: str) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
         return value
     if type(value) in (list, tuple):
-        return type(value)(_plain(item, name) for item in value)
+        return type(value)(as_primitives(item, name) for item in value)
     if type(value) is dict:
-        return {_plain(key, name): _plain(item, name) for key, item in value.items()}
+        return {as_primitives(key, name): as_primitives(item, name) for key, item in value.items()}
     raise InputError(
         f"The schedule's attribute {name!r} holds a {type(value).__name__}, which a checkpoint "
         "cannot open safely. Use numbers, strings, tensors, lists and dicts, or override "

@@ -25,18 +25,21 @@ class Past(NamedTuple):
     Attributes:
         usual_length: of a recipe step's gradient, for `cut_spike`; 0 after an update at k = 1.
         pace: a k that follows the real one slowly, for `accelerated`; 0 until there is one.
+        trained: the weights that have a state; −1 once one has joined the others late.
     """
 
     updates: int = 0
     recipe_steps: int = 0
     usual_length: float = 0.0
     pace: float = 0.0
+    trained: int = -1
 
-    def after(self, k: int) -> "Past":
+    def after(self, k: int, trained: int = -1) -> "Past":
         # It also falls slowly, or one short update at an epoch's end would start it afresh.
         pace = min(max(k, self.pace / PACE_GROWTH**2), self.pace * PACE_GROWTH) or float(k)
         usual_length = self.usual_length if k > 1 else 0.0
-        return Past(self.updates + 1, self.recipe_steps + k, usual_length, pace)
+        trained = trained if self.trained in (0, trained) else -1
+        return Past(self.updates + 1, self.recipe_steps + k, usual_length, pace, trained)
 
 
 def linear_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -138,6 +141,9 @@ def _named_rule(kind: type, groups: Sequence[Mapping[str, Any]]) -> Rule | None:
     def each_has(*keys: str) -> bool:
         return all(any(key in group for key in keys) for group in groups)
 
+    if package == "torchao":
+        # It compiles its step anew for each new β, eps or decay.
+        return None
     # bitsandbytes' Adam decouples its decay, as timm's RAdam does. Of another we cannot tell.
     if name in ("adamw", "nadamw") or (name, package) == ("adam", "bitsandbytes"):
         return adamw_rule if each_has("betas") else None

@@ -11,6 +11,8 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from tsa.optim.feedback import gradients
+
 _HOOKS = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
 _WRAPPERS = {"AcceleratedOptimizer", "_FabricOptimizer"}
 _GLOBAL_HOOKS = [
@@ -28,10 +30,12 @@ class StandIn:
     """From now until `remove`, `optimizer.step(...)` calls `step(...)`.
 
     Attributes:
+        wrapper: the optimizer as the trainer has it, which may be Accelerate's around the user's.
         own_step: the optimizer's own, with its hooks.
     """
 
-    def __init__(self, optimizer: Optimizer, step: Callable[..., Any]) -> None:
+    def __init__(self, wrapper: Optimizer, step: Callable[..., Any]) -> None:
+        self.wrapper, optimizer = wrapper, innermost(wrapper)
         if earlier := getattr(optimizer.step, "stand_in", None):
             earlier.remove()
         self.optimizer, self.own_step = optimizer, optimizer.step
@@ -44,12 +48,30 @@ class StandIn:
 
         vars(stand_in).update(_wrapped_by_lr_sched=True, stand_in=self)
         vars(optimizer)["step"] = MethodType(stand_in, optimizer)
+        _renew(wrapper)
+
+    @property
+    def has_overflowed(self) -> bool:
+        """A loss scaler leaves it to a fused optimizer to skip such a step, and to unscale."""
+        return bool(getattr(self.optimizer, "found_inf", None))
+
+    @property
+    def loss_scale(self) -> float:
+        scale = getattr(self.optimizer, "grad_scale", None)
+        return 1.0 if scale is None else float(scale)
+
+    def unscale(self) -> None:
+        if (scale := getattr(self.optimizer, "grad_scale", None)) is not None:
+            for gradient in gradients(self.optimizer).values():
+                gradient.div_(scale)
+            vars(self.optimizer)["grad_scale"] = None
 
     def remove(self) -> None:
         if getattr(self.optimizer.step, "stand_in", None) is self:
             del vars(self.optimizer)["step"]
             if self._was_patched:
                 vars(self.optimizer)["step"] = self.own_step
+            _renew(self.wrapper)
 
     def has_hooks(self) -> bool:
         return any(_GLOBAL_HOOKS) or any(getattr(self.optimizer, name, None) for name in _HOOKS)
@@ -83,10 +105,10 @@ def innermost(optimizer: Any) -> Optimizer:
     return optimizer
 
 
-def renew_wrapper(optimizer: Any) -> None:
+def _renew(optimizer: Any) -> None:
     """Under a loss scaler, Accelerate's wrapper keeps the `step` that it found when it was made."""
     if type(optimizer).__name__ == "AcceleratedOptimizer":
-        renew_wrapper(optimizer.optimizer)
+        _renew(optimizer.optimizer)
         optimizer.__init__(optimizer.optimizer, device_placement=False, scaler=optimizer.scaler)
 
 

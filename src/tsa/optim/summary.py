@@ -1,6 +1,7 @@
 """What a run did, for the few lines at its end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -63,3 +64,24 @@ class Summary:
             f"{self.merged_steps:,} steps shared their forward passes": self.merged_steps,
         }
         return [gain for gain, amount in gains.items() if amount > 0]
+
+
+def with_unpadding(summary: Summary, found: Any, switch: str) -> Summary:
+    """Padding that was left is the first of the notes, as it is most often the larger loss.
+
+    Args:
+        found: an `UnpaddingSummary`, or None where unpadding is off.
+        switch: what the user writes to turn it on.
+    """
+    if found is None:
+        advice = f"Padding, if there is any, was not skipped. {switch} would skip it."
+        return replace(summary, notes=(*summary.notes, advice))
+    notes = list(summary.notes)
+    if found.reason and found.padding:
+        left = "Some of the" if found.skipped else "The"
+        share = f"{found.padding:.0%} of the positions"
+        notes.insert(0, f"{left} padding, {share}, was left: {found.reason}.")
+    elif found.reason:
+        notes.append(f"No padding was skipped: {found.reason}.")
+    shares = {name: getattr(found, name) for name in ("padding", "padding_cut", "skipped")}
+    return replace(summary, notes=tuple(notes), **shares)

@@ -89,7 +89,7 @@ class RecipeTSA(WholeStepSchedule):
 
     def follow(self, recipe: Recipe) -> None:
         ratio = self.n / recipe.batch_size
-        self.k *= ratio
+        self.k *= ratio if self.k >= 2 else 1
         self.means = self.means and [self.means[0] * ratio, self.means[1]]
         self.is_damped = recipe.is_damped
         super().follow(recipe)
@@ -129,7 +129,7 @@ class RecipeTSA(WholeStepSchedule):
         pause = min(PAUSE * done, LONGEST_PAUSE * max(k, 2))
         is_safe = self.is_worth(k, self.noise_scale / 2, done, Savings(per_update=1.0))
         is_due = self.waited >= (LONG_PAUSE * pause if k == 1 or is_safe else pause)
-        # At k = 1 this costs nothing, and has the engine look for batches to merge.
+        # At k = 1 this costs nothing, and has the callback look for batches to merge.
         self.reads_split = is_due or k == 1
         if k == 1 and is_due and self.is_worth(2, math.inf, done, savings):
             k = 2

@@ -33,7 +33,9 @@ class WholeStepSchedule(Schedule):
         self.take(1)
 
     def follow(self, recipe: Recipe) -> None:
-        size, self.n, self.epoch_steps = self.batch_size, recipe.batch_size, recipe.epoch_steps
+        # A batch that has grown keeps its size. One that has not follows the user's, down too.
+        size = self.batch_size if self.batch_size > self.n else 0
+        self.n, self.epoch_steps = recipe.batch_size, recipe.epoch_steps
         super().follow(recipe)
         self.take(size / self.n)
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tsa.batching.layout import Layout
 from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.integrations.lightning.callback import TSABatchCallback
-from tsa.measure.footprint import bytes_per_sample, pass_is_light
-from tsa.measure.objective import accuracy, objective
-from tsa.measure.rehearsal import rehearsal
+from tsa.resizing.layout import Layout
+from tsa.resizing.probes.footprint import bytes_per_sample, pass_is_light
+from tsa.resizing.probes.objective import accuracy, objective
+from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.schedules import Step
 from tsa.training.problem import Problem
 

@@ -11,13 +11,13 @@ import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.loggers.logger import DummyLogger
 
-from tsa.batching.ranks import Ranks
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.hooks import defines
 from tsa.integrations.lightning.internals import logged_results, training_results
-from tsa.measure.measured_model import MeasuredModel
-from tsa.measure.objective import share_right
-from tsa.measure.rehearsal import rehearsal
+from tsa.ranks import Ranks
+from tsa.resizing.probes.measured_model import MeasuredModel
+from tsa.resizing.probes.objective import share_right
+from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.runs import layout
 from tsa.training.problem import Problem
 from tsa.training.trainer import package_of

@@ -10,7 +10,6 @@ from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 
-from tsa.batching.seeds import kept_random_state
 from tsa.config.checking import stop_rule
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
@@ -19,6 +18,7 @@ from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import skip_idle_work, skips_backward
 from tsa.runs import layout
 from tsa.schedules import Step
+from tsa.seeds import kept_random_state
 from tsa.training.checkpoints import RUN_STATE, plain_items
 from tsa.training.evaluation import AveragedWeights, Evaluation, Evaluator
 from tsa.training.job import Job

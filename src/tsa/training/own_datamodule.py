@@ -10,12 +10,12 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
-from tsa.batching.adopt import plain_loader, samples_of
-from tsa.batching.layout import Layout
-from tsa.batching.samples import Samples
-from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
+from tsa.resizing.adopt import plain_loader, samples_of
+from tsa.resizing.layout import Layout
+from tsa.resizing.samples import Samples
+from tsa.seeds import kept_random_state
 
 # The samples that go into the fingerprint, spread over the training set.
 _SPOT_CHECKS = 1024

@@ -14,13 +14,13 @@ from filelock import FileLock
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
-from tsa.batching.adopt import samples_of
-from tsa.batching.samples import Samples
-from tsa.batching.seeds import seed_globals
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
+from tsa.resizing.adopt import samples_of
+from tsa.resizing.samples import Samples
+from tsa.seeds import seed_globals
 from tsa.training.job import launched_rank
 from tsa.training.own_datamodule import OwnDataModule
 from tsa.training.stopping import leave_process_group

@@ -6,10 +6,10 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset
 
-from tsa.batching.adopt import plain_loader
-from tsa.batching.seeds import seeded_generator
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
+from tsa.resizing.adopt import plain_loader
+from tsa.seeds import seeded_generator
 from tsa.training.job import launched_rank
 from tsa.training.problem import Problem, guarded
 from tsa.training.trainer import package_of

@@ -10,24 +10,24 @@ from pytorch_lightning.utilities import move_data_to_device
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
-from tsa.batching.adopt import samples_of
-from tsa.batching.layout import Layout
-from tsa.batching.ranks import Ranks
-from tsa.batching.samples import Draws
-from tsa.batching.seeds import kept_random_state, seed_globals
 from tsa.config.checking import checked
 from tsa.config.composed import stored_values
 from tsa.config.schema import Config
 from tsa.config.targets import build_schedule, locate
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
-from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch
-from tsa.measure.measured_model import MeasuredModel
-from tsa.measure.missing_constants import complete_constants
-from tsa.measure.objective import accuracy, objective
-from tsa.measure.probe import ModelProbe
+from tsa.ranks import Ranks
+from tsa.resizing.adopt import samples_of
+from tsa.resizing.layout import Layout
+from tsa.resizing.probes.footprint import bytes_per_sample, fitting_micro_batch
+from tsa.resizing.probes.measured_model import MeasuredModel
+from tsa.resizing.probes.missing_constants import complete_constants
+from tsa.resizing.probes.objective import accuracy, objective
+from tsa.resizing.probes.probe import ModelProbe
+from tsa.resizing.samples import Draws
 from tsa.runs import layout
 from tsa.schedules import Constants
+from tsa.seeds import kept_random_state, seed_globals
 from tsa.training.checkpoints import (
     RUN_STATE,
     RunCheckpointIO,

@@ -9,13 +9,13 @@ from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 
-from tsa.batching.seeds import derive_seed, kept_random_state, seed_globals
 from tsa.config.checking import offer
 from tsa.config.schema import higher_is_better
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.hooks import callbacks_of, defines
 from tsa.runs import layout
+from tsa.seeds import derive_seed, kept_random_state, seed_globals
 from tsa.training.checkpoints import RUN_STATE, load_checkpoint
 from tsa.training.evaluation import passes_mark
 from tsa.training.metrics import HeldOutScores

@@ -18,9 +18,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tsa.errors import InputError
+from tsa.hidden_hooks import HiddenHooks
 from tsa.unpadding import operations  # noqa: F401 (it gives `Packed` its handlers)
 from tsa.unpadding.forward_pass import ForwardPass
-from tsa.unpadding.hooks import AttentionLinears, Hooks, is_linear, may_be_checkpointed, takes_rows
+from tsa.unpadding.layers import AttentionLinears, is_linear, may_be_checkpointed, takes_rows
 from tsa.unpadding.masks import tensors_in
 from tsa.unpadding.packed import Packed, as_stored, pack, plain, positions_of
 from tsa.unpadding.plan import Call
@@ -71,7 +72,7 @@ class Unpadding:
         self._layers = {
             m for m in self._names if is_linear(m) or isinstance(m, nn.MultiheadAttention)
         }
-        self._hooks: dict[nn.Module, Hooks] = {}
+        self._hooks: dict[nn.Module, HiddenHooks] = {}
         # The blocks that have begun a pass, and those that only ever run inside one.
         self._outermost: set[nn.Module] = {model}
         self._inner: set[nn.Module] = set()
@@ -129,7 +130,7 @@ class Unpadding:
         for module in self._hooks.keys() - modules:
             self._hooks.pop(module).remove()
         for module in modules - self._hooks.keys():
-            self._hooks[module] = Hooks(module, self._before, self._after)
+            self._hooks[module] = HiddenHooks(module, self._before, self._after)
 
     def _before(self, module: nn.Module, args: Any, kwargs: Any) -> Any:
         if torch.compiler.is_compiling():

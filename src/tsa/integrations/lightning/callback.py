@@ -7,7 +7,6 @@ from typing import Any, Literal
 import torch
 from pytorch_lightning import LightningModule, Trainer
 
-from tsa.batching.samples import Draws
 from tsa.errors import InputError
 from tsa.integrations.lightning import compatibility
 from tsa.integrations.lightning.base import Callback
@@ -16,11 +15,12 @@ from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import TrainerAccess
 from tsa.integrations.lightning.recipe_fit import RecipeFit
 from tsa.integrations.lightning.resized_fit import ResizedFit
-from tsa.measure.measured_model import MeasuredModel
-from tsa.measure.probe import ModelProbe
 from tsa.optim import saved_state
-from tsa.optim.scaling import Rule
+from tsa.optim.session import Rule
 from tsa.optim.summary import Summary
+from tsa.resizing.probes.measured_model import MeasuredModel
+from tsa.resizing.probes.probe import ModelProbe
+from tsa.resizing.samples import Draws
 from tsa.schedules import AutoTSA, Constants, RecipeTSA, Schedule, Step
 from tsa.schedules.checks import count
 
@@ -99,7 +99,7 @@ class TSABatchCallback(Callback):
     def updates(self) -> int:
         """The real steps that the optimizers have taken."""
         if self._fit is not None and self._fit.has_started:
-            return self._fit.feedback.updates
+            return self._fit.session.updates
         return self._state.get("updates", 0) if self._plain_steps is None else self._plain_steps
 
     @property
@@ -125,7 +125,7 @@ class TSABatchCallback(Callback):
     @property
     def last_update(self) -> Step | None:
         """Once the schedule has started: the last update of this `fit`."""
-        return self._running().feedback.last
+        return self._running().session.last_update
 
     def start(self) -> None:
         """During `fit`: start the schedule now, and not as the first batch is fetched."""

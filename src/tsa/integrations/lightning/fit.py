@@ -4,14 +4,10 @@ import copy
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import asdict, dataclass, replace
-from math import isfinite
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from tsa.batching.layout import Layout
-from tsa.batching.ranks import Ranks
-from tsa.batching.samples import Draws
 from tsa.errors import InputError
 from tsa.integrations.lightning.internals import (
     EpochPosition,
@@ -19,15 +15,17 @@ from tsa.integrations.lightning.internals import (
     ResumeAccess,
     TrainerAccess,
 )
-from tsa.measure.measured_model import MeasuredModel, explain_single_sample
-from tsa.measure.missing_constants import complete_constants
-from tsa.measure.probe import ModelProbe
-from tsa.optim import saved_state
-from tsa.optim.feedback import Feedback
-from tsa.optim.held_unpadding import HeldUnpadding
-from tsa.optim.scaling import Rule
-from tsa.optim.summary import Summary
-from tsa.schedules import Constants, Schedule, Setting
+from tsa.optim.session import Rule, Session
+from tsa.optim.summary import Summary, with_unpadding
+from tsa.ranks import Ranks
+from tsa.resizing.layout import Layout
+from tsa.resizing.probes.measured_model import MeasuredModel, explain_single_sample
+from tsa.resizing.probes.missing_constants import complete_constants
+from tsa.resizing.probes.probe import ModelProbe
+from tsa.resizing.samples import Draws
+from tsa.resizing.session import ResizedSession
+from tsa.schedules import Constants, Schedule
+from tsa.unpadding.held import HeldUnpadding
 
 # Under Lightning's own logger, so that it is shown and silenced with Lightning's messages.
 log = logging.getLogger("pytorch_lightning.tsa")
@@ -57,7 +55,7 @@ class Fit(ABC):
         position: that of the last finished step.
     """
 
-    feedback: Feedback
+    session: Session | ResizedSession
     probe: ModelProbe
     constants: Constants
     samples: Draws
@@ -71,7 +69,7 @@ class Fit(ABC):
         self.access = access
         self.loading, self.resuming = LoaderAccess(access), ResumeAccess(access)
         self.trainer = access.trainer
-        self.options = options
+        self.options, self.schedule = options, copy.deepcopy(options.schedule)
         self.has_started = self.is_running = False
         self.position = EpochPosition()
         self._on_start = on_start
@@ -79,7 +77,7 @@ class Fit(ABC):
         self._loader: Any = None
         self._is_from_checkpoint = False
         self._logged: tuple[int, int] | None = None
-        self.unpadding = HeldUnpadding('micro_batch="auto"')
+        self.unpadding = HeldUnpadding()
         self.before_start: list[Callable[[], None]] = []
         self.loading.watch_train_loader(self._note_loader)
 
@@ -135,9 +133,9 @@ class Fit(ABC):
         if not self.has_started:
             self._start()
             # A schedule that cannot be saved is refused now, and not at the first checkpoint.
-            saved_state.capture(self.feedback)
+            self.session.state_dict()
             self.has_started, self._state = True, {}
-            self._on_start(self.feedback.schedule, self.constants)
+            self._on_start(self.schedule, self.constants)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -152,12 +150,12 @@ class Fit(ABC):
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
         """`state` with what the other processes have of their own. All must call it."""
-        if not (self.has_started and self.unpadding.handles):
+        if not (self.has_started and state["unpadding"][0]):
             return state
         return {**state, "unpadding": self.measured.ranks.gather_on_first(state["unpadding"][0])}
 
     def log_if_due(self) -> None:
-        if (last := self.feedback.last) is None or self.access.is_accumulating():
+        if (last := self.session.last_update) is None or self.access.is_accumulating():
             return
         step, every = self.access.logged_steps(), self.trainer.log_every_n_steps
         is_new_size = self._logged is None or self._logged[1] != last.batch_size
@@ -166,32 +164,24 @@ class Fit(ABC):
 
     def log(self, step: int) -> None:
         """Give the user's loggers the last update's values, once a step."""
-        feedback, last = self.feedback, self.feedback.last
-        if last is None or self._logged == (step, last.batch_size):
+        if (last := self.session.last_update) is None or self._logged == (step, last.batch_size):
             return
         self._logged = (step, last.batch_size)
-        metrics = {
-            "batch_size": last.batch_size,
-            "samples": last.samples,
-            "probe_samples": self.probe.spent,
-            **({"updates": feedback.updates} if self.options.keep_recipe else {}),
-            **{name: x for name, x in feedback.schedule.metrics().items() if isfinite(x)},
-        }
         for logger in self.trainer.loggers:
-            logger.log_metrics(metrics, step=step)
+            logger.log_metrics(self.session.metrics(), step=step)
 
-    def _make_feedback(self, layout: Layout, owns_step_size: bool = False) -> None:
-        schedule, measured = copy.deepcopy(self.options.schedule), self.measured
-        self.probe = ModelProbe(measured, self.samples, layout)
-        parameters = measured.parameters if schedule.reads_noise else measured.module.parameters()
-        self.feedback = Feedback(
-            schedule, measured.ranks, [*parameters], self.probe, owns_step_size
-        )
+    def _scaler(self) -> Any:
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        return scaler if scaler is not None and scaler.is_enabled() else None
+
+    def _make_probe(self, layout: Layout, owns_step_size: bool = False) -> None:
+        schedule, measured = self.schedule, self.measured
+        parameters = None if schedule.reads_noise else [*measured.module.parameters()]
+        self.probe = ModelProbe(measured, self.samples, layout, parameters)
         needed = schedule.needed_constants(owns_step_size)
-        is_measuring = needed and any(getattr(self.options.constants, n) is None for n in needed)
-        if self.feedback.is_sharded and (
-            is_measuring or _wants_flat_vectors(schedule) or schedule.reads_noise
-        ):
+        is_measuring = any(getattr(self.options.constants, name) is None for name in needed)
+        is_sharded = any(hasattr(p, "placements") for p in measured.parameters)
+        if is_sharded and (is_measuring or _wants_flat_vectors(schedule) or schedule.reads_noise):
             raise InputError(
                 f"{type(schedule).__name__} needs whole gradients, which no process of a sharded "
                 "model has. Use RecipeTSA, or a schedule that measures nothing."
@@ -199,22 +189,22 @@ class Fit(ABC):
         if self._state:
             self.constants = Constants(**self._state["constants"])
 
-    def _start_schedule(self, setting: Setting) -> None:
-        """Measure the constants that it needs, and start it."""
-        schedule, probe, is_owner = self.feedback.schedule, self.probe, self.feedback.owns_step_size
-        probe.is_starting = True
-        needed = schedule.needed_constants(is_owner)
-        estimate = schedule.estimate if is_owner else "first_weights"
-        self.constants = complete_constants(self.options.constants, needed, probe, estimate)
-        if self.constants != self.options.constants and self.trainer.is_global_zero:
-            log.info("Constants: %s", self.constants)
-        schedule.start(replace(setting, probe=probe, constants=self.constants))
-        probe.is_starting = False
+    @contextmanager
+    def _measured_constants(self, owns_step_size: bool = False) -> Iterator[Constants]:
+        """Those that the schedule needs, which is to be started inside."""
+        needed = self.schedule.needed_constants(owns_step_size)
+        estimate = self.schedule.estimate if owns_step_size else "first_weights"
+        with self.probe.starting():
+            self.constants = complete_constants(
+                self.options.constants, needed, self.probe, estimate
+            )
+            if self.constants != self.options.constants and self.trainer.is_global_zero:
+                log.info("Constants: %s", self.constants)
+            yield self.constants
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
-        handles = self.unpadding.handles
         try:
-            with handles[0].forward_pass(arguments[0]) if handles else nullcontext():
+            with self.unpadding.forward_pass(arguments[0]):
                 return original(*arguments)
         except ValueError as error:
             explain_single_sample(error)
@@ -224,8 +214,11 @@ class Fit(ABC):
         """Lightning's hook, which comes before clipping."""
         return
 
+    def summary(self) -> Summary:
+        return with_unpadding(self._summary(), self.unpadding.summary, 'micro_batch="auto"')
+
     @abstractmethod
-    def summary(self) -> Summary: ...
+    def _summary(self) -> Summary: ...
 
     @abstractmethod
     def _note_loader(self, loader: Any) -> None: ...

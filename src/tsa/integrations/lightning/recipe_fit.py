@@ -1,4 +1,4 @@
-"""Under `keep_recipe`: Lightning makes the user's own run, and the engine makes the updates."""
+"""Under `keep_recipe`: Lightning makes the user's own run, and the session makes the updates."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,27 +8,27 @@ from typing import Any
 
 import torch
 
-from tsa.batching.batch_feed import BatchFeed
-from tsa.batching.layout import Chunk, Layout
-from tsa.batching.loader_facts import stated_batch_size
-from tsa.batching.lookahead import Item
-from tsa.batching.rows import row_count
-from tsa.batching.upcoming import draws_of
+from tsa.batches import row_count, stated_batch_size
+from tsa.integrations.judges import judge_progress
+from tsa.integrations.lightning.batch_feed import BatchFeed
 from tsa.integrations.lightning.fit import Fit
+from tsa.integrations.lightning.hooks import defines
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
-from tsa.integrations.lightning.merge_check import MergeCheck
-from tsa.integrations.lightning.merging import Merger
-from tsa.measure.buckets import local
+from tsa.integrations.lightning.lookahead import Item
+from tsa.integrations.lightning.merging.check import MergeCheck
+from tsa.integrations.lightning.merging.merger import Merger
+from tsa.integrations.lightning.upcoming import draws_of
 from tsa.optim import saved_state
-from tsa.optim.accumulator import as_gradient_of
-from tsa.optim.controller import Controller
-from tsa.optim.engine import Engine, judges_progress, setting_of
+from tsa.optim.session import Session
 from tsa.optim.summary import Summary
+from tsa.resizing.layout import Layout
 from tsa.schedules import Recipe
 
 
 class RecipeFit(Fit):
     """Every batch, hook and counter is Lightning's own."""
+
+    session: Session
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -48,22 +48,16 @@ class RecipeFit(Fit):
         super().expect_resume()
         self._is_closed = True
 
-    def summary(self) -> Summary:
-        summary = self.engine.summary(self.merger.merged_steps, self.merger.notes())
-        return self.unpadding.added_to(summary)
-
     def state(self) -> dict[str, Any]:
-        parameters = self.controller.primary.parameters()
         is_within_step = self.position.steps % self.trainer.accumulate_grad_batches
-        found = enumerate(parameters if is_within_step and not self.position.is_over else ())
-        own = {
+        own = self.session.state_dict(
+            bool(is_within_step and not self.position.is_over),
             # A step that a signal has cut into is made again.
-            "feed": self.feed.state(self._item),
-            "merger": self.merger.state_dict(),
-            "partial": {i: local(p.grad) for i, p in found if p.grad is not None},
-        }
+            feed=self.feed.state(self._item),
+            merger=self.merger.state_dict(),
+        )
         return {
-            **self.engine.state_dict(**own),
+            **own,
             **super().state(),
             "counts": self._counts,
             "loader_epoch": self.loading.loader_epoch(),
@@ -72,11 +66,12 @@ class RecipeFit(Fit):
         }
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
-        if not self.has_started:
-            return state
-        (own,) = state["processes"]
-        every = saved_state.gathered(own, self.measured.ranks, self.feedback.is_sharded)
-        return {**super().with_all_processes(state), "processes": every}
+        return (
+            self.session.gathered(super().with_all_processes(state)) if self.has_started else state
+        )
+
+    def _summary(self) -> Summary:
+        return self.session.summary(self.merger.merged_steps, self.merger.notes())
 
     def _note_loader(self, loader: Any) -> None:
         self._loader = loader
@@ -126,45 +121,55 @@ class RecipeFit(Fit):
         access, ranks, state = self.access, self.measured.ranks, self._state
         self._size, self._counts_rows = state.get("loader_size", 0), state.get("counts_rows")
         self._read_loader_size()
-        self._make_feedback(Layout(self._size, ranks.rank, ranks.count))
-        self.controller = controller = Controller(
-            self.feedback, self.options.carry_over, access.ddp()
+        trainer, options, scaler = self.trainer, self.options, self._scaler()
+        self._make_probe(Layout(self._size, ranks.rank, ranks.count))
+        self.session = session = Session(
+            trainer.optimizers,
+            self.schedule,
+            ranks,
+            [trainer.strategy.model],
+            rule=options.carry_over,
+            has_scaler=scaler is not None,
+            probe=self.probe,
         )
-        access.undo.callback(controller.close)
-        controller.follow(self.trainer.optimizers)
-        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-        controller.reduction.has_scaler = scaler is not None and scaler.is_enabled()
-        self.engine = Engine(controller)
+        access.undo.callback(session.close)
         self.merger = Merger(
-            MergeCheck(access, self.measured, controller, self.options.micro_batch, self._size)
+            MergeCheck(access, self.measured, session, options.micro_batch, self._size)
         )
+        self._is_judged = not ranks.all(not self._has_judge())
         if not state:
-            self._start_schedule(setting_of(controller, self._recipe()))
+            with self._measured_constants() as constants:
+                session.start(self._recipe(), constants)
             return
         own = self._own_state or state["processes"][ranks.rank % len(state["processes"])]
-        self.engine.load_state_dict(state, own)
+        if access.module.automatic_optimization:
+            scale, is_by_value = (
+                scaler.get_scale() if scaler else 1,
+                trainer.gradient_clip_algorithm == "value",
+            )
+            own = saved_state.unscaled_and_clipped(
+                own, scale, trainer.gradient_clip_val, is_by_value
+            )
+        session.load_state_dict(state, own if self._own_state else own | {"partial": {}})
         self.merger.load_state_dict(own["merger"])
-        parameters = controller.primary.parameters()
-        for index, saved in own["partial"].items() if self._own_state else ():
-            parameters[index].grad = as_gradient_of(parameters[index], saved)
-        if own.get("is_raw") and access.module.automatic_optimization:
-            self._unscale_and_clip(scaler)
         if not self._is_closed:
             self._own_state = {}
 
-    def _unscale_and_clip(self, scaler: Any) -> None:
-        """Do to the sums of a checkpoint in format 2 what that release did at the update."""
-        primary, limit = self.controller.primary, self.trainer.gradient_clip_val
-        sums = list(primary.sums.values())
-        for total in sums if scaler is not None else ():
-            total.div_(scaler.get_scale())
-        if sums and limit and (limit := limit * max(1, primary.k)):
-            norm = torch.stack([local(total).norm() for total in sums]).norm()
-            for total in sums:
-                if self.trainer.gradient_clip_algorithm == "value":
-                    total.clamp_(-limit, limit)
-                else:
-                    total.mul_((limit / norm).clamp(max=1))
+    def _has_judge(self) -> bool:
+        module, schedulers = self.access.module, self.trainer.lr_scheduler_configs
+        found = (*self.trainer.callbacks, module, *vars(module).values())
+        return judge_progress([*found, *(config.scheduler for config in schedulers)])
+
+    def _flush(self) -> None:
+        """Through the module's `optimizer_step`, which may put a constraint on the weights."""
+        module, trainer = self.access.module, self.trainer
+
+        def step(optimizer: Any) -> None:
+            index = self.access.steps_in_epoch() - 1
+            module.optimizer_step(trainer.current_epoch, index, optimizer, lambda: None)
+
+        is_its_own = module.automatic_optimization and defines(module, "optimizer_step")
+        self.session.flush(step if is_its_own else None)
 
     def _read_loader_size(self) -> None:
         if stated := stated_batch_size(self.loading.loaders):
@@ -209,19 +214,16 @@ class RecipeFit(Fit):
 
     def _run_epoch(self, original: Callable[[], None]) -> None:
         trainer, self._begins_epoch = self.trainer, True
-        judges = [*trainer.callbacks, *vars(self.access.module).values()]
-        judges += [config.scheduler for config in trainer.lr_scheduler_configs]
-        self._is_judged = not self.measured.ranks.all(not any(map(judges_progress, judges)))
         original()
         if self.has_started:
             # An early stop, or a stream that ends unannounced, leaves an update unmade.
-            self.controller.flush()
+            self._flush()
             if not (trainer.should_stop or trainer.global_step >= trainer.max_steps >= 0):
                 self.position = self.position._replace(is_over=True)
 
     def _validate(self, original: Callable[[], Any]) -> Any:
         if self.has_started and (self._is_judged or self.trainer.should_stop):
-            self.controller.flush()
+            self._flush()
         return original()
 
     def _run_batch(self, original: Callable[[Any], None], fetcher: Any) -> None:
@@ -234,10 +236,10 @@ class RecipeFit(Fit):
             self._begins_epoch, self._own_state = False, {}
             self._read_loader_size()
             self.merger.begin_epoch(self._size, is_resumed)
-        self.controller.follow(self.trainer.optimizers)
+        self.session.follow(self.trainer.optimizers)
         while self.merger.can_skip_batch(self.feed.upcoming):
             self._fetch()
-            self.access.skip_batch(self.controller.count_step)
+            self.access.skip_batch(self.merger.skip_step)
             self._note_position(is_ahead=False)
         original(OneBatch(self._fetch))
         self._note_position()
@@ -246,13 +248,14 @@ class RecipeFit(Fit):
         upcoming, each = self.feed.upcoming, self.trainer.accumulate_grad_batches
         if not (first := upcoming.peek(1)):
             raise StopIteration
-        self.controller.plan(self._recipe(), self._steps_left(first[0].is_last))
-        self.merger.prepare(upcoming, self.access.steps_in_epoch() % each, each)
-        self._item = item = upcoming.waiting.popleft()
-        rows = row_count(item.batch) or self._size
+        rows = row_count(first[0].batch) or self._size
         if self._counts_rows is None:
             self._counts_rows = rows == self._size
-        self.feedback.taken += self.trainer.world_size * (rows if self._counts_rows else self._size)
+        samples = self.trainer.world_size * (rows if self._counts_rows else self._size)
+        left = self._steps_left(first[0].is_last)
+        self.session.before_batch(self._recipe(), left, samples, batch=first[0].batch)
+        self.merger.prepare(upcoming, self.access.steps_in_epoch() % each, each)
+        self._item = item = upcoming.waiting.popleft()
         return item.batch, item.is_last
 
     def _note_position(self, is_ahead: bool = True) -> None:
@@ -269,26 +272,24 @@ class RecipeFit(Fit):
         ]
 
     def _optimize(self, original: Callable[..., Any], *arguments: Any) -> Any:
-        controller, is_automatic = self.controller, self.access.module.automatic_optimization
         # A hook of this very batch may have put in another optimizer.
-        controller.follow(self.trainer.optimizers)
-        steps = controller.steps
+        self.session.follow(self.trainer.optimizers)
         assert self._item is not None
         outputs = self.merger.optimize(partial(original, *arguments), arguments[-1], self._item)
         if not self.access.is_accumulating():
-            controller.end_step(is_left_out=is_automatic and controller.steps == steps)
+            self.session.after_step(must_have_stepped=self.access.module.automatic_optimization)
         self._note_position()
         return outputs
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
-        if self.feedback.schedule.reads_noise:
-            self.feedback.chunks.append(Chunk(arguments[0], row_count(arguments[0]) or 1))
+        if self.schedule.reads_noise:
+            self.probe.note_batch(arguments[0], row_count(arguments[0]) or 1)
         return self.merger.forward(partial(super()._forward, original, *arguments))
 
     def _backward(self, original: Callable[..., Any], loss: Any, *args: Any, **kw: Any) -> Any:
         def backward(loss: torch.Tensor) -> None:
             original(loss, *args, **kw)
-            self.controller.note_loss(loss.mean() if loss.dim() else loss)
+            self.session.note_loss(loss.mean() if loss.dim() else loss)
 
         self.merger.backward(backward, loss)
         return loss.detach()

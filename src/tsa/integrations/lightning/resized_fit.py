@@ -10,27 +10,25 @@ from typing import Any
 
 import torch
 
-from tsa.batching.adopt import own_batch_size, own_seed, plain_loader, samples_of
-from tsa.batching.layout import Chunk, Layout
-from tsa.batching.order import Cursor
-from tsa.batching.same_data import checked_fingerprint
-from tsa.batching.samples import Samples
-from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.integrations.lightning import compatibility
 from tsa.integrations.lightning.fit import Fit
 from tsa.integrations.lightning.hooks import class_names, defines
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
-from tsa.integrations.lightning.micro_batches import MicroBatch, MicroBatches
 from tsa.integrations.lightning.step_logs import StepLogs
-from tsa.measure.footprint import bytes_per_sample, fitting_micro_batch, free_memory
-from tsa.measure.gradient_view import GradientView
-from tsa.measure.measured_model import loss_in
-from tsa.measure.moving_state import MovingState
 from tsa.optim import saved_state
-from tsa.optim.feedback import gradients, is_plain_sgd, learning_rate
 from tsa.optim.summary import Summary
-from tsa.schedules import Setting
+from tsa.resizing.adopt import own_batch_size, own_seed, plain_loader, samples_of
+from tsa.resizing.layout import Layout
+from tsa.resizing.micro_batches import MicroBatch, MicroBatches
+from tsa.resizing.order import Cursor
+from tsa.resizing.probes.footprint import bytes_per_sample, fitting_micro_batch, free_memory
+from tsa.resizing.probes.measured_model import loss_in
+from tsa.resizing.probes.moving_state import MovingState
+from tsa.resizing.same_data import checked_fingerprint
+from tsa.resizing.samples import Samples
+from tsa.resizing.session import ResizedSession
+from tsa.seeds import kept_random_state
 
 # A teacher that starts as a copy of the weights moves only once they have.
 _WATCHED_UPDATES = 3
@@ -44,22 +42,22 @@ class ResizedFit(Fit):
     """
 
     samples: Samples
+    session: ResizedSession
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._current: MicroBatch | None = None
         self._is_first_batch = True
-        self._is_stepping = self._is_skipped = self._is_synced_once = self._has_warned = False
+        self._is_stepping = self._is_synced_once = self._has_warned = False
         self._watches_left = _WATCHED_UPDATES
         self._whole_loss: torch.Tensor | None = None
-        self._weight = 0.0
         self._logs: StepLogs | None = None
         loading = self.loading
         loading.tap_iteration(lambda: [Unread(loader) for loader in loading.loaders], lambda: True)
 
     def state(self) -> dict[str, Any]:
         return {
-            **saved_state.capture(self.feedback),
+            **self.session.state_dict(),
             **super().state(),
             "data": self._data,
             "cursor": list(self.batches.cursor),
@@ -70,41 +68,14 @@ class ResizedFit(Fit):
             else self.batches.layout.micro_batch,
         }
 
-    def summary(self) -> Summary:
-        summary, name = self.feedback.summary(), type(self.feedback.schedule).__name__
+    def _summary(self) -> Summary:
+        summary, name = self.session.summary(), type(self.schedule).__name__
         if summary.largest_batch_size == summary.first_batch_size:
             summary = replace(summary, notes=(f"{name} kept the batch at its first size.",))
-        return self.unpadding.added_to(summary)
+        return summary
 
     def before_optimizer_step(self, optimizer: Any) -> None:
-        if self.feedback.step is not None:
-            return
-        asked: dict[str, Any] = {}
-        with self._unscaled(optimizer):
-            if self._scaler is not None and self.feedback.loss is not None:
-                view = GradientView(list(gradients(optimizer)), self.measured.ranks.device)
-                asked["_finite"] = view.inner(view, view)
-            numbers = self.feedback.read(optimizer, asked=asked, part_of=self._weight)
-        self._is_skipped = not math.isfinite(numbers.get("_finite", 0.0))
-
-    @contextmanager
-    def _unscaled(self, optimizer: Any) -> Iterator[None]:
-        """A fused optimizer unscales inside its step, unless the module has done it by hand."""
-        scaler, found = self._scaler, list(gradients(optimizer).values())
-        if scaler is None or scaler._per_optimizer_states[id(optimizer)]["stage"].name != "READY":
-            yield
-            return
-        # The scale is a power of two, so there and back is exact.
-        scale = self._loss_scale()
-        for gradient in found:
-            gradient.div_(scale)
-        yield
-        for gradient in found:
-            gradient.mul_(scale)
-
-    def _loss_scale(self) -> Any:
-        one = torch.ones((), device=self.measured.ranks.device) if self._scaler else None
-        return self._scaler.scale(one) if self._scaler else 1.0
+        self.session.before_step(optimizer)
 
     def _note_loader(self, loader: Any) -> None:
         self._loader = plain_loader(loader)
@@ -124,8 +95,6 @@ class ResizedFit(Fit):
         self._epoch_limit: float = limit if isinstance(limit, int) else math.inf
         access.wrap(self.trainer.strategy, "optimizer_step", self._optimizer_step)
         self._ddp = access.ddp()
-        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-        self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         access.accumulate_while(self._more_will_come, self._some_have_come)
         access.before_epoch_hooks(lambda: access.set_epoch_length(length))
         with kept_random_state(ranks.device), closing(self.samples):
@@ -159,21 +128,19 @@ class ResizedFit(Fit):
         is_whole = options.micro_batch is None
         self._layout = layout = Layout(micro_batch, ranks.rank, ranks.count, is_whole)
         first_size = loader_size * (ranks.count if is_whole else 1)
-        self._make_feedback(layout, self._owns_step_size)
+        self._make_probe(layout, self._owns_step_size)
+        self.session = ResizedSession(
+            self.schedule, self.probe, self._owns_step_size, self._scaler()
+        )
         if state:
-            saved_state.restore(state, self.feedback)
+            self.session.load_state_dict(state)
         else:
-            optimizer, is_users = self.trainer.optimizers[0], not self._owns_step_size
-            self._start_schedule(
-                Setting(
-                    set_size=self.samples.size,
-                    loader_batch_size=first_size if options.start_at_loader_size else None,
-                    learning_rate=learning_rate(optimizer) if is_users else None,
-                    users_plain_sgd=is_users and is_plain_sgd(optimizer),
-                )
-            )
+            first = first_size if options.start_at_loader_size else None
+            with self._measured_constants(self._owns_step_size) as constants:
+                optimizer = self.trainer.optimizers[0]
+                self.session.start_with(constants, optimizer, self.samples.size, first)
         may_shrink = not isinstance(options.micro_batch, int)
-        self.batches = MicroBatches(self.feedback.schedule, self.probe, self.samples, may_shrink)
+        self.batches = MicroBatches(self.schedule, self.probe, self.samples, may_shrink)
         if state:
             self.batches.cursor, self.samples.size = Cursor(*state["cursor"]), state["set_size"]
             if may_shrink and state.get("shrunk_to"):
@@ -202,8 +169,8 @@ class ResizedFit(Fit):
     def _has_updated(self, original: Callable[[Any], None], mark: tuple[int, int]) -> bool:
         """False if memory ran out, and the update is to be made again in smaller parts."""
         access, size = self.access, self._size
-        self.feedback.clear()
-        self.feedback.taken, self._is_stepping, self._weight = size, False, 0.0
+        self.session.begin_update(size)
+        self._is_stepping = False
         is_split = self.batches.layout.rounds(size) > 1
         self._logs = StepLogs(access) if is_split else None
         try:
@@ -274,14 +241,14 @@ class ResizedFit(Fit):
         if self._logs is not None and self._current is not None:
             self._logs.add_micro_batch(self._current.counted)
             if self._current.is_last and outputs and self._whole_loss is not None:
-                outputs["loss"] = self._whole_loss / (self._weight or 1)
+                outputs["loss"] = self._whole_loss / (self.session.weight or 1)
         return outputs
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
         """DDP decides in the forward pass whether the backward pass will average gradients."""
         assert self._current is not None
-        if self.feedback.schedule.reads_noise and not self._is_stepping:
-            self.feedback.chunks.append(Chunk(arguments[0], self._current.counted))
+        if self.schedule.reads_noise and not self._is_stepping:
+            self.probe.note_batch(arguments[0], self._current.counted)
         if (ddp := self._ddp) is None:
             return super()._forward(original, *arguments)
         # A static graph is recorded in the first forward pass, which fails if that is held back.
@@ -300,12 +267,11 @@ class ResizedFit(Fit):
         if current.number == 1 < current.rounds:
             self._warn_of_edits()
         original(weighted, *args, **kw)
-        self.feedback.note_loss(weighted)
-        self._weight += 0 if self._is_stepping else current.weight
-        if current.number == current.rounds // 2:
-            self.feedback.note_part(
-                optimizer, gradients(optimizer), self._weight, self._loss_scale()
-            )
+        weight, is_halfway = (
+            current.weight * (not self._is_stepping),
+            current.number == current.rounds // 2,
+        )
+        self.session.after_backward(optimizer, weighted, weight, is_halfway)
         return loss.detach()
 
     def _warn_of_edits(self) -> None:
@@ -329,19 +295,19 @@ class ResizedFit(Fit):
                 return closure()
             else:
                 closure()
-                self._whole_loss = self.feedback.loss
+                self._whole_loss = self.session.loss
             self._is_stepping = True
-            return self.feedback.loss
+            return self.session.loss
 
         output = original(optimizer, whole_batch, *args, **kw)
         self._move_on()
-        self.feedback.finish(is_made=not self._is_skipped)
+        self.session.after_step()
         return output
 
     def _run_again(self, optimizer: torch.optim.Optimizer) -> None:
         """An optimizer such as L-BFGS evaluates the same batch several times."""
         optimizer.zero_grad()
-        self.feedback.loss = None
+        self.session.evaluate_again()
         with torch.enable_grad(), self.measured.muted():
             for current in self.batches.of(self._size):
                 self._current = current

@@ -9,8 +9,8 @@ def unsupported(trainer: Trainer) -> str | None:
     sizes = [getattr(trainer, f"get_{name}_size", int)() for name in ("tp", "cp", "sp")]
     found = {
         "DeepSpeed": trainer.is_deepspeed_enabled,
-        "FSDP": trainer.is_fsdp_enabled,
-        kind: kind != "NO" and not kind.startswith("MULTI_"),
+        "FSDP 1": trainer.is_fsdp_enabled and not getattr(trainer.accelerator, "is_fsdp2", False),
+        kind: kind not in ("NO", "FSDP") and not kind.startswith("MULTI_"),
         "SageMaker's model parallelism": "SAGEMAKER_MODEL" in args.parallel_mode.name,
         "a model or a sequence that is split over processes": (
             max(sizes) > 1 or getattr(trainer, "is_distributed_loading_by_transformers", False)

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback
 
-from tsa.batching.seeds import kept_random_state
 from tsa.errors import InputError
 from tsa.integrations.transformers.compatibility import unsupported
 from tsa.integrations.transformers.run import Run
-from tsa.optim.engine import checked_schedule
-from tsa.optim.held_unpadding import HeldUnpadding
-from tsa.optim.scaling import Rule
-from tsa.optim.summary import Summary
+from tsa.optim.session import Rule, checked_options
+from tsa.optim.summary import Summary, with_unpadding
 from tsa.schedules import Schedule
+from tsa.seeds import kept_random_state
+from tsa.unpadding.held import HeldUnpadding
 
 if TYPE_CHECKING:
     _Base: Any = Trainer
@@ -29,10 +28,10 @@ else:
 
 
 class _Unpadded(TrainerCallback):
-    """Apart from the `Run`, as it needs no optimizer and so serves DeepSpeed and FSDP too."""
+    """Apart from the `Run`, as it needs no optimizer and so serves DeepSpeed too."""
 
     def __init__(self, trainer: Any, turns_on: bool) -> None:
-        self.held = HeldUnpadding('micro_batch="auto"')
+        self.held = HeldUnpadding()
         self.checkpoint: str | None = None
         self._trainer, self._turns_on = trainer, turns_on
         self._name = f"tsa_unpadding_{trainer.args.process_index}.pt"
@@ -83,9 +82,7 @@ class TSATrainerMixin(_Base):
                 f'micro_batch must be "auto" or None, not {micro_batch!r}. The size of a forward '
                 "pass is per_device_train_batch_size."
             )
-        if not (carry_over is None or callable(carry_over)):
-            raise InputError("carry_over must be a function of a parameter group and k.")
-        self._tsa_schedule = copy.deepcopy(checked_schedule(schedule, "TSATrainer"))
+        self._tsa_schedule = copy.deepcopy(checked_options(schedule, carry_over, "TSATrainer"))
         self._tsa_unpads, self._tsa_rule = micro_batch == "auto", carry_over
         self._tsa_unpadding: _Unpadded | None = None
         self._tsa_run: Run | None = None
@@ -105,7 +102,12 @@ class TSATrainerMixin(_Base):
             return self._tsa_summary
         steps, notes = self.state.global_step, self._tsa_notes
         summary = self._tsa_run.summary() if self._tsa_run else Summary(steps, steps, notes=notes)
-        return self._tsa_unpadding.held.added_to(summary)
+        return with_unpadding(summary, self._tsa_unpadding.held.summary, 'micro_batch="auto"')
+
+    def flush(self) -> None:
+        """Make an update from whatever is summed. Every process must call it."""
+        if self._tsa_run is not None:
+            self._tsa_run.flush()
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         run = None
@@ -147,9 +149,8 @@ class TSATrainerMixin(_Base):
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
         loss = super().training_step(model, inputs, num_items_in_batch)
-        # A step with no tokens has the weight 0, and no loss.
-        if self._tsa_run is not None and self._tsa_run.engine.controller.weight:
-            self._tsa_run.engine.controller.note_loss(loss)
+        if self._tsa_run is not None:
+            self._tsa_run.note_loss(loss)
         return loss
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:

@@ -1,1 +1,0 @@
-"""Which samples come next: the cursor, the rebuilt loader, ranks' shares, micro-batches."""

@@ -15,6 +15,8 @@ PRICE = 12.0
 """The ratio that is accepted for each unit of `time_gain`."""
 RISK = 0.2
 """Taken off that ratio, so that k stops where next to no time is left to save."""
+LEAST_SAVING = 0.1
+"""The batch grows only where updates take this share of the time."""
 LAG = 12.0
 """A run, and an epoch, need so many updates for each unit of the accepted ratio."""
 SHORTEST_EPOCH = 60
@@ -104,6 +106,8 @@ class RecipeTSA(WholeStepSchedule):
         self, k: int, noise_scale: float, done: int, savings: Savings, slack: float = 1.0
     ) -> bool:
         """Whether updates of k steps save enough time for their cost in loss."""
+        if savings.per_update * self.haste < LEAST_SAVING:
+            return False
         signal = k / noise_scale if noise_scale > 0 else math.inf
         allowed = min(MOST * self.haste, PRICE * self.haste * time_gain(k, savings) - RISK)
         horizon = min(done, max(SHORTEST_EPOCH, self.epoch_steps or done))
@@ -143,7 +147,7 @@ class RecipeTSA(WholeStepSchedule):
             return f"max_batch={self.max_batch} leaves no room for two steps of {self.n} samples"
         if (self.epoch_steps or math.inf) < min(done, FEW_STEPS):
             return "an update never spans two epochs, and these have only a few steps"
-        if savings and PRICE * self.haste * time_gain(2, savings) <= RISK:
+        if savings and savings.per_update * self.haste < LEAST_SAVING:
             return (
                 f"the optimizer's step is only about {savings.per_update:.1%} of the time, so "
                 "fewer updates would save next to nothing"

@@ -146,7 +146,7 @@ class Merger:
             other.is_merged = True
         if self.access.is_accumulating():
             return outputs
-        if before != session.steps:
+        if self._has_gradient and before != session.steps:
             self.merged_steps += self._steps
         else:
             # The module or a loss scaler skipped the step, which must not cost the others theirs.

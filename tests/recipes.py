@@ -44,6 +44,11 @@ def train(callback, module=None, data=batches, val=None, others=(), ckpt_path=No
     return module
 
 
+def upgraded_sums(own):
+    """Format 3 kept undivided sums, and no count of the weights that are trained."""
+    return [each | {"divisor": 1, "past": [*each["past"], -1]} for each in own["accumulations"]]
+
+
 def samples(module):
     return [index for batch in module.batches() for index in batch]
 

@@ -7,10 +7,13 @@ from pathlib import Path
 import torch
 import transformers as hf
 import trl
+from accelerate import DistributedType, FullyShardedDataParallelPlugin
 from datasets import Dataset
+from loops import Accelerated
 from tiny_transformers import N, arguments, rows_for, sgd, tokenizer, trained, weights
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
+from tsa import InputError
 from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
 from tsa.schedules import Constant
 
@@ -27,6 +30,49 @@ class Reductions(hf.TrainerCallback):
             return allreduce_hook(state, bucket)
 
         self.trainer.model_wrapped.register_comm_hook(None, hook)
+
+
+class Sharding:
+    """Accelerate turns FSDP on only on an accelerator, so its state is set by hand."""
+
+    def create_accelerator_and_postprocess(self):
+        super().create_accelerator_and_postprocess()
+        state, self.is_fsdp_enabled = self.accelerator.state, True
+        state.distributed_type = DistributedType.FSDP
+        state.fsdp_plugin = FullyShardedDataParallelPlugin(
+            fsdp_version=2, auto_wrap_policy="transformer_based_wrap"
+        )
+
+
+class Sharded(Sharding, TSATrainer): ...
+
+
+class PlainSharded(Sharding, hf.Trainer): ...
+
+
+def sharded(folder):
+    def run(kind=Sharded, dropout=0.0, settings=None, **options):
+        settings = {"ddp_backend": "gloo", **(settings or {})}
+        trainer = trained(folder, "causal", kind, dropout, settings, **options)
+        return torch.cat([p.detach().full_tensor().flatten() for p in trainer.model.parameters()])
+
+    four, saving = {"schedule": Constant(8 * N)}, {"save_strategy": "steps", "save_steps": 2}
+    found = {
+        "k=1": (run(dropout=0.1, schedule=Constant()), run(PlainSharded, 0.1)),
+        "k=4": (run(settings=sgd(), **four), run(PlainSharded, settings=sgd(4))),
+    }
+    for name, options in (("default", {"schedule": Accelerated(4)}), ("resumed", four)):
+        whole = run(dropout=0.1, settings=saving, **options)
+        found[name] = run(dropout=0.1, resume=folder / "checkpoint-6", **options), whole
+    for step in (4, 6):
+        # As if four processes had saved it.
+        path = folder / f"checkpoint-{step}/tsa_state_{torch.distributed.get_rank()}.pt"
+        torch.save(torch.load(path) | {"process_count": 4}, path)
+        try:
+            found[step] = run(dropout=0.1, resume=path.parent, **four)
+        except InputError as error:
+            found[step] = str(error)
+    return found
 
 
 def main(folder):
@@ -74,6 +120,8 @@ def main(folder):
     text = {"train_dataset": rows, "processing_class": tokenizer(), "data_collator": None}
     run("sft large", "causal", trl.SFTTrainer, settings=sgd(4), **text)
     run("sft", "causal", TSASFTTrainer, settings=sgd(), **text, **four)
+    # FSDP2 needs CUDA in torch 2.5.
+    found["sharded"] = torch.__version__ >= "2.6" and sharded(folder / "sharded")
     torch.save(found, folder / f"{torch.distributed.get_rank()}.pt")
 
 

@@ -1,32 +1,47 @@
-"""Random training loops under the callback and under TSAOptimizer, against a naive reference."""
+"""Random training loops under the three trainers, against a naive reference."""
 
+import gc
 import math
+import os
 import random
+import subprocess
+import sys
 from dataclasses import dataclass
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
 import torch
+import transformers as hf
+from accelerate.state import AcceleratorState, GradientState
+from commands import REPO
+from loop_processes import LOOPS, skips_by_the_norm
+from loops import OPTIMIZERS, Accelerated, N, Naive, Shaped, published_step
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
-from torch.optim import SGD, Adam, AdamW, RMSprop
+from tiny_transformers import arguments
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.optim import SGD, AdamW
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 from toys import QUIET, Net, Points, Sizes
 
 from tsa import TSABatchCallback, TSAOptimizer
+from tsa.integrations.transformers import TSATrainer
 
-N, EPOCHS, EPOCH_STEPS = 4, 2, 11
+EPOCHS, EPOCH_STEPS = 2, 11
 DATA = DataLoader(Points(N * EPOCH_STEPS), N)
-OPTIMIZERS = [
-    (SGD, {"lr": 0.1}),
-    (SGD, {"lr": 0.02, "momentum": 0.9, "weight_decay": 0.01}),
-    (Adam, {"lr": 0.01, "weight_decay": 0.01}),
-    (AdamW, {"lr": 0.01, "weight_decay": 0.1}),
-    (AdamW, {"lr": 0.01, "fused": True}),
-    (RMSprop, {"lr": 0.003}),
-]
+
+
+@pytest.fixture(autouse=True)
+def quick_and_tidy(monkeypatch):
+    # Each `train` begins with a full collection, which takes longer than these runs do.
+    monkeypatch.setattr(gc, "collect", lambda *_: 0)
+    with mock.patch.dict(os.environ):
+        yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
 
 
 @dataclass
@@ -34,17 +49,23 @@ class Loop:
     """A user's training code, in parts that each trainer puts together."""
 
     seed: int
+    is_default: bool
+    may_scale: bool
 
     def __post_init__(self):
         draw = random.Random(self.seed)
         self.kind, self.settings = OPTIMIZERS[self.seed % len(OPTIMIZERS)]
         self.decays, self.has_penalty, self.is_scaled = (draw.random() < 0.6 for _ in range(3))
+        self.is_scaled &= self.may_scale
         self.clip = draw.choice([None, 0.3])
         self.overflows = draw.sample(range(EPOCHS * EPOCH_STEPS), 2) if self.is_scaled else []
         self.ks = [draw.randint(1, 5) for _ in range(8)]
         self.stop = draw.randrange(1, EPOCHS * EPOCH_STEPS)
+        self.ks[0] = 1 if self.is_default else self.ks[0]
 
     def schedule(self):
+        if self.is_default:
+            return Accelerated(*self.ks[1:])
         return Sizes(*(N * k for k in self.ks))
 
     def scheduler(self, optimizer):
@@ -70,46 +91,67 @@ class Loop:
         return [x if math.isfinite(x) else -1.0 for x in seen]
 
 
-def published_settings(optimizer, rate, k):
-    group, root = optimizer.param_groups[0], math.sqrt(k)
-    if isinstance(optimizer, SGD):
-        return {"lr": rate * k}
-    settings = {"lr": rate * root, "eps": group["eps"] / root}
-    if isinstance(optimizer, RMSprop):
-        return settings | {"alpha": group["alpha"] ** k}
-    decay = group["weight_decay"] * (root if isinstance(optimizer, AdamW) else 1)
-    return settings | {"betas": [beta**k for beta in group["betas"]], "weight_decay": decay}
+class DefaultUpdate:
+    """docs/rule.md on one flat vector, with no optimizer. These epochs are too short for floors."""
+
+    def __init__(self):
+        self.mean = self.squares = self.usual = self.pace = self.steps = self.updates = 0
+
+    def __call__(self, optimizer, rate, k):
+        group, is_sgd = optimizer.param_groups[0], isinstance(optimizer, SGD)
+        x = parameters_to_vector(group["params"]).detach().double()
+        g = parameters_to_vector(p.grad for p in group["params"]).double()
+        length = math.sqrt(k) * float(g.norm())
+        limit = max(1.5 * self.usual, length / k) if is_sgd else 1.2 * self.usual or length
+        g *= min(1, limit / length) if k > 1 else 1
+        usual = self.usual + (min(length, 2 * self.usual) - self.usual) / 10
+        self.usual = (usual or length) * (k > 1)
+        self.pace = min(max(k, self.pace / 1.1**2), 1.1 * self.pace) or k
+        self.steps, self.updates = self.steps + k, self.updates + 1
+        if isinstance(optimizer, AdamW):
+            x *= 1 - k * rate * group["weight_decay"]
+        else:
+            g += group["weight_decay"] * x
+        x -= rate * (self.sgd(g, k, group["momentum"]) if is_sgd else self.adam(g, k, group))
+        vector_to_parameters(x.float(), group["params"])
+
+    def sgd(self, g, k, momentum):
+        kept = momentum**k
+        self.mean = kept * self.mean + k * g
+        return self.mean if k == 1 else (1 - kept) / (1 - momentum) * (kept * self.mean + k * g)
+
+    def adam(self, g, k, group):
+        first, second = (beta**k for beta in group["betas"])
+        self.mean = first * self.mean + (1 - first) * g
+        self.squares = second * self.squares + (1 - second) * k * g**2
+        spread = (self.squares / (1 - second ** (self.steps / k))).sqrt() + group["eps"]
+        if k == 1:
+            return self.mean / (1 - first**self.steps) / spread
+        ahead = (first * self.mean + (1 - first) * g) / (1 - first ** (2 * self.steps / k))
+        return min(k, self.pace) * k**0.125 * ahead / spread
 
 
 def naive(loop):
-    model, kept, seen, updates = Net(), [], [], 0
-    optimizer = loop.kind(model.parameters(), **loop.settings)
-    scheduler, group = loop.scheduler(optimizer), optimizer.param_groups[0]
+    model, seen = Net(), []
+    inner = loop.kind(model.parameters(), **loop.settings)
+    optimizer = Naive(inner, loop.ks, DefaultUpdate() if loop.is_default else published_step)
+    scheduler = loop.scheduler(inner)
     for step, batch in enumerate([*DATA] * EPOCHS):
         model.zero_grad()
         loop.loss(model, batch, step).backward()
-        seen.append(loop.before_step(model, optimizer))
+        seen.append(loop.before_step(model, inner))
         if step not in loop.overflows:
-            kept.append((group["lr"], [p.grad for p in model.parameters()]))
-        k = loop.ks[min(updates, len(loop.ks) - 1)]
-        is_last = (step + 1) % EPOCH_STEPS == 0
-        if len(kept) == k or (kept and is_last):
-            rates, gradients = zip(*kept, strict=True)
-            for parameter, *each in zip(model.parameters(), *gradients, strict=True):
-                parameter.grad = torch.stack(each).mean(0)
-            own = dict(group)
-            group.update(published_settings(optimizer, sum(rates) / len(kept), len(kept)))
             optimizer.step()
-            group.update(own)
-            kept, updates = [], updates + 1
+        if (step + 1) % EPOCH_STEPS == 0:
+            optimizer.flush()
         scheduler.step()
-    return model.weights(), seen, updates
+    return model.weights(), seen, optimizer.updates
 
 
 def own_loop(loop, folder, is_resumed):
     model, scaler, seen = Net(), loop.scaler(), []
     optimizer = loop.kind(model.parameters(), **loop.settings)
-    optimizer = TSAOptimizer(optimizer, loop.schedule(), verbose=False)
+    optimizer = TSAOptimizer(optimizer, loop.schedule(), model=model, verbose=False)
     scheduler = loop.scheduler(optimizer)
     parts = (model, optimizer, scheduler, scaler)
     if is_resumed:
@@ -158,11 +200,45 @@ def lightning(loop, folder, is_resumed):
     return module.weights(), seen, callback.updates
 
 
+def hugging_face(loop, folder, is_resumed):
+    seen = []
+
+    class Module(Net):
+        def forward(self, x, y, id):
+            return {"loss": loop.loss(self, {"x": x, "y": y}, trainer.state.global_step)}
+
+    class Editor(hf.TrainerCallback):
+        def on_pre_optimizer_step(self, *_, model, optimizer, **__):
+            seen.append(loop.before_step(model, optimizer))
+
+    model = Module()
+    optimizer = loop.kind(model.parameters(), **loop.settings)
+    settings = {"num_train_epochs": EPOCHS, "train_sampling_strategy": "sequential"}
+    settings |= {"max_grad_norm": 0, "save_strategy": "steps", "save_steps": loop.stop}
+    trainer = TSATrainer(
+        model,
+        arguments(folder, **settings),
+        train_dataset=DATA.dataset,
+        optimizers=(optimizer, loop.scheduler(optimizer)),
+        callbacks=[Editor()],
+        schedule=loop.schedule(),
+    )
+    trainer.train(str(folder / f"checkpoint-{loop.stop}") if is_resumed else None)
+    return model.weights(), seen, trainer.updates
+
+
 @pytest.mark.filterwarnings("ignore:Detected call of")
-@pytest.mark.parametrize("trainer", [own_loop, lightning])
-@pytest.mark.parametrize("seed", range(30))
-def test_each_step_is_the_users_own_and_each_update_the_naive_one(tmp_path, trainer, seed):
-    loop = Loop(seed)
+@pytest.mark.parametrize("trainer", [own_loop, lightning, hugging_face])
+@pytest.mark.parametrize(
+    ("seed", "is_default"),
+    # RMSprop, which each sixth seed has, takes no Nesterov step.
+    [(seed, seed >= 18) for seed in range(30) if seed < 18 or seed % 6 < 5],
+)
+def test_each_step_is_the_users_own_and_each_update_the_naive_one(
+    tmp_path, trainer, seed, is_default
+):
+    # Accelerate makes a scaler only on a GPU.
+    loop = Loop(seed, is_default, may_scale=trainer is not hugging_face)
     expected, expected_seen, expected_updates = naive(loop)
     weights, seen, updates = trainer(loop, tmp_path, is_resumed=False)
     assert updates == expected_updates
@@ -171,3 +247,41 @@ def test_each_step_is_the_users_own_and_each_update_the_naive_one(tmp_path, trai
     resumed, seen_later, updates = trainer(loop, tmp_path, is_resumed=True)
     assert torch.equal(resumed, weights)
     assert (seen_later, updates) == (seen[loop.stop :], expected_updates)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "habits",
+    [
+        *("accumulates", "accelerate", "prefetches", "errors", "skips", "breaks"),
+        *("accumulates prefetches", "accumulates errors breaks", "accelerate errors breaks"),
+        *("prefetches errors breaks", "skips errors breaks", "accumulates skips"),
+    ],
+)
+def test_a_loop_of_any_shape_makes_the_naive_updates_and_gives_the_optimizer_back(habits, seed):
+    (ours, updates), (expected, expected_updates) = map(Shaped(habits, seed).run, (False, True))
+    assert updates == expected_updates
+    assert_close(ours, expected, atol=2e-5, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("loops")
+    words = [sys.executable, REPO / "tests/loop_processes.py", folder]
+    processes = [subprocess.Popen([*words, str(rank)]) for rank in range(2)]
+    try:
+        for process in processes:
+            process.wait(timeout=300)
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.xdist_group("loops on two processes")
+@pytest.mark.parametrize("loop", LOOPS)
+def test_two_processes_stay_together_and_make_the_naive_updates(ranks, loop):
+    (first, expected), (second, _) = (each[loop.__name__] for each in ranks)
+    assert torch.equal(first, second)
+    # The first spike is seen by one process alone, so the other one's step is kept.
+    assert_close(first, expected, atol=0.05 if loop is skips_by_the_norm else 2e-5, rtol=0)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from padded import Reader, ReaderModule, loader_of
-from recipes import keeping, one_cycle, train
+from recipes import keeping, one_cycle, train, upgraded_sums
 from torch.testing import assert_close
 from toys import Net, Points, Stream, fit, loader
 
@@ -58,8 +58,11 @@ def test_the_default_rule_takes_over_the_releases_state():
     module = resumed("default", callback := TSABatchCallback(keep_recipe=True))
     assert module.batches()[0] == [1, 17] and module.trainer.global_step == 78
     assert 41 < callback.updates <= 41 + 78 - 50
-    weights = [-0.37544903, -0.23048650, -0.62214714]
-    assert module.weights()[:3].tolist() == pytest.approx(weights, abs=0.1)
+    saved = torch.load(Path(__file__).parent / "format_2/default.ckpt", weights_only=True)
+    start = saved["state_dict"]["net.0.weight"].flatten()[:3]
+    released = torch.tensor([-0.37544903, -0.23048650, -0.62214714])
+    # The rule has changed since, but most of the way is the same.
+    assert (module.weights()[:3] - released).norm() < (start - released).norm() / 2
 
 
 FORMAT_3 = Path(__file__).parent / "format_3"
@@ -77,7 +80,7 @@ def test_the_callback_keeps_the_weights_and_the_sum_of_regrouped_batches():
             assert_equal(module.state_dict(), old["state_dict"])
             assert_equal(module.optimizers().state_dict()["state"], adam)
             (now,) = callback.state_dict()["processes"]
-            assert_equal(now["accumulations"], own["accumulations"])
+            assert_equal(now["accumulations"], upgraded_sums(own))
         steps.append(index)
 
     module.on_train_batch_start, adam = compare, old["optimizer_states"][0]["state"]
@@ -106,7 +109,7 @@ def test_the_optimizer_keeps_its_state_and_the_sum_of_regrouped_batches():
     optimizer.load_state_dict(old["optimizer"])
     now = optimizer.state_dict()
     assert_equal(now["state"], old["optimizer"]["state"])
-    assert_equal(now["tsa"]["processes"][0]["accumulations"], own["accumulations"])
+    assert_equal(now["tsa"]["processes"][0]["accumulations"], upgraded_sums(own))
     updates = []
     for batch in optimizer.batches(list(loader_of())[6:], model):
         optimizer.zero_grad()
@@ -114,6 +117,17 @@ def test_the_optimizer_keeps_its_state_and_the_sum_of_regrouped_batches():
         optimizer.step()
         updates.append(optimizer.updates)
     assert updates == [1, 2, 2, 2, 2, 3, 3, 3, 3, 4]
+
+
+def test_under_the_default_rule_adams_count_of_updates_becomes_one_of_steps():
+    old = torch.load(FORMAT_3 / "loop.pt", weights_only=True)["optimizer"]
+    assert {float(each["step"]) for each in old["state"].values()} == {1}
+    optimizer = TSAOptimizer(torch.optim.Adam(Reader().parameters()), verbose=False)
+    old["tsa"] |= {"schedule_class": "RecipeTSA", "schedule": optimizer.schedule.state_dict()}
+    optimizer.load_state_dict(old)
+    assert {float(each["step"]) for each in optimizer.state.values()} == {4}
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert {float(each["step"]) for each in optimizer.state.values()} == {4}
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ import torch
 import transformers as hf
 from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
+from recipes import upgraded_sums
 from safetensors.torch import load_file
 from tiny_transformers import (
     TASKS,
@@ -233,15 +234,6 @@ def test_without_micro_batch_nothing_is_unpadded_but_what_the_user_has(tmp_path)
     assert ours.summary.skipped > 0.2 and Unpadding.of(ours.model) is handle
 
 
-def test_it_unpads_where_it_leaves_the_updates_alone(tmp_path, monkeypatch):
-    (plain := wide(tmp_path, hf.Trainer, settings={"optim": "sgd"})).train()
-    monkeypatch.setattr("tsa.integrations.transformers.trainer.unsupported", lambda _: "FSDP")
-    with pytest.warns(UserWarning, match="does not support FSDP"):
-        (ours := wide(tmp_path, settings={"optim": "sgd"})).train()
-    assert ours.summary.skipped > 0.2 and ours.updates == 12
-    assert_close(weights(ours), weights(plain))
-
-
 def test_the_mixin_serves_the_seq2seq_trainer_which_generates(tmp_path):
     class Ours(TSATrainerMixin, hf.Seq2SeqTrainer): ...
 
@@ -328,7 +320,12 @@ def test_the_logged_losses_are_the_plain_trainers_at_any_k(tmp_path):
 
 
 def test_the_default_schedule_grows_the_batch(tmp_path):
-    ours = trained(tmp_path, train_dataset=rows_for("causal", 1600))
+    # The Trainer's own AdamW is fused, and leaves little to save.
+    options = {
+        "model": model_for("causal", width=64, inner=256),
+        "settings": {"optim": "adamw_torch"},
+    }
+    ours = trained(tmp_path, train_dataset=rows_for("causal", 1600), **options)
     assert ours.updates < 0.8 * ours.state.global_step
     assert sum(rows for rows, _ in ours.shapes) == 1600
 
@@ -365,6 +362,32 @@ def test_a_stop_between_updates_drops_no_gradient(tmp_path):
     )
     short = trained(tmp_path, "sentences", settings=sgd() | {"max_steps": 6}, **options)
     assert_close(weights(stopped), weights(short))
+
+
+def test_flush_makes_an_update_of_what_is_summed(tmp_path):
+    class Flush(hf.TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            if state.global_step % 2 == 0:
+                ours.flush()
+
+    ours = trainer_for(tmp_path, settings=sgd(), schedule=FOUR, callbacks=[Flush()])
+    ours.train()
+    ours.flush()
+    assert ours.updates == 8
+    assert_same_run(ours, trained(tmp_path, "causal", hf.Trainer, settings=sgd(2)))
+
+
+def test_a_loader_with_the_prompts_of_several_steps_is_not_taken_for_a_larger_step(tmp_path):
+    class Generating(TSATrainer):
+        """As TRL's GRPOTrainer reads its prompts."""
+
+        def get_train_dataloader(self):
+            return torch.utils.data.DataLoader(self.train_dataset, 2 * N, collate_fn=pad)
+
+    ours = trainer_for(tmp_path, "causal", Generating, schedule=FOUR)
+    ours.args.steps_per_generation = 2
+    ours.train()
+    assert (ours.state.global_step, ours.updates) == (8, 2)
 
 
 def test_bf16_stays_near_the_large_batch(tmp_path):
@@ -450,7 +473,7 @@ def test_a_checkpoint_of_0_2_0_with_waiting_batches_keeps_its_weights_and_its_su
     folders = released, tmp_path / "checkpoint-6"
     old, new = (torch.load(each / "tsa_state_0.pt")["processes"][0] for each in folders)
     assert [item["role"] for item in old["feed"]["waiting"]] == ["dealt"] * 2
-    assert_close(new["accumulations"], old["accumulations"], atol=0, rtol=0)
+    assert_close(new["accumulations"], upgraded_sums(old), atol=0, rtol=0)
     assert new["unit"] == old["weighing"][0]
     assert_close(*(torch.load(each / "optimizer.pt")["state"] for each in folders), atol=0, rtol=0)
     assert_close(*(load_file(each / "model.safetensors") for each in folders), atol=0, rtol=0)
@@ -493,22 +516,23 @@ def test_a_second_train_with_model_init_repeats_the_first(tmp_path):
     assert ours.summary == first[1]
 
 
-def test_what_is_not_supported_trains_as_the_plain_trainer_and_says_so_once(tmp_path, monkeypatch):
-    ours = trainer_for(tmp_path, schedule=FOUR)
+def test_under_deepspeed_the_batch_stays_and_unpadding_works(tmp_path, monkeypatch):
+    (plain := wide(tmp_path, hf.Trainer, settings={"optim": "sgd"})).train()
+    ours = wide(tmp_path, settings={"optim": "sgd"}, schedule=Constant(4 * 48))
     train = hf.Trainer.train
 
     def train_without_deepspeed(self):
         self.is_deepspeed_enabled = False
         return train(self)
 
-    with warnings.catch_warnings(record=True) as said, monkeypatch.context() as patch:
+    monkeypatch.setattr(hf.Trainer, "train", train_without_deepspeed)
+    ours.is_deepspeed_enabled = True
+    with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        patch.setattr(hf.Trainer, "train", train_without_deepspeed)
-        ours.is_deepspeed_enabled = True
         ours.train()
     assert len([each for each in said if "not support DeepSpeed" in str(each.message)]) == 1
-    assert torch.equal(weights(ours), weights(trained(tmp_path, "causal", hf.Trainer)))
-    assert ours.updates == 16
+    assert ours.summary.skipped > 0.2 and ours.updates == 12
+    assert_close(weights(ours), weights(plain))
 
 
 def test_an_optimizer_with_no_scaling_rule_keeps_its_run_until_it_is_given_one(tmp_path):
@@ -545,7 +569,9 @@ def test_importing_without_transformers_says_what_to_install(monkeypatch):
         importlib.import_module("tsa.integrations.transformers")
 
 
-def test_two_processes_under_torchrun(tmp_path):
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("ranks")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -554,7 +580,24 @@ def test_two_processes_under_torchrun(tmp_path):
     command += [REPO / "tests/trainer_processes.py", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr[-4000:]
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    return [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)]
+
+
+@pytest.mark.xdist_group("torchrun")
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="FSDP2 needs CUDA in torch 2.5")
+def test_fsdp2_takes_the_plain_trainers_steps_and_resumes(ranks):
+    for found in (each["sharded"] for each in ranks):
+        for name in ("k=1", "resumed", "default"):
+            assert torch.equal(*found[name]), name
+        assert_close(*found["k=4"])
+        # Other processes can go on from an update's end, and only from there.
+        assert_close(found[4], found["resumed"][1])
+        assert "sharded over 4 processes, but this run has 2" in found[6]
+
+
+@pytest.mark.xdist_group("torchrun")
+def test_two_processes_under_torchrun(ranks):
+    first, second = ({k: x for k, x in each.items() if k != "sharded"} for each in ranks)
     # The first step is always reduced. After it, 6 updates.
     assert first.pop("reductions") == 1 + 6
     for name, run in first.items():
@@ -572,6 +615,7 @@ def test_each_optim_with_a_rule_learns_about_as_much_as_it_did(tmp_path, optim):
     settings = {"optim": optim, "num_train_epochs": 2, "learning_rate": 2e-3, "logging_steps": 16}
     plain = trained(tmp_path, "tokens", hf.Trainer, settings=settings)
     ours = trained(tmp_path, "tokens", settings=settings, schedule=Constant(2 * N))
-    assert ours.updates == 16
+    # Adafactor's first update is of one step, as its scheduler reads the state.
+    assert ours.updates == 16 + (optim == "adafactor")
     gains = [math.log(3) - logged(each)[-1] for each in (plain, ours)]
     assert gains[1] > 0.5 * gains[0] > 0

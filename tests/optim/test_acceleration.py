@@ -1,68 +1,140 @@
-"""The accelerated carry-over, against its equations written out."""
+"""The default rule's update, against what the plain optimizer does on the same gradients."""
 
+import copy
 import math
 from functools import partial
 
 import pytest
 import pytorch_lightning as pl
 import torch
+from loops import Accelerated
+from torch.optim import SGD, AdamW
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 from toys import QUIET
 
-from tsa import TSABatchCallback
+from tsa import TSABatchCallback, TSAOptimizer
 from tsa.optim.acceleration import accelerated, cut_spike
 from tsa.optim.scaling import Past, known_rule
 
-KS = (1,) * 200 + (2, 5, 3, 1, 8)
-# The rate's k gains a tenth in an update at most, and loses twice that at most.
-PACES = (1,) * 200 + (1.1, 1.21, 1.331, 1.1, 1.21)
-RATE, DECAY = 0.01, 0.1
-GRADIENTS = torch.randn(len(KS), 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+RATE, SIZE = 0.01, 2000
+# With the first update they take 200 + 19 steps.
+KS = (1,) * 199 + (2, 5, 3, 1, 8)
 
 
-def trained(kind, rule=None, **settings):
-    weights, unused = (torch.ones(4, dtype=torch.float64, requires_grad=True) for _ in range(2))
-    optimizer, past = kind([weights, unused], lr=RATE, **settings), Past()
-    own = dict(optimizer.param_groups[0])
-    for k, gradient in zip(KS, GRADIENTS, strict=True):
-        weights.grad = gradient.clone()
-        if k == 1:
-            optimizer.step()
-        else:
-            with accelerated(optimizer, rule or known_rule(optimizer), k, [RATE], past):
-                optimizer.step()
-        past = past.after(k)
-        assert optimizer.param_groups[0] == own
-    return weights.detach()
+def noise(steps, seed=0):
+    return torch.randn(steps, SIZE, generator=torch.Generator().manual_seed(seed)).double()
 
 
-@pytest.mark.parametrize("form", [{}, {"foreach": True}, {"fused": True}])
-def test_adamw_takes_nesterovs_step_and_decays_as_much_a_sample(form):
-    weights, mean, squares, done = torch.ones(4, dtype=torch.float64), 0.0, 0.0, 0
-    for update, (k, gradient) in enumerate(zip(KS, GRADIENTS, strict=True), start=1):
-        done += k
-        kept = max(0.9**k, min(0.9, 1 - 8 * k / done))
-        mean = kept * mean + (1 - kept) * gradient
-        squares = 0.999**k * squares + (1 - 0.999**k) * k * gradient**2
-        if k == 1:
-            step = mean / (1 - 0.9**update) / (squares / (1 - 0.999**update)).sqrt()
-        else:
-            ahead = (kept * mean + (1 - kept) * gradient) / (1 - kept ** (2 * update))
-            step = PACES[update - 1] * k**0.125 * ahead / (squares / (1 - 0.999**done)).sqrt()
-        weights = weights * (1 - k * RATE * DECAY) - RATE * step
-    assert_close(trained(torch.optim.AdamW, weight_decay=DECAY, eps=1e-30, **form), weights)
+def made(kind=AdamW, *ks, layers=1, rule=None, **settings):
+    """With no k, the plain optimizer."""
+    model = torch.nn.ParameterList(torch.ones(SIZE).double() for _ in range(layers))
+    optimizer = kind(model.parameters(), lr=RATE, **settings)
+    options = {"batch_size": 1, "carry_over": rule, "model": model, "verbose": False}
+    return TSAOptimizer(optimizer, Accelerated(*ks), **options) if ks else optimizer
 
 
-@pytest.mark.parametrize("momentum", [0.9, 0.99])
-def test_sgd_owes_each_recipe_step_the_same_whatever_k_comes_next(momentum):
-    weights, owed = torch.ones(4, dtype=torch.float64), 0.0
-    for k, gradient in zip(KS, GRADIENTS, strict=True):
-        kept = max(momentum**k, 0.9)
-        owed = kept * owed + k * gradient
-        ahead = k**0.125 * (1 - kept) / (1 - momentum) * (kept * owed + k * gradient)
-        weights = weights - RATE * (owed if k == 1 else ahead)
-    assert_close(trained(torch.optim.SGD, momentum=momentum), weights)
+def moved(optimizer, gradients, layers=1):
+    """How far these gradients move the last of so many layers."""
+    parameters = optimizer.param_groups[0]["params"][:layers]
+    start = parameters[-1].detach().clone()
+    for gradient in gradients:
+        for parameter in parameters:
+            parameter.grad = gradient.clone()
+        optimizer.step()
+    return parameters[-1].detach() - start
+
+
+def squares(optimizer):
+    return next(iter(optimizer.state.values()))["exp_avg_sq"]
+
+
+@pytest.mark.parametrize("k", [2, 8, 32])
+@pytest.mark.parametrize("memory", [0.95, 0.999])
+def test_under_noise_the_squares_are_where_the_plain_adamws_are(k, memory):
+    ours, plain = (made(AdamW, *ks, betas=(0.9, memory)) for ks in ([1] * 95 + [k], []))
+    moved(ours, noise(416)), moved(plain, noise(416))
+    assert ours.updates == 96 + 320 // k
+    assert float(squares(ours).mean() / squares(plain).mean()) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("is_loaded", [True, False], ids=["loads our state", "outlives us"])
+def test_a_plain_adamw_goes_on_with_the_steps_of_a_run_that_never_had_us(is_loaded):
+    ours, plain = made(AdamW, 8, weight_decay=0), made(weight_decay=0)
+    moved(ours, noise(401)), moved(plain, noise(401))
+    later = made(weight_decay=0) if is_loaded else ours.optimizer
+    if is_loaded:
+        later.load_state_dict(copy.deepcopy(ours.state_dict()))
+    del ours
+    lengths = [float(moved(each, 1 + noise(30, seed=1)).norm()) for each in (later, plain)]
+    assert lengths[0] == pytest.approx(lengths[1], rel=0.03)
+
+
+@pytest.mark.parametrize("kind", [AdamW, SGD])
+def test_a_sample_decays_a_weight_as_much_as_it_did(kind):
+    zeros = 0 * noise(219)
+    ours, plain = made(kind, 2, 5, 3, 1, 9, 11, weight_decay=0.1), made(kind, weight_decay=0.1)
+    assert_close(moved(ours, zeros), moved(plain, zeros), atol=0, rtol=0.01)
+
+
+@pytest.mark.parametrize("form", [{"foreach": True}, {"fused": True}])
+@pytest.mark.parametrize("amsgrad", [False, True])
+def test_all_forms_of_adamw_take_the_same_steps(form, amsgrad):
+    forms = (made(AdamW, *KS, amsgrad=amsgrad, **each) for each in (form, {"foreach": False}))
+    assert_close(*(moved(each, noise(219)) for each in forms), atol=1e-6, rtol=0)
+
+
+def test_scaling_the_squares_once_is_scaling_them_before_and_after():
+    # Under amsgrad they are scaled twice, and squares that only grow are their own maximum.
+    growing = noise(1) * torch.linspace(1, 2, 219)[:, None]
+    once, twice = (made(AdamW, *KS, amsgrad=each) for each in (False, True))
+    assert_close(moved(once, growing), moved(twice, growing), atol=1e-6, rtol=0)
+    assert_close(squares(once), squares(twice))
+
+
+@pytest.mark.parametrize("k", [4, 16])
+def test_a_layer_that_is_unfrozen_late_takes_no_larger_steps_than_the_others(k):
+    def last_layers_move(layers_at_first):
+        optimizer = made(AdamW, k, layers=2, weight_decay=0)
+        moved(optimizer, noise(1 + 40 * k), layers_at_first)
+        steps = noise(6 * k, seed=1).split(k)
+        return torch.stack([moved(optimizer, each, layers=2).abs().max() for each in steps])
+
+    assert last_layers_move(1).max() <= last_layers_move(2).max()
+
+
+def test_a_paged_state_is_left_to_the_optimizer():
+    class Paged(AdamW):
+        is_paged, writes = True, 0
+
+        def step(self):
+            self.writes -= squares(self)._version if self.state else 0
+            super().step()
+            self.writes += squares(self)._version
+
+    moved(ours := made(Paged, 4), noise(13))
+    assert ours.updates == 4 and squares(ours)._version == ours.writes
+
+
+def test_torchaos_adamw_stays_at_k_1():
+    kind = type("AdamW8bit", (torch.optim.Optimizer,), {"__module__": "torchao.optim.adam"})
+    kind.step = lambda self: None
+    ours = made(lambda weights, lr: kind(weights, {"lr": lr, "betas": (0.9, 0.999)}), 4)
+    with pytest.warns(UserWarning, match="no scaling rule is known for AdamW8bit"):
+        moved(ours, noise(9))
+    assert ours.updates == 9
+
+
+def test_plain_sgd_goes_as_far_as_it_did():
+    gradients = noise(1).expand(219, SIZE)
+    # The first update after k = 1 is one step of the recipe.
+    assert_close(moved(made(SGD, 2), gradients), moved(made(SGD), gradients[1:]))
+
+
+def test_a_users_rule_is_taken_as_it_is():
+    gradients = noise(1).expand(13, SIZE)
+    ours = made(AdamW, 4, rule=lambda group, k: {})
+    assert_close(moved(ours, gradients), moved(made(), gradients[:4]))
 
 
 def test_the_rate_catches_up_with_k_and_one_short_update_hardly_sets_it_back():
@@ -78,19 +150,6 @@ def test_the_momentums_memory_is_an_eighth_of_an_epoch_at_most(epoch, momentum):
     optimizer = torch.optim.SGD([torch.ones(1, requires_grad=True)], momentum=0.9)
     with accelerated(optimizer, known_rule(optimizer), 4, [RATE], Past(500, 2000), epoch):
         assert optimizer.param_groups[0]["momentum"] == pytest.approx(momentum)
-
-
-def test_plain_sgd_takes_k_times_the_rate():
-    moved = RATE * torch.tensor(KS, dtype=torch.float64) @ GRADIENTS
-    assert_close(trained(torch.optim.SGD), 1 - moved)
-
-
-def test_a_users_rule_is_taken_as_it_is():
-    weights = torch.ones(4, dtype=torch.float64, requires_grad=True)
-    optimizer = torch.optim.Adam([weights], lr=RATE)
-    for weights.grad in GRADIENTS:
-        optimizer.step()
-    assert_close(trained(torch.optim.Adam, rule=lambda group, k: {}), weights.detach())
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from toys import Net, Points, Sizes, loader, replay
 
 from tsa import TSABatchCallback, TSAOptimizer
 from tsa.errors import InputError
-from tsa.schedules import NormTest
+from tsa.schedules import Constant, NormTest, RecipeTSA
 
 
 def wrapped(net, *sizes, **options):
@@ -44,22 +44,60 @@ def saved_and_opened(state):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
-def test_importing_it_imports_no_framework():
-    program = "import sys, tsa; tsa.TSAOptimizer; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    heavy = {"pytorch_lightning", "lightning", "hydra", "wandb", "transformers", "omegaconf"}
-    assert "torch" in modules and not heavy & set(modules)
+ONLY_TORCH = """
+import importlib.metadata as metadata, re, sys
+
+def required(name):
+    lines = [line for line in metadata.requires(name) or () if "extra ==" not in line]
+    return {re.match(r"[\\w.-]+", line)[0].lower().replace("_", "-") for line in lines}
+
+kept = {"tsa", "torch", "numpy", "mpmath", "markupsafe", *required("torch")}
+for module, names in metadata.packages_distributions().items():
+    if kept.isdisjoint(name.lower().replace("_", "-") for name in names):
+        sys.modules[module] = None
+
+import torch, tsa
+from torch import nn
+
+class Reader(nn.Sequential):
+    def forward(self, input_ids, attention_mask):
+        return (super().forward(input_ids) * attention_mask[..., None]).square().mean()
+
+layer = nn.Sequential(nn.Linear(128, 512), nn.GELU(), nn.Linear(512, 128))
+model = Reader(nn.Embedding(9, 128), layer)
+mask = (torch.arange(40) < torch.tensor([40] + [4] * 31)[:, None]).long()
+tsa.unpad(model)
+optimizer = tsa.TSAOptimizer(torch.optim.AdamW(model.parameters()))
+for batch in optimizer.batches([{"input_ids": mask, "attention_mask": mask}] * 12):
+    optimizer.zero_grad()
+    model(**batch).backward()
+    optimizer.step()
+assert optimizer.summary.skipped > 0.2 and optimizer.updates
+assert sys.modules["pytorch_lightning"] is None and "tsa.resizing" not in sys.modules
+# The program ends amid an epoch.
+next(batches := optimizer.batches([{"input_ids": mask}] * 2))
+"""
 
 
-@pytest.mark.parametrize("make", [sgd(0.05, momentum=0.9), partial(torch.optim.AdamW, lr=0.01)])
+def test_it_trains_and_unpads_with_torch_and_numpy_alone_and_exits_with_no_traceback():
+    done = subprocess.run([sys.executable, "-c", ONLY_TORCH], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "12 steps in" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "make", [partial(torch.optim.RMSprop, lr=0.003), partial(torch.optim.AdamW, lr=0.01)]
+)
 def test_the_default_rule_gives_the_callbacks_weights(make):
     def data():
         return loader(Points(600), 4, shuffle=False)
 
-    callback = TSABatchCallback(keep_recipe=True, micro_batch=None)
+    # So small a model saves little by a larger k.
+    schedule = RecipeTSA(haste=8)
+    callback = TSABatchCallback(schedule, keep_recipe=True, micro_batch=None)
     theirs = train(callback, Net(optimizer=make), data, max_epochs=2)
     net = Net(optimizer=make)
-    optimizer = wrapped(net)
+    optimizer = TSAOptimizer(net.configure_optimizers(), RecipeTSA(haste=8), verbose=False)
     for _ in range(2):
         run(net, optimizer, optimizer.batches(data()))
     assert optimizer.updates == callback.updates < 300
@@ -196,6 +234,64 @@ def test_its_state_and_the_plain_optimizers_open_in_each_other():
     again = wrapped(net, 8)
     again.load_state_dict(plain.state_dict())
     assert_close(list(again.state.values()), list(ours.state.values()))
+
+
+def test_accelerates_save_state_keeps_an_open_update(tmp_path):
+    from accelerate import Accelerator
+
+    def trained(data, is_resumed):
+        accelerator, net = Accelerator(cpu=True), Net(optimizer=torch.optim.Adam)
+        net, adam = accelerator.prepare(net, net.configure_optimizers())
+        optimizer = TSAOptimizer(adam, Constant(16), batch_size=4, verbose=False)
+        if is_resumed:
+            accelerator.load_state(tmp_path)
+        else:
+            run(net, optimizer, data[:6])
+            accelerator.save_state(tmp_path)
+        run(net, optimizer, data[6:])
+        return net.weights()
+
+    assert torch.equal(*(trained(list(in_order()), each) for each in (False, True)))
+
+
+def test_a_dropped_one_leaves_the_optimizer_as_it_was():
+    net = Net()
+    optimizer = wrapped(net, 16, batch_size=4)
+    inner = optimizer.optimizer
+    run(net, optimizer, in_order(8))
+    del optimizer
+    run(net, inner, in_order(4))
+    assert_close(net.weights(), large_steps(4, k=1), **CLOSE)
+
+
+def test_the_sum_of_bfloat16_gradients_loses_none_of_a_thousand():
+    model = torch.nn.ParameterList([torch.zeros(1, dtype=torch.bfloat16)])
+    sgd = torch.optim.SGD(model.parameters(), 1e-3)
+    optimizer = TSAOptimizer(sgd, Constant(1000), batch_size=1, model=model, verbose=False)
+    model[0].grad = torch.ones_like(model[0])
+    for _ in range(1000):
+        optimizer.step()
+    assert model[0].item() == pytest.approx(-1, abs=0.01)
+
+
+def test_adafactors_scheduler_finds_a_state_after_the_first_step():
+    from transformers.optimization import Adafactor, AdafactorSchedule
+
+    net = Net(optimizer=Adafactor)
+    scheduler = AdafactorSchedule(inner := net.configure_optimizers())
+    optimizer = TSAOptimizer(inner, Constant(16), verbose=False)
+    for batch in optimizer.batches(in_order(36)):
+        run(net, optimizer, [batch])
+        scheduler.step()
+    assert optimizer.updates == 1 + 2
+
+
+def test_haste_0_follows_a_batch_that_the_user_lowers():
+    net = Net()
+    optimizer = TSAOptimizer(net.configure_optimizers(), RecipeTSA(haste=0), verbose=False)
+    for size in (16, 4):
+        run(net, optimizer, optimizer.batches(loader(Points(48), size)))
+    assert optimizer.updates == 3 + 12
 
 
 def test_an_optimizer_with_no_scaling_rule_stays_the_users_own_and_says_so():

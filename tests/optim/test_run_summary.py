@@ -28,15 +28,15 @@ def test_all_gains_are_in_the_first_line():
         (RecipeTSA(max_batch=6), 4, 1, 40, "max_batch=6"),
         (RecipeTSA(), 4, 1, 6, "the run is too short"),
         (RecipeTSA(), 4, 6, 1, "never spans two epochs"),
-        (RecipeTSA(), 8192, 1, 40, "the optimizer's step is only about"),
+        (RecipeTSA(), 1024, 1, 40, "the optimizer's step is only about"),
         (Constant(), 4, 1, 40, "Constant asked for no larger batch"),
     ],
 )
 def test_a_batch_that_did_not_grow_has_its_real_reason(schedule, rows, epochs, steps, reason):
-    model = nn.Linear(64, 64)
+    model = nn.Linear(256, 256)
     optimizer = TSAOptimizer(torch.optim.Adam(model.parameters()), schedule, verbose=False)
     for _ in range(epochs):
-        for batch in optimizer.batches([torch.ones(rows, 64)] * steps, model):
+        for batch in optimizer.batches([torch.ones(rows, 256)] * steps, model):
             optimizer.zero_grad()
             model(batch).square().mean().backward()
             optimizer.step()
@@ -45,9 +45,9 @@ def test_a_batch_that_did_not_grow_has_its_real_reason(schedule, rows, epochs, s
 
 
 def test_the_noise_is_named_where_it_is_the_reason():
-    model = nn.Linear(4, 1)
+    model = nn.Linear(256, 256)
     optimizer = TSAOptimizer(torch.optim.Adam(model.parameters(), 1e-6), verbose=False)
-    for batch in optimizer.batches([torch.ones(4, 4)] * 200):
+    for batch in optimizer.batches([torch.ones(4, 256)] * 200):
         optimizer.zero_grad()
         model(batch).mean().backward()
         optimizer.step()

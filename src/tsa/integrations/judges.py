@@ -14,8 +14,8 @@ _STOPS = {
     ("LOAD_ATTR", "should_prune"),
     ("LOAD_METHOD", "should_prune"),
 }
-# Their hooks are empty, or stop by the clock.
-_NO_JUDGES = ("core.hooks", "core.module", "callbacks.callback", "callbacks.timer")
+# Lightning's own module judges nothing, and its timer stops by the clock.
+_NO_JUDGES = ("core.module", "callbacks.timer")
 
 
 def judge_progress(values: Iterable[object]) -> bool:
@@ -30,7 +30,9 @@ def _stops_after_validation(value: object) -> bool:
         if not each.__module__.endswith(_NO_JUDGES)
     )
     methods = [(name, x) for each in members for name, x in each if isinstance(x, FunctionType)]
-    return any(name in _VALIDATION_HOOKS for name, _ in methods) and any(
+    # A base class's empty hook names nothing.
+    hooks = [inspect.unwrap(x) for name, x in methods if name in _VALIDATION_HOOKS]
+    return any(hook.__code__.co_names for hook in hooks) and any(
         (step.opname, step.argval) in _STOPS
         for _, method in methods
         for step in dis.get_instructions(inspect.unwrap(method))

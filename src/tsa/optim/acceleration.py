@@ -228,7 +228,8 @@ def _for_adam(
     own = squares / (before * after)
     # Adam's bias correction takes every update so far to have had this k.
     updates = past.recipe_steps / k + 1
-    unfilled = max(squares ** (past.updates + 1), float(second) ** (past.recipe_steps + k))
+    least = min(float(second), SQUARES_FLOOR) ** (past.updates + 1)
+    unfilled = max(least, float(second) ** (past.recipe_steps + k))
     correction = math.sqrt(k / after * (1 - unfilled) / (1 - own**updates))
     power = 1 / 2 + (EXTRA_RATE if momentum and looks_ahead else 0)
     # Some forms of Adam want betas that stay tensors.

@@ -26,6 +26,8 @@ class LoopPosition:
         self._last_count = self._step_start = self._saved_at = 0
         # The batches of the epoch's first step, until the second one has ended.
         self._first_count: int | None = None
+        # As the first epoch has shown. Later, a step that is left out would look the same.
+        self._fetches_ahead: bool | None = None
         self._counts_rows = self._has_ended = False
         self._iterator: Iterator[Any] | None = None
 
@@ -36,7 +38,7 @@ class LoopPosition:
             return 1
         if self.length is None or not self.is_iterating:
             return math.inf
-        return math.ceil((self.length - self._step_start) / self.batches_per_step)
+        return math.ceil((self.length - self._step_start + self.is_ahead) / self.batches_per_step)
 
     @property
     def is_first_step(self) -> bool:
@@ -48,7 +50,8 @@ class LoopPosition:
         self.is_iterating, self._has_ended = True, False
         if iterator is self._iterator:
             return iterator
-        self._iterator, self._first_count = iterator, None
+        # A batch that was fetched just before a `break` belongs to no step.
+        self._iterator, self._first_count, self.unstepped = iterator, None, 0
         if self.is_resuming and length in (None, (self.length or 0) - self._saved_at):
             # The loader holds the rest of the epoch in which the state was saved.
             self.yielded = self._saved_at
@@ -79,12 +82,13 @@ class LoopPosition:
             self.is_resuming, self._step_start = False, self.yielded - 1
         if not (count := self.unstepped):
             return
+        may_be_ahead = self._fetches_ahead is not False
         if self._first_count is None:
-            self._first_count, self.is_ahead = count, count > self.batches_per_step
+            self._first_count, self.is_ahead = count, may_be_ahead and count > self.batches_per_step
         elif self._first_count:
-            self.is_ahead = self._first_count == count + 1
+            self.is_ahead = may_be_ahead and self._first_count == count + 1
             self.batches_per_step = count if self.is_ahead else self.batches_per_step
-            self._first_count = 0
+            self._first_count, self._fetches_ahead = 0, self._fetches_ahead or self.is_ahead
         # One longer or shorter step, as at an epoch's end, is no change of habit.
         if self._last_count in (0, count):
             self.batches_per_step = count

@@ -64,6 +64,7 @@ def sharded(folder):
     for name, options in (("default", {"schedule": Accelerated(4)}), ("resumed", four)):
         whole = run(dropout=0.1, settings=saving, **options)
         found[name] = run(dropout=0.1, resume=folder / "checkpoint-6", **options), whole
+    found["unsaved"] = run(dropout=0.1, **four), whole
     for step in (4, 6):
         # As if four processes had saved it.
         path = folder / f"checkpoint-{step}/tsa_state_{torch.distributed.get_rank()}.pt"

@@ -587,7 +587,7 @@ def ranks(tmp_path_factory):
 @pytest.mark.skipif(torch.__version__ < "2.6", reason="FSDP2 needs CUDA in torch 2.5")
 def test_fsdp2_takes_the_plain_trainers_steps_and_resumes(ranks):
     for found in (each["sharded"] for each in ranks):
-        for name in ("k=1", "resumed", "default"):
+        for name in ("k=1", "resumed", "default", "unsaved"):
             assert torch.equal(*found[name]), name
         assert_close(*found["k=4"])
         # Other processes can go on from an update's end, and only from there.

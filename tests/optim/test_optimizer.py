@@ -254,6 +254,23 @@ def test_accelerates_save_state_keeps_an_open_update(tmp_path):
     assert torch.equal(*(trained(list(in_order()), each) for each in (False, True)))
 
 
+@pytest.mark.parametrize("make", [sgd(), torch.optim.AdamW])
+def test_the_dummy_step_of_a_distributed_checkpoint_is_none_of_the_runs(make):
+    from torch.distributed.checkpoint.state_dict import _init_optim_state
+
+    def trained(saves):
+        net = Net(optimizer=make)
+        optimizer = wrapped(net, 16)
+        for batch in optimizer.batches(in_order()):
+            run(net, optimizer, [batch])
+            optimizer.zero_grad()
+            if saves:
+                _init_optim_state(optimizer)
+        return net.weights()
+
+    assert torch.equal(trained(saves=True), trained(saves=False))
+
+
 def test_a_dropped_one_leaves_the_optimizer_as_it_was():
     net = Net()
     optimizer = wrapped(net, 16, batch_size=4)

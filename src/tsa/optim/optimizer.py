@@ -18,7 +18,7 @@ from tsa.batches import stated_length
 from tsa.errors import InputError
 from tsa.optim import saved_state
 from tsa.optim.loop_position import LoopPosition
-from tsa.optim.session import Rule, Session, checked_options, innermost
+from tsa.optim.session import Rule, Session, checked_options, innermost, is_dummy_step
 from tsa.optim.summary import Summary, with_unpadding
 from tsa.ranks import Ranks
 from tsa.replacing import replaced
@@ -116,8 +116,9 @@ class TSAOptimizer(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of your run. Only every k-th moves the weights."""
         arguments = () if closure is None else (closure,)
-        if not getattr(getattr(self.optimizer, "gradient_state", None), "sync_gradients", True):
-            # Inside `accelerator.accumulate`, this call is not passed on.
+        # Inside `accelerator.accumulate`, only some calls are passed on.
+        is_real = getattr(getattr(self.optimizer, "gradient_state", None), "sync_gradients", True)
+        if not is_real or is_dummy_step(self.optimizer):
             return self.optimizer.step(*arguments)
         loop = self._loop
         loop.note_step()

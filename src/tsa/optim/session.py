@@ -19,13 +19,13 @@ from tsa.optim.accumulator import Accumulator
 from tsa.optim.feedback import Feedback, MeasuringProbe, is_plain_sgd, learning_rate
 from tsa.optim.reduction import Reduction
 from tsa.optim.scaling import Rule, is_adaptive
-from tsa.optim.stand_in import StandIn, innermost
+from tsa.optim.stand_in import StandIn, innermost, is_dummy_step
 from tsa.optim.step_cost import StepCost
 from tsa.optim.summary import Summary
 from tsa.ranks import Ranks
 from tsa.schedules import AdaDamp, Constants, Recipe, RecipeTSA, Schedule, Setting, Step
 
-__all__ = ["Rule", "Session", "checked_options", "innermost"]
+__all__ = ["Rule", "Session", "checked_options", "innermost", "is_dummy_step"]
 
 
 def checked_options(schedule: Schedule | None, rule: Rule | None, owner: str) -> Schedule:
@@ -423,6 +423,8 @@ class Session:
     def _step(self, index: int, *args: Any, **kwargs: Any) -> Any:
         """In place of `optimizer.step`."""
         accumulator = self._accumulators[index]
+        if is_dummy_step(accumulator.optimizer):
+            return self._stand_ins[index].make_state(is_early=not accumulator.is_empty)
         if self._is_summed:
             return self.count_summed_step()
         if self._is_flushing:

@@ -1,11 +1,14 @@
 """Takes the place of an optimizer's `step`, and keeps the user's code out of the real one."""
 
 import signal
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from itertools import islice
+from traceback import walk_stack
 from types import MethodType
 from typing import Any
 
@@ -66,6 +69,13 @@ class StandIn:
                 gradient.div_(scale)
             vars(self.optimizer)["grad_scale"] = None
 
+    def make_state(self, is_early: bool) -> None:
+        """The dummy step. `is_early`: the user's own run would have a state, and not count it."""
+        self.own_step()
+        for state in self.optimizer.state.values() if is_early else ():
+            if "step" in state:
+                state["step"] = 0 * state["step"]
+
     def remove(self) -> None:
         if getattr(self.optimizer.step, "stand_in", None) is self:
             del vars(self.optimizer)["step"]
@@ -103,6 +113,12 @@ def innermost(optimizer: Any) -> Optimizer:
     while {cls.__name__ for cls in type(optimizer).__mro__} & _WRAPPERS:
         optimizer = optimizer.optimizer
     return optimizer
+
+
+def is_dummy_step(optimizer: Optimizer) -> bool:
+    """To save an optimizer that has no state yet, torch's distributed checkpoints step it."""
+    callers = () if optimizer.state else islice(walk_stack(sys._getframe()), 12)
+    return any(frame.f_code.co_name == "_init_optim_state" for frame, _ in callers)
 
 
 def _renew(optimizer: Any) -> None:

@@ -115,18 +115,12 @@ def accelerated(
         if is_adam and _is_coupled(rule, group):
             _add_coupled_decay(group)
         _scale(_states(optimizer, group), names, before)
-    states = [state for group in groups for state in _states(optimizer, group)]
-    whole_steps = [(state, state["step"]) for state in states if type(state.get("step")) is int]
-    _scale(states, ("step",), 1 / k)
-    for state, steps in whole_steps:
-        state["step"] = math.ceil(steps / k)
     try:
-        with scaled(optimizer, faster_rule, k, rates, past):
+        with counted_in_updates(optimizer, k, past), scaled(optimizer, faster_rule, k, rates, past):
             yield
     finally:
         for group, (_, after) in zip(groups, scales, strict=True):
             _scale(_states(optimizer, group), names, after)
-        _restore_steps([s for group in groups for s in _states(optimizer, group)], whole_steps, k)
     # Adam has stepped along d = β² m + (1 − β²) g, which is Nesterov's direction. It is to
     # remember β m + (1 − β) g, which is (d − (1 − β) g) / β and so needs no copy of m.
     for beta, group in zip(momenta, optimizer.param_groups, strict=False):
@@ -136,6 +130,30 @@ def accelerated(
             if group.get("maximize"):
                 torch._foreach_neg_(steps)
             torch._foreach_lerp_(means, steps, 1 - 1 / beta)
+
+
+@contextmanager
+def counted_in_updates(optimizer: optim.Optimizer, k: float, past: Past) -> Iterator[None]:
+    """Inside, the optimizer's `step` counts updates of k steps, as its bias correction needs."""
+
+    def states() -> list[dict[str, Any]]:
+        return [state for group in optimizer.param_groups for state in _states(optimizer, group)]
+
+    before, after = past.recipe_steps, past.after(k).recipe_steps
+    # A count that must stay a whole number lags behind the run's by as much as it did.
+    lags = {id(x): math.ceil(before) - x["step"] for x in states() if type(x.get("step")) is int}
+    _scale(states(), ("step",), 1 / k)
+    for state in states():
+        if id(state) in lags:
+            state["step"] = max(0, round((before - lags[id(state)]) / k))
+    try:
+        yield
+    finally:
+        if (counts := _scale(states(), ("step",), k)) and k > 1:
+            torch._foreach_round_(counts)
+        for state in states():
+            if type(state.get("step")) is int:
+                state["step"] = math.ceil(after) - lags.get(id(state), int(before))
 
 
 def count_recipe_steps(optimizer: optim.Optimizer, rule: Rule | None, past: Past) -> None:
@@ -255,15 +273,6 @@ def _scale(
     for tensors in kinds.values():
         torch._foreach_mul_(tensors, factor)
     return [tensor for tensors in kinds.values() for tensor in tensors]
-
-
-def _restore_steps(states: list[dict[str, Any]], whole_steps: list[Any], k: int) -> None:
-    if counts := _scale(states, ("step",), k):
-        torch._foreach_round_(counts)
-    earlier = {id(state): steps for state, steps in whole_steps}
-    for state in states:
-        if type(state.get("step")) is int:
-            state["step"] = earlier.get(id(state), 0) + k
 
 
 def _is_coupled(rule: Rule, group: Mapping[str, Any]) -> bool:

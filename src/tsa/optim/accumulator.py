@@ -14,6 +14,7 @@ from tsa.optim.acceleration import accelerated, count_recipe_steps, cut_spike, i
 from tsa.optim.buckets import local
 from tsa.optim.gradient_split import squared_length
 from tsa.optim.scaling import Past, Rule, adafactor_rule, known_rule, scaled
+from tsa.optim.shares import Clipping, for_share, has_share_rule
 from tsa.schedules import Recipe
 
 
@@ -39,13 +40,17 @@ class Accumulator:
         return not (self.steps or self.k)
 
     @property
-    def earlier_steps(self) -> int:
+    def earlier_steps(self) -> float:
         """Those of the finished updates."""
         return self._past.recipe_steps
 
     @property
     def is_damped(self) -> bool:
         return is_damped(self.optimizer, self.rule)
+
+    @property
+    def has_share_rule(self) -> bool:
+        return has_share_rule(self.optimizer, self.rule)
 
     @property
     def needs_own_step(self) -> bool:
@@ -112,6 +117,11 @@ class Accumulator:
         """Let the mean stand only for the steps that have been made, if more were merged."""
         self.k = min(self.k, self.steps)
         self._counts &= Counter(dict.fromkeys(self._counts, self.k))
+
+    def take(self, means: dict[Tensor, Tensor]) -> None:
+        """In place of a sum: the mean gradient of a part of a step."""
+        self.clear()
+        self.sums, self.k, self.weight, self._spare = means, 1, 1.0, {}
 
     def part(self) -> tuple[dict[Tensor, Tensor], float, float]:
         """The sums so far, their weight, and the factor that they have."""
@@ -186,7 +196,21 @@ class Accumulator:
                 with scaled(self.optimizer, self.rule, k, rates, self._past):
                     step()
 
-    def finish(self, k: int) -> None:
+    def update_for_share(
+        self, step: Callable[[], Any], k: float, square: float | None, clipping: Clipping | None
+    ) -> None:
+        """As `update`, where the sum is of micro-batches, and is one step or the share k of one."""
+        if k == 1:
+            step()
+            return
+        with for_share(self.optimizer, k, self._mean_rates(), self._past, clipping, square):
+            step()
+
+    def count_as(self, k: int) -> None:
+        """The mean is that of k steps, each of which has reached every weight."""
+        self.k, self._counts = k, Counter()
+
+    def finish(self, k: float) -> None:
         """After an update of k steps, ours or the optimizer's own."""
         self._past = self._past.after(k, len(self.optimizer.state))
         self._spare = {
@@ -200,10 +224,9 @@ class Accumulator:
     def saved_gradients(self) -> dict[int, Tensor]:
         return {i: local(p.grad) for i, p in enumerate(self.parameters()) if p.grad is not None}
 
-    def restore_gradients(self, saved: dict[int, Tensor]) -> None:
-        parameters = self.parameters()
-        for index, gradient in saved.items():
-            parameters[index].grad = _like(parameters[index], gradient, parameters[index].dtype)
+    def as_gradients(self, saved: dict[int, Tensor]) -> dict[Tensor, Tensor]:
+        every = self.parameters()
+        return {every[i]: _like(every[i], x, every[i].dtype) for i, x in saved.items()}
 
     def state_dict(self) -> dict[str, Any]:
         """This process's own. Its tensors are not copies."""

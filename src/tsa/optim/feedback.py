@@ -88,6 +88,7 @@ class Feedback:
         self._loss: Tensor | None = None
         # The weight and the `sketch` of its sum, about halfway through.
         self._part: tuple[float, Tensor] | None = None
+        self._whole: Tensor | None = None
         self._step: Step | None = None
         if self._probe:
             self._probe.forget_batches()
@@ -105,11 +106,26 @@ class Feedback:
         self._loss = loss if self._loss is None else self._loss + loss
 
     def note_part(
-        self, optimizer: Optimizer, sums: dict[Tensor, Tensor], weight: float, scale: Any = 1.0
+        self,
+        optimizer: Optimizer,
+        sums: dict[Tensor, Tensor],
+        weight: float,
+        scale: Any = 1.0,
+        less: dict[Tensor, Tensor] | None = None,
     ) -> None:
         """Measure the sum so far, if the schedule wants it. `scale` is a factor that it has."""
         if self.wants_part and weight:
-            self._part = (weight, sketch(optimizer, sums, self._ranks.device) / scale)
+            found = sketch(optimizer, sums, self._ranks.device)
+            found = found - sketch(optimizer, less, self._ranks.device) if less else found
+            self._part = (weight, found / scale)
+
+    def note_whole(self, optimizer: Optimizer, scale: float) -> None:
+        """Measure `grad` now, as it is to be clipped and its part was not."""
+        if self._part is not None:
+            self._whole = sketch(optimizer, gradients(optimizer), self._ranks.device) / scale
+
+    def forget_part(self) -> None:
+        self._part = self._whole = None
 
     def read(
         self,
@@ -137,7 +153,7 @@ class Feedback:
             values |= {"_has_loss": self._loss is not None, "_taken": self._taken}
             values["_loss"] = values.pop("_loss", 0.0)
         if savings := facts.pop("savings", None):
-            values["_per_update"] = savings.per_update
+            values |= {"_per_update": savings.per_update, "_further": savings.further_update}
         gradient: Any = None
         if schedule.reads_gradient:
             gradient = self._gradient()
@@ -153,7 +169,7 @@ class Feedback:
         if numbers.get("_has_loss", "_loss" in numbers):
             step.loss = numbers["_loss"] / weight
         if savings:
-            step.savings = Savings(numbers["_per_update"])
+            step.savings = Savings(numbers["_per_update"], 0.0, numbers["_further"])
         self._is_usable = all(map(math.isfinite, numbers.values()))
         if self._is_usable:
             step.gradient, step.products = gradient, numbers
@@ -246,7 +262,8 @@ class Feedback:
     def _split(
         self, optimizer: Optimizer, part_weight: float, part: Tensor, weight: float
     ) -> dict[str, Tensor | float]:
-        whole = sketch(optimizer, gradients(optimizer), self._ranks.device)
+        if (whole := self._whole) is None:
+            whole = sketch(optimizer, gradients(optimizer), self._ranks.device)
         # Other weights are trained now than halfway, or the part is from an older checkpoint.
         if part.shape != whole.shape:
             return {}

@@ -40,6 +40,8 @@ class TSAOptimizer(Optimizer):
         optimizer: your own.
         schedule: chooses k. None is `RecipeTSA()`.
         batch_size: the samples in one of your steps, over all processes. `batches` finds it out.
+        accumulate: the micro-batches in the step that your optimizer's settings are tuned for. Call
+            `step` after each, with its own mean loss, and accumulate nothing yourself.
         carry_over: a scaling rule, for an optimizer that has none. It is given a parameter group
             and k, and returns the settings that change.
         model: the module that is trained, with its DDP wrapper if it has one. With None it is
@@ -56,6 +58,7 @@ class TSAOptimizer(Optimizer):
         carry_over: Rule | None = None,
         model: nn.Module | None = None,
         verbose: bool = True,
+        accumulate: int = 1,
     ) -> None:
         if not isinstance(optimizer, Optimizer) or isinstance(optimizer, TSAOptimizer):
             raise InputError(
@@ -65,6 +68,7 @@ class TSAOptimizer(Optimizer):
         self.optimizer = optimizer
         self.schedule = copy.deepcopy(checked_options(schedule, carry_over, "TSAOptimizer"))
         self.batch_size = None if batch_size is None else count("batch_size", batch_size)
+        self.accumulate = count("accumulate", accumulate)
         self._rule, self._is_verbose = carry_over, verbose
         self._models = None if model is None else [model]
         self._session: Session | None = None
@@ -126,7 +130,9 @@ class TSAOptimizer(Optimizer):
         if self._has_scaler:
             session.note_scaler()
         samples = loop.samples * self._ranks.count * loop.is_iterating
-        session.before_batch(recipe, loop.steps_left, samples or recipe.batch_size)
+        session.before_batch(
+            recipe, loop.steps_left, samples or recipe.batch_size // self.accumulate
+        )
         # A loss scaler leaves these two for a fused optimizer.
         lent = {name: x for name, x in vars(self).items() if name in ("grad_scale", "found_inf")}
         with replaced(innermost(self.optimizer), **lent):
@@ -179,7 +185,11 @@ class TSAOptimizer(Optimizer):
         return getattr(self.optimizer, name)
 
     def __reduce__(self) -> Any:
-        options = {"batch_size": self.batch_size, "carry_over": self._rule}
+        options = {
+            "batch_size": self.batch_size,
+            "carry_over": self._rule,
+            "accumulate": self.accumulate,
+        }
         return _rebuilt, (self.optimizer, self.schedule, options, self.state_dict())
 
     def __repr__(self) -> str:
@@ -251,13 +261,16 @@ class TSAOptimizer(Optimizer):
     def _recipe(self) -> Recipe:
         """The user's run as it is now."""
         loop, processes = self._loop, dist.get_world_size() if _is_distributed() else 1
-        size = self.batch_size or loop.loader_size * loop.batches_per_step * processes
+        batches = loop.batches_per_step * self.accumulate
+        size = self.batch_size or loop.loader_size * batches * processes
         if not size:
             raise InputError(
                 "TSAOptimizer does not know how many samples a step has. Loop over "
                 "optimizer.batches(loader) with a loader of tensors, or give it batch_size."
             )
-        return Recipe(size, None, loop.length and math.ceil(loop.length / loop.batches_per_step))
+        return Recipe(
+            size, None, loop.length and math.ceil(loop.length / batches), True, self.accumulate
+        )
 
     def _attached(
         self, recipe: Recipe | None = None, unpads: bool | None = None, is_resumed: bool = False
@@ -274,6 +287,7 @@ class TSAOptimizer(Optimizer):
                 ranks,
                 self._models,
                 rule=self._rule,
+                accumulate=self.accumulate,
                 is_own_loop=True,
             )
             if not is_resumed:

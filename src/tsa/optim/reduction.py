@@ -42,7 +42,8 @@ class Reduction:
         self._accumulators: Sequence[Accumulator] = ()
         # Why every step is reduced; "" for nothing, and None before the first step.
         self._obstacle: str | None = None
-        self.is_local = self._is_held_back = False
+        self.is_local = self._is_forced = False
+        self._own_flag: bool | None = None
         self._is_edited = self._has_run = self._is_irregular = False
         self._passes = 0
         self._watched: Tensor | None = None
@@ -89,6 +90,10 @@ class Reduction:
             is_ready = self._has_run or not self._ddp.static_graph
             self.is_local = is_wanted and is_ready and self.may_wait
 
+    def force(self, is_needed: bool) -> None:
+        """Whether the coming pass must be reduced, though its step goes on."""
+        self._is_forced = is_needed
+
     def note_scaler(self) -> None:
         self._has_scaler = True
 
@@ -134,17 +139,17 @@ class Reduction:
     @torch._disable_dynamo
     def _before_forward(self, ddp: Any, *_: Any) -> None:
         """DDP decides in the forward pass whether the backward pass will reduce."""
-        if ddp.require_backward_grad_sync and torch.is_grad_enabled():
+        if (ddp.require_backward_grad_sync or self._is_forced) and torch.is_grad_enabled():
             if self._before_pass:
                 self.plan(self._before_pass())
             self._passes += 1
-            self._is_held_back = self.is_local
-            ddp.require_backward_grad_sync = not self.is_local
+            if ddp.require_backward_grad_sync == self.is_local:
+                self._own_flag, ddp.require_backward_grad_sync = self.is_local, not self.is_local
 
     @torch._disable_dynamo
     def _after_forward(self, ddp: Any, *_: Any) -> None:
-        if self._is_held_back:
-            ddp.require_backward_grad_sync, self._is_held_back = True, False
+        if self._own_flag is not None:
+            ddp.require_backward_grad_sync, self._own_flag = self._own_flag, None
 
     def _reduce(self, bucket: "_Bucket") -> Tensor:
         for hook, state in getattr(self._ddp, "_comm_hooks", []):

@@ -29,17 +29,20 @@ class Past(NamedTuple):
     """
 
     updates: int = 0
-    recipe_steps: int = 0
+    recipe_steps: float = 0
     usual_length: float = 0.0
     pace: float = 0.0
     trained: int = -1
 
-    def after(self, k: int, trained: int = -1) -> "Past":
+    def after(self, k: float, trained: int = -1) -> "Past":
         # It also falls slowly, or one short update at an epoch's end would start it afresh.
-        pace = min(max(k, self.pace / PACE_GROWTH**2), self.pace * PACE_GROWTH) or float(k)
+        pace = min(max(k, 1, self.pace / PACE_GROWTH**2), self.pace * PACE_GROWTH) or max(k, 1.0)
         usual_length = self.usual_length if k > 1 else 0.0
         trained = trained if self.trained in (0, trained) else -1
-        return Past(self.updates + 1, self.recipe_steps + k, usual_length, pace, trained)
+        # Shares of a step add up to whole steps only to rounding.
+        steps = self.recipe_steps + k
+        steps = round(steps) if math.isclose(steps, round(steps)) else steps
+        return Past(self.updates + 1, steps, usual_length, pace, trained)
 
 
 def linear_rule(group: Mapping[str, Any], k: int) -> dict[str, Any]:
@@ -165,7 +168,7 @@ def is_adaptive(optimizer: optim.Optimizer) -> bool:
 
 @contextmanager
 def scaled(
-    optimizer: optim.Optimizer, rule: Rule, k: int, rates: Sequence[Any], past: Past
+    optimizer: optim.Optimizer, rule: Rule, k: Any, rates: Sequence[Any], past: Past
 ) -> Iterator[None]:
     """Inside, the optimizer has the settings for k steps whose mean learning rates were `rates`."""
     changes = []

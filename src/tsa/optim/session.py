@@ -16,16 +16,18 @@ from torch.optim import Optimizer
 from tsa.errors import InputError
 from tsa.optim import saved_state
 from tsa.optim.accumulator import Accumulator
-from tsa.optim.feedback import Feedback, MeasuringProbe, is_plain_sgd, learning_rate
+from tsa.optim.feedback import Feedback, MeasuringProbe, gradients, is_plain_sgd, learning_rate
 from tsa.optim.reduction import Reduction
 from tsa.optim.scaling import Rule, is_adaptive
+from tsa.optim.shares import Clipping
+from tsa.optim.step_parts import StepParts
 from tsa.optim.stand_in import StandIn, innermost, is_dummy_step
 from tsa.optim.step_cost import StepCost
 from tsa.optim.summary import Summary
 from tsa.ranks import Ranks
 from tsa.schedules import AdaDamp, Constants, Recipe, RecipeTSA, Schedule, Setting, Step
 
-__all__ = ["Rule", "Session", "checked_options", "innermost", "is_dummy_step"]
+__all__ = ["Clipping", "Rule", "Session", "checked_options", "innermost", "is_dummy_step"]
 
 
 def checked_options(schedule: Schedule | None, rule: Rule | None, owner: str) -> Schedule:
@@ -47,6 +49,7 @@ class Session:
 
     A trainer calls `start` or `load_state_dict` once, `before_batch` before each forward pass,
     `after_step` after each step, `flush` wherever no update may stay open, and `close` at the end.
+    One that accumulates also calls `before_micro_batch` and `after_backward` for each micro-batch.
 
     With several optimizers each makes an update at its own k-th step. The schedule hears of those
     of the primary one, which is the first to step.
@@ -54,6 +57,9 @@ class Session:
     Args:
         models: the outermost modules, with their DDP wrapper if there is one.
         rule: the user's scaling rule, in place of the known ones.
+        scaler: the trainer's loss scaler. clipping: its own, which then acts on each update too.
+        may_be_edited: whether the user has code that runs between a backward pass and its step.
+        accumulate: the calls of `optimizer.step` that make one step of the user's recipe.
         probe: None where the model cannot be asked for other gradients.
         is_own_loop: whether nothing but `optimizer.step` tells where a step ends. The processes
             then meet only in that call and in DDP's forward pass, which none can leave out alone.
@@ -67,17 +73,26 @@ class Session:
         models: Sequence[nn.Module],
         *,
         rule: Rule | None = None,
-        has_scaler: bool = False,
+        scaler: Any = None,
+        clipping: Clipping | None = None,
+        may_be_edited: bool = False,
+        accumulate: int = 1,
         probe: MeasuringProbe | None = None,
         is_own_loop: bool = False,
     ) -> None:
         groups = [group for each in optimizers for group in each.param_groups]
         parameters = probe.parameters if probe else [p for g in groups for p in g["params"]]
         self._feedback = Feedback(schedule, ranks, parameters, probe)
-        self._reduction = Reduction(models, ranks, has_scaler, is_own_loop and self._before_pass)
+        self._reduction = Reduction(models, ranks, bool(scaler), is_own_loop and self._before_pass)
         self._cost = StepCost(ranks, models)
         self._schedule, self._ranks, self._rule = schedule, ranks, rule
-        self._is_own_loop = is_own_loop
+        self._is_own_loop, self._calls_per_step = is_own_loop, accumulate
+        self._scaler, self._clipping = scaler, clipping
+        has_hooks = any(
+            getattr(each, "_optimizer_step_pre_hooks", None) for each in map(innermost, optimizers)
+        )
+        self._parts = StepParts(ranks, clipping, may_be_edited or has_hooks)
+        self._has_warned = False
         self._accumulators: list[Accumulator] = []
         self._stand_ins: list[StandIn] = []
         self._primary_index: int | None = None
@@ -118,7 +133,7 @@ class Session:
     @property
     def batch_size(self) -> int:
         """Of the last update, or else of the first."""
-        planned = self._k * (self._recipe or self._proposed).batch_size
+        planned = self._k * (self._recipe or self._proposed).batch_size // self._calls_per_step
         return self._feedback.summary().last_batch_size or planned
 
     def metrics(self) -> dict[str, float]:
@@ -127,18 +142,23 @@ class Session:
     def summary(self, merged_steps: int = 0, notes: Sequence[str] = ()) -> Summary:
         """`notes` say why nothing was merged."""
         schedule, summary, found = self._schedule, self._feedback.summary(), []
+        steps = math.ceil(self._steps / self._calls_per_step)
         if self._obstacle:
             found.append(f"The batch could not grow: {self._obstacle}.")
-        elif summary.updates > 0.8 * self._steps > 0:
+        elif steps >= summary.updates > 0.8 * steps > 0:
             reason = f"{type(schedule).__name__} asked for no larger batch, or had no room for one"
             if isinstance(schedule, RecipeTSA):
-                savings = self._cost.savings(self._reduction.may_wait)
-                reason = schedule.restraint(self._steps, savings)
-            amount = "Few" if summary.updates < self._steps else "No"
-            found.append(f"{amount} updates were saved: {reason}.")
-        found += () if merged_steps or self._obstacle else notes
+                reason = schedule.restraint(steps, self._cost.savings(self._reduction.may_wait))
+            found.append(
+                f"{'Few' if summary.updates < steps else 'No'} updates were saved: {reason}."
+            )
+        if self._proposed.micro_batches > 1 and (reason := self._why_whole() or ""):
+            found.insert(0, f"The batch could not start small: {reason}.")
+        if isinstance(schedule, RecipeTSA) and (advice := schedule.advice(steps)):
+            found.append(advice)
+        found += () if merged_steps or self._obstacle or summary.updates > steps else notes
         found += self._reduction.notes()
-        return replace(summary, steps=self._steps, merged_steps=merged_steps, notes=tuple(found))
+        return replace(summary, steps=steps, merged_steps=merged_steps, notes=tuple(found))
 
     # A run
 
@@ -207,6 +227,36 @@ class Session:
             self._unit = (self._unit if self.open_steps else 0.0) or count
             self._weight = count / (self._unit or 1)
 
+    def before_micro_batch(self, place: int, count: int, is_last: bool) -> bool:
+        """Gives whether its gradient must be reduced, though the step goes on.
+
+        Args:
+            place: from 1. count: the micro-batches by which the step's losses are divided.
+        """
+        self._plan()
+        self._parts.note_place(place, count, is_last)
+        self._reduction.force(self._parts.is_due)
+        return bool(self._parts.size)
+
+    def after_backward(self) -> None:
+        """Of a micro-batch. It may make an update."""
+        parts, optimizer = self._parts, self._primary.optimizer
+        if self._k > 1:
+            return
+        if parts.is_halfway and self._feedback.wants_part and (found := gradients(optimizer)):
+            self._feedback.note_part(optimizer, found, parts.share, self._loss_scale(), parts.used)
+        if parts.is_last:
+            parts.watch(optimizer)
+        if parts.is_due or (parts.is_last and parts.is_cut):
+            # The last one is taken before the trainer clips it, and waits for the step.
+            self._primary.take(means := parts.unused(optimizer, self._loss_scale()))
+            if parts.is_due:
+                self._hand_over(round(parts.share * self._proposed.batch_size))
+                self._update(self._primary_index or 0, parts.share)
+                parts.note_update(optimizer, means)
+        elif parts.is_last and not self._feedback.wants_part:
+            self._feedback.note_whole(optimizer, self._loss_scale())
+
     def note_loss(self, loss: Tensor) -> None:
         """A part of the step's loss. A step with no items has none."""
         if self._weight:
@@ -220,6 +270,11 @@ class Session:
         has_stepped = self._has_stepped
         if must_have_stepped and not has_stepped and self._reduction.note_left_out():
             self._count(self._primary_index or 0)
+        if not has_stepped and self._k == 1:
+            self._feedback.forget_part()
+            if self._parts.is_cut:
+                self._primary.clear()
+        self._parts.end_step()
         self._reduction.after_step()
         self._feedback.note_samples(self._samples)
         self._weight, self._merged, self._samples, self._loss = 1.0, 1, 0, None
@@ -272,8 +327,8 @@ class Session:
         """As an update begins: whether k is over 1, or the schedule may raise it."""
         schedule, size = self._schedule, (self._recipe or self._proposed).batch_size
         has_room = schedule.largest_batch >= 2 * size and not self._obstacle
-        is_looking = schedule.reads_split and has_room and self._steps > 1
-        return self._primary.is_empty and (self._k > 1 or is_looking)
+        is_looking = schedule.keeps_recipe and schedule.reads_split and has_room and self._steps > 1
+        return self._primary.is_empty and not self._parts.size and (self._k > 1 or is_looking)
 
     @property
     def mergeable_steps(self) -> int:
@@ -330,6 +385,7 @@ class Session:
             "update": [*self._feedback.open_state(self._samples * is_within_step), self._loss],
             "recipe": self._recipe and list(astuple(self._recipe)),
             "unit": self._unit,
+            "parts": self._parts.state_dict(is_within_step, self._primary.parameters()),
             "cost": self._cost.state_dict(),
             "reduction": self._reduction.state_dict(),
             "partial": self._primary.saved_gradients() if is_within_step else {},
@@ -351,7 +407,10 @@ class Session:
         for accumulator, saved in zip(self._accumulators, own["accumulations"], strict=False):
             accumulator.load_state_dict(saved, self._schedule.accelerates)
         self._k, self._steps, self._weight, self._merged, self._primary_index = own["step"]
-        self._primary.restore_gradients(own.get("partial", {}))
+        for parameter, gradient in self._primary.as_gradients(own.get("partial", {})).items():
+            parameter.grad = gradient
+        if parts := own.get("parts"):
+            self._parts.load_state_dict(parts, self._primary.as_gradients(parts["step"][1]))
         self._loss = None if (loss := own["update"][3]) is None else loss.to(self._ranks.device)
         self._recipe, self._unit = own["recipe"] and Recipe(*own["recipe"]), own.get("unit", 0.0)
         self._is_agreed, self._may_be_cut_short = not self._primary.is_empty, self._ranks.count > 1
@@ -376,11 +435,37 @@ class Session:
         if recipe != self._recipe:
             self._recipe = recipe
             self._schedule.follow(recipe)
-        wanted = int(self._schedule.batch_size) // recipe.batch_size
-        if self._obstacle or any(each.needs_own_step for each in self._accumulators):
-            wanted = 1
+        size, calls = int(self._schedule.batch_size), self._calls_per_step
+        wanted, part = max(1, size // recipe.batch_size) * calls, self._part_for(size, recipe)
+        needs_own_step = any(each.needs_own_step for each in self._accumulators)
+        if self._obstacle or needs_own_step or self._parts.is_cut:
+            wanted = calls
+        if calls > 1:
+            wanted = part or wanted
+        self._parts.plan(part)
         self._k, self._is_agreed = int(max(1, min(wanted, steps_left))), True
         self._may_be_cut_short = self._ranks.count > 1 and not wanted < steps_left < math.inf
+
+    def _part_for(self, size: int, recipe: Recipe) -> int:
+        """The micro-batches of an update of that size, or 0 if it takes a step or more."""
+        least = recipe.batch_size // recipe.micro_batches
+        if size < least and not self._has_warned and self._ranks.rank == 0:
+            self._has_warned = True
+            reason = self._why_whole() or "an update takes at least one micro-batch on each process"
+            warnings.warn(
+                f"{type(self._schedule).__name__} asks for a batch of {size}, and gets {least}: "
+                f"{reason}.",
+                stacklevel=2,
+            )
+        part = max(1, size * recipe.micro_batches // recipe.batch_size)
+        return part if part < recipe.micro_batches and not self._obstacle else 0
+
+    def _why_whole(self) -> str | None:
+        if self._parts.is_edited:
+            return "your code edits a step's gradient, which an update inside the step would miss"
+        if not all(each.has_share_rule for each in self._accumulators):
+            return "the optimizer has no scaling rule for a share of a step"
+        return None
 
     def _has_new_size(self) -> bool:
         """A loop's second step may show that its first had fetched a batch ahead."""
@@ -389,13 +474,14 @@ class Session:
     def _agreed(self, recipe: Recipe, steps_left: float) -> tuple[Recipe, float]:
         """The largest batch size and the nearest ends, with what the optimizers say of them."""
         is_damped = all(each.is_damped for each in self._accumulators)
+        parts = 1 if recipe.micro_batches == 1 or self._why_whole() else recipe.micro_batches
         if self._ranks.count == 1:
-            return replace(recipe, is_damped=is_damped), steps_left
+            return replace(recipe, is_damped=is_damped, micro_batches=parts), steps_left
         never = 2**62
         ends = (int(min(x or never, never)) for x in (recipe.steps, recipe.epoch_steps, steps_left))
         size, *ends_found = self._ranks.most([recipe.batch_size, *(-end for end in ends)])
         steps, epoch_steps, left = (-end if -end < never else None for end in ends_found)
-        return Recipe(size, steps, epoch_steps, is_damped), left or math.inf
+        return Recipe(size, steps, epoch_steps, is_damped, parts), left or math.inf
 
     def _notice_join(self) -> None:
         """DDP's `join` counts the collectives of each iteration, so we can make none."""
@@ -433,8 +519,12 @@ class Session:
         self._primary_index = index if self._primary_index is None else self._primary_index
         if self._is_own_loop:
             self._plan()
+        if self._parts.is_cut:
+            return self._stand_ins[index].with_hooks(
+                partial(self._last_part, index), *args, **kwargs
+            )
         is_alone = accumulator.is_empty and not self._reduction.is_local and self._merged == 1
-        if is_alone and (self._k == 1 or self._is_last_step()):
+        if is_alone and self._calls_per_step == 1 and (self._k == 1 or self._is_last_step()):
             output = self._own_step(index, *args, **kwargs)
         else:
             output = self._stand_ins[index].with_hooks(partial(self._add, index), *args, **kwargs)
@@ -475,6 +565,14 @@ class Session:
             self._count(index)
         return loss
 
+    def _last_part(self, index: int, closure: Callable[[], Any] | None = None, **_: Any) -> Any:
+        with torch.enable_grad():
+            loss = closure and closure()
+        if not self._stand_ins[index].has_overflowed:
+            self._note_step(is_update=True)
+            self._update(index, self._parts.share)
+        return loss
+
     def _count(self, index: int) -> None:
         accumulator = self._accumulators[index]
         accumulator.count_step(self._k, self._reduction.is_local)
@@ -488,18 +586,30 @@ class Session:
 
     def _note_step(self, is_update: bool) -> None:
         self._steps, self._has_stepped = self._steps + 1, True
-        self._feedback.note_samples(self._samples)
-        self._samples = 0
-        if self._loss is not None:
-            factor = self._weight * self._merged
-            self._feedback.note_loss(self._loss if factor == 1 else self._loss * factor)
-        self._cost.end([each.optimizer for each in self._accumulators], self._merged, self._recipe)
+        self._hand_over(self._samples)
+        self._parts.check(self._primary.optimizer, self._loss_scale)
+        optimizers = [each.optimizer for each in self._accumulators]
+        self._cost.end(optimizers, self._merged / self._calls_per_step, self._recipe)
         self._reduction.note_step(is_update)
 
-    def _update(self, index: int) -> None:
+    def _hand_over(self, samples: int) -> None:
+        """The loss so far, and so many of the step's samples, go to the update under way."""
+        samples = min(samples, self._samples)
+        self._feedback.note_samples(samples)
+        self._samples -= samples
+        if (loss := self._loss) is not None:
+            factor, self._loss = self._weight * self._merged, None
+            self._feedback.note_loss(loss if factor == 1 else loss * factor)
+
+    def _loss_scale(self) -> float:
+        return self._scaler.get_scale() if self._scaler else 1.0
+
+    def _update(self, index: int, share: float | None = None) -> None:
+        """`share` is that of a step, for an update inside one."""
         accumulator, stand_in = self._accumulators[index], self._stand_ins[index]
-        weight, accelerates = accumulator.weight or 1.0, self._schedule.accelerates
-        accumulator.leave_out_uncounted()
+        weight, calls = share or accumulator.weight or 1.0, self._calls_per_step
+        if share is None:
+            accumulator.leave_out_uncounted()
         with stand_in.unobserved():
             self._reduction.average(accumulator)
             if not accumulator.sums:
@@ -507,23 +617,35 @@ class Session:
                 self._is_agreed = False
                 return
             with accumulator.mean_as_gradient():
-                k = accumulator.k
+                k: float = share or accumulator.k
+                if calls > 1:
+                    accumulator.count_as(max(1, round(accumulator.k / calls)))
+                    k = k / calls if self._parts.size else accumulator.k
                 square: Any = None
-                if accelerates and k > 1:
+                if (self._schedule.accelerates and k > 1) or (
+                    share and (self._clipping or self._scaler)
+                ):
                     square = accumulator.squared_length(self._ranks.device)
                 if index == (self._primary_index or 0):
                     square = self._read(accumulator, k, weight, square)
                 elif square is not None:
                     (square,) = self._ranks.mean_numbers([square])
-                accumulator.update(stand_in.own_step, square, self._recipe)
+                if share and self._scaler and not math.isfinite(square):
+                    return self._finish(index, 0)
+                if k < 1 or (k == 1 and calls > 1):
+                    accumulator.update_for_share(stand_in.own_step, k, square, self._clipping)
+                else:
+                    accumulator.update(stand_in.own_step, square, self._recipe)
             self._finish(index, k)
 
-    def _read(self, accumulator: Accumulator, k: int, weight: float, square: Any = None) -> Any:
+    def _read(self, accumulator: Accumulator, k: float, weight: float, square: Any = None) -> Any:
         """Tell the schedule of the update. `square` shares its one wait for the device."""
+        # DDP leaves a step's earlier micro-batches unreduced.
+        is_within_step = self._k == 1 and not self._feedback.is_sharded
         return self._feedback.read(
             accumulator.optimizer,
             weight,
-            accumulator.is_local,
+            accumulator.is_local or is_within_step,
             asked=square,
             recipe_steps=k,
             recipe_total=accumulator.earlier_steps + k,
@@ -531,10 +653,11 @@ class Session:
             savings=self._cost.savings(self._reduction.may_wait),
         )
 
-    def _finish(self, index: int, k: int) -> None:
+    def _finish(self, index: int, k: float) -> None:
+        """k is 0 for an update that was left out after an overflow."""
         self._accumulators[index].finish(k)
         if index == (self._primary_index or 0):
             self._is_agreed = False
-            self._feedback.finish()
+            self._feedback.finish(is_made=k > 0)
         else:
             self._feedback.note_other_update()

@@ -84,7 +84,7 @@ class StepCost:
             self._handle.remove()
             self._handle = None
 
-    def end(self, optimizers: list[Any], steps: int, recipe: Recipe | None) -> None:
+    def end(self, optimizers: list[Any], steps: float, recipe: Recipe | None) -> None:
         """After the forward passes of so many steps."""
         if self._handle is None or recipe is None:
             return
@@ -99,12 +99,15 @@ class StepCost:
             # This makes the saving right at k = 3, and too low beyond.
             adding += (1.5 * _ADDING + _OURS / 2) * one_pass
             trained += sum(sizes)
-        layers, multiply_adds = self._layers, self._multiply_adds / steps
+        layers, multiply_adds = self._layers / min(1, steps), self._multiply_adds / steps
         weights = {m: _matrix_size(m) for model in self._models for m in model.modules()}
         unseen = [size for module, size in weights.items() if size and module not in self._seen]
         if not layers or 2 * sum(unseen) > sum(weights.values()):
             # A compiled model shows no layers, and its frozen weights are multiplied too.
-            positions = self._positions or recipe.batch_size / ranks.count * _UNSEEN_POSITIONS
+            positions = (
+                self._positions / min(1, steps)
+                or recipe.batch_size / ranks.count * _UNSEEN_POSITIONS
+            )
             layers, multiply_adds = (
                 layers + len(unseen),
                 multiply_adds + (sum(unseen) or trained) * positions,
@@ -130,7 +133,8 @@ class StepCost:
             alone, merged = max(launch, arithmetic), max(launch / self._merged, arithmetic)
             reduce = max(0.0, reduce - 2 / 3 * alone)
         saved = optimizer - adding / self._merged + reduce * is_reduced_once + alone - merged
-        return Savings(max(0.0, saved) / (step + alone + optimizer + reduce))
+        further = (optimizer + adding + self._seconds[4]) / (step + alone)
+        return Savings(max(0.0, saved) / (step + alone + optimizer + reduce), 0.0, further)
 
     def _count(self, module: nn.Module, _inputs: Any, output: Any) -> None:
         if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():

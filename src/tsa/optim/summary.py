@@ -59,6 +59,7 @@ class Summary:
     def _gains(self) -> list[str]:
         saved = self.steps - self.updates
         gains = {
+            f"The batch started small, for {-saved:,} more updates from the same samples": -saved,
             f"{self.skipped:.0%} of the linear layers' work was skipped as padding": self.skipped,
             f"{saved:,} of {self.steps:,} updates were saved": saved,
             f"{self.merged_steps:,} steps shared their forward passes": self.merged_steps,

@@ -39,12 +39,14 @@ class Recipe:
         steps: the steps in the whole run, if that is known.
         epoch_steps: those in an epoch, if that is known. An epoch's end cuts an update short.
         is_damped: whether an update of several steps can have a strong Nesterov momentum.
+        micro_batches: those of a step, if an update can follow each; and else 1.
     """
 
     batch_size: int
     steps: int | None = None
     epoch_steps: int | None = None
     is_damped: bool = True
+    micro_batches: int = 1
 
 
 @dataclass(frozen=True)
@@ -109,10 +111,12 @@ class Savings:
         per_update: what is paid once an update, and so shrinks as 1/k: the optimizer's step, the
             all-reduce and, where batches are merged, the fixed cost of a forward pass.
         padding: is ignored, as padding is skipped at any k.
+        further_update: what an update inside a step would add, as a share of a step's time.
     """
 
     per_update: float
     padding: float = 0.0
+    further_update: float = 0.0
 
 
 @dataclass(slots=True)
@@ -129,7 +133,7 @@ class Step:
             `keep_recipe` each step's part has been clipped, and else none has.
         noise: only for a schedule that `reads_noise`, and a batch of two samples or more.
         probe: as in `Setting`.
-        recipe_steps: under `keep_recipe`, the k steps that the update took in.
+        recipe_steps: under `keep_recipe`, the k steps that the update took in, or its share of one.
         recipe_total: their running total, these included.
         recipe_rate: under `keep_recipe`, the mean of the user's own learning rate over those.
         split: only for a schedule that `reads_split`, and an update of several forward passes.
@@ -146,8 +150,8 @@ class Step:
     gradient: Vector | None = None
     noise: GradientNoise | None = None
     probe: Probe | None = None
-    recipe_steps: int = 1
-    recipe_total: int = 0
+    recipe_steps: float = 1
+    recipe_total: float = 0
     recipe_rate: float = float("nan")
     split: GradientSplit | None = None
     products: dict[str, float] | None = None

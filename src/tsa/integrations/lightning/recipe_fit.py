@@ -12,14 +12,14 @@ from tsa.batches import row_count, stated_batch_size
 from tsa.integrations.judges import judge_progress
 from tsa.integrations.lightning.batch_feed import BatchFeed
 from tsa.integrations.lightning.fit import Fit
-from tsa.integrations.lightning.hooks import defines
+from tsa.integrations.lightning.hooks import EMPTY_HOOKS_IN, defines, home_of
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
 from tsa.integrations.lightning.lookahead import Item
 from tsa.integrations.lightning.merging.check import MergeCheck
 from tsa.integrations.lightning.merging.merger import Merger
 from tsa.integrations.lightning.upcoming import draws_of
 from tsa.optim import saved_state
-from tsa.optim.session import Session
+from tsa.optim.session import Clipping, Session
 from tsa.optim.summary import Summary
 from tsa.resizing.layout import Layout
 from tsa.schedules import Recipe
@@ -123,13 +123,18 @@ class RecipeFit(Fit):
         self._read_loader_size()
         trainer, options, scaler = self.trainer, self.options, self._scaler()
         self._make_probe(Layout(self._size, ranks.rank, ranks.count))
+        is_by_value = trainer.gradient_clip_algorithm == "value"
+        limit = trainer.gradient_clip_val
+        clipping = Clipping(limit, is_by_value) if limit else None
         self.session = session = Session(
             trainer.optimizers,
             self.schedule,
             ranks,
             [trainer.strategy.model],
             rule=options.carry_over,
-            has_scaler=scaler is not None,
+            scaler=scaler,
+            clipping=clipping,
+            may_be_edited=self._sees_gradient(),
             probe=self.probe,
         )
         access.undo.callback(session.close)
@@ -143,13 +148,8 @@ class RecipeFit(Fit):
             return
         own = self._own_state or state["processes"][ranks.rank % len(state["processes"])]
         if access.module.automatic_optimization:
-            scale, is_by_value = (
-                scaler.get_scale() if scaler else 1,
-                trainer.gradient_clip_algorithm == "value",
-            )
-            own = saved_state.unscaled_and_clipped(
-                own, scale, trainer.gradient_clip_val, is_by_value
-            )
+            scale = scaler.get_scale() if scaler else 1
+            own = saved_state.unscaled_and_clipped(own, scale, limit, is_by_value)
         session.load_state_dict(state, own if self._own_state else own | {"partial": {}})
         self.merger.load_state_dict(own["merger"])
         if not self._is_closed:
@@ -159,6 +159,13 @@ class RecipeFit(Fit):
         module, schedulers = self.access.module, self.trainer.lr_scheduler_configs
         found = (*self.trainer.callbacks, module, *vars(module).values())
         return judge_progress([*found, *(config.scheduler for config in schedulers)])
+
+    def _sees_gradient(self) -> bool:
+        module, hook = self.access.module, "on_before_optimizer_step"
+        own = (hook, "configure_gradient_clipping", "optimizer_step", "optimizer_zero_grad")
+        homes = (home_of(callback, hook) for callback in self.trainer.callbacks)
+        is_hooked = not all(home.endswith(EMPTY_HOOKS_IN) for home in homes)
+        return is_hooked or any(defines(module, name) for name in own)
 
     def _flush(self) -> None:
         """Through the module's `optimizer_step`, which may put a constraint on the weights."""
@@ -187,9 +194,8 @@ class RecipeFit(Fit):
         if trainer.max_steps > 0:
             # Lightning counts the steps of every optimizer.
             limits.append(math.ceil(trainer.max_steps / len(trainer.optimizers)))
-        return Recipe(
-            self._size * each * trainer.world_size, min(limits, default=None), epoch_steps
-        )
+        size = self._size * each * trainer.world_size
+        return Recipe(size, min(limits, default=None), epoch_steps, micro_batches=each)
 
     def _steps_left(self, is_last: bool) -> float:
         """Until the end of the epoch or of the run, or until something judges the weights."""
@@ -254,7 +260,13 @@ class RecipeFit(Fit):
         samples = self.trainer.world_size * (rows if self._counts_rows else self._size)
         left = self._steps_left(first[0].is_last)
         self.session.before_batch(self._recipe(), left, samples, batch=first[0].batch)
-        self.merger.prepare(upcoming, self.access.steps_in_epoch() % each, each)
+        taken = self.access.steps_in_epoch()
+        if each > 1:
+            is_last = first[0].is_last or taken + 1 == self.trainer.num_training_batches
+            self.session.before_micro_batch(
+                taken % each + 1, each, is_last or taken % each + 1 == each
+            )
+        self.merger.prepare(upcoming, taken % each, each)
         self._item = item = upcoming.waiting.popleft()
         return item.batch, item.is_last
 
@@ -292,4 +304,6 @@ class RecipeFit(Fit):
             self.session.note_loss(loss.mean() if loss.dim() else loss)
 
         self.merger.backward(backward, loss)
+        if self.trainer.accumulate_grad_batches > 1:
+            self.session.after_backward()
         return loss.detach()

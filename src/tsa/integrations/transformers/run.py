@@ -14,7 +14,7 @@ from transformers import Trainer, TrainerCallback
 from tsa.batches import row_count, stated_batch_size, stated_length
 from tsa.integrations.judges import judge_progress
 from tsa.optim import saved_state
-from tsa.optim.session import Rule, Session
+from tsa.optim.session import Clipping, Rule, Session
 from tsa.optim.summary import Summary
 from tsa.ranks import Ranks
 from tsa.schedules import Recipe, Schedule
@@ -64,7 +64,9 @@ class Run(TrainerCallback):
         self._size //= ranks.count if trainer.accelerator.split_batches else 1
         each, batches = args.gradient_accumulation_steps, stated_length(self._loader)
         epoch_steps = math.ceil(batches / each) if batches else None
-        self._recipe = Recipe(self._size * each * ranks.count, state.max_steps, epoch_steps)
+        self._recipe = Recipe(
+            self._size * each * ranks.count, state.max_steps, epoch_steps, micro_batches=each
+        )
         judges = [*trainer.callback_handler.callbacks, trainer.lr_scheduler]
         is_judged = args.metric_for_best_model or state.is_hyper_param_search
         self._is_judged = not ranks.all(not (is_judged or judge_progress(judges)))
@@ -78,7 +80,9 @@ class Run(TrainerCallback):
             ranks,
             [trainer.model_wrapped],
             rule=self._rule,
-            has_scaler=trainer.accelerator.scaler is not None,
+            scaler=trainer.accelerator.scaler,
+            clipping=Clipping(args.max_grad_norm) if args.max_grad_norm else None,
+            may_be_edited=self._sees_gradient(),
         )
         # Each step of a checkpoint that the plain Trainer wrote was an update.
         self._session.start(self._recipe, steps=state.global_step)
@@ -124,13 +128,25 @@ class Run(TrainerCallback):
         self._session.follow([self.trainer.optimizer])
         items = samples if items is None else items
         self._session.before_batch(self._recipe, self._steps_left(), samples, items, batches)
-        self._is_within_step = True
+        self._is_within_step, self._place, self._count = True, 0, len(batches)
 
-    def note_loss(self, loss: torch.Tensor) -> None:
+    def before_micro_batch(self, model: Any) -> None:
+        if self._recipe.micro_batches > 1 and self._is_within_step:
+            self._place += 1
+            is_last = self._place == self._count
+            needs_gradient = self._session.before_micro_batch(self._place, self._count, is_last)
+            if needs_gradient and hasattr(model, "set_requires_gradient_sync"):
+                # Until FSDP2 has reduced a gradient, no process has its shard.
+                model.set_requires_gradient_sync(True)
+
+    def after_micro_batch(self, loss: torch.Tensor) -> None:
         self._session.note_loss(loss)
+        if self._recipe.micro_batches > 1 and self._is_within_step:
+            self._session.after_backward()
 
     def complete(self, logs: dict[str, float]) -> None:
         logs |= {"batch_size": self._session.batch_size, "updates": self._session.updates}
+        logs |= {name: x for name, x in self._session.metrics().items() if name == "noise_scale"}
 
     def save(self, folder: str) -> None:
         """Each process writes a file of its own, and optimizer.pt stays the plain Trainer's."""
@@ -147,6 +163,14 @@ class Run(TrainerCallback):
         if self._randomness[1] is not None:
             self._reread = min(count, self.trainer.args.gradient_accumulation_steps + 1)
         return count - self._reread
+
+    def _sees_gradient(self) -> bool:
+        """A callback, or a subclass's method, that runs between a backward pass and its step."""
+        hooks = ("on_substep_end", "on_pre_optimizer_step", "training_step", "_clip_grad_norm")
+        owners = (self.trainer, *self.trainer.callback_handler.callbacks)
+        found = (getattr(owner, hook, None) for owner in owners for hook in hooks)
+        homes = (getattr(each, "__module__", "") for each in found if each is not None)
+        return not all(home.startswith(("transformers.", "tsa.")) for home in homes)
 
     def _resume(self) -> None:
         trainer, ranks, recipe = self.trainer, self.ranks, self._recipe

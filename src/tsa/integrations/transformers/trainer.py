@@ -148,9 +148,11 @@ class TSATrainerMixin(_Base):
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
+        if self._tsa_run is not None:
+            self._tsa_run.before_micro_batch(model)
         loss = super().training_step(model, inputs, num_items_in_batch)
         if self._tsa_run is not None:
-            self._tsa_run.note_loss(loss)
+            self._tsa_run.after_micro_batch(loss)
         return loss
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:

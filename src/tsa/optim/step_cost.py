@@ -40,6 +40,8 @@ class _Prices(NamedTuple):
 _CPU = _Prices(2.3e-4, 8e-5, 8e-11, 3e-9, 1.7e-6, 1.3e-10, 4e-9)
 _GPU = _Prices(5e-4, 1.5e-4, 5e-14, 1e-11, 3e-7, 2.7e-12, 1.5e-11)
 _BETWEEN_NODES = 8
+# Seconds that our own code takes for an update, whatever the device and the model.
+_BOOKKEEPING = 1.5e-3
 # Passes over the weights: of AdamW, fused or not; of SGD and its momentum; of adding a gradient to
 # the sum; and of what an update does besides the optimizer's step.
 ADAMW_PASSES, _FUSED, _SGD, _MOMENTUM, _ADDING, _OURS = 18, 7, 3, 5, 3, 6
@@ -133,7 +135,7 @@ class StepCost:
             alone, merged = max(launch, arithmetic), max(launch / self._merged, arithmetic)
             reduce = max(0.0, reduce - 2 / 3 * alone)
         saved = optimizer - adding / self._merged + reduce * is_reduced_once + alone - merged
-        further = (optimizer + adding + self._seconds[4]) / (step + alone)
+        further = (optimizer + adding + self._seconds[4] + _BOOKKEEPING) / (step + alone)
         return Savings(max(0.0, saved) / (step + alone + optimizer + reduce), 0.0, further)
 
     def _count(self, module: nn.Module, _inputs: Any, output: Any) -> None:

@@ -15,7 +15,7 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 
 from tsa import InputError
 from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
-from tsa.schedules import Constant
+from tsa.schedules import Constant, RecipeTSA
 
 
 class TSASFTTrainer(TSATrainerMixin, trl.SFTTrainer): ...
@@ -51,9 +51,9 @@ class PlainSharded(Sharding, hf.Trainer): ...
 
 
 def sharded(folder):
-    def run(kind=Sharded, dropout=0.0, settings=None, **options):
+    def run(kind=Sharded, dropout=0.0, settings=None, task="causal", **options):
         settings = {"ddp_backend": "gloo", **(settings or {})}
-        trainer = trained(folder, "causal", kind, dropout, settings, **options)
+        trainer = trained(folder, task, kind, dropout, settings, **options)
         return torch.cat([p.detach().full_tensor().flatten() for p in trainer.model.parameters()])
 
     four, saving = {"schedule": Constant(8 * N)}, {"save_strategy": "steps", "save_steps": 2}
@@ -61,6 +61,9 @@ def sharded(folder):
         "k=1": (run(dropout=0.1, schedule=Constant()), run(PlainSharded, 0.1)),
         "k=4": (run(settings=sgd(), **four), run(PlainSharded, settings=sgd(4))),
     }
+    inside = {"settings": sgd() | {"gradient_accumulation_steps": 2}, "schedule": Constant(2 * N)}
+    halved = sgd() | {"learning_rate": 0.01}
+    found["inside"] = run(task="sentences", **inside), run(PlainSharded, 0, halved, "sentences")
     for name, options in (("default", {"schedule": Accelerated(4)}), ("resumed", four)):
         whole = run(dropout=0.1, settings=saving, **options)
         found[name] = run(dropout=0.1, resume=folder / "checkpoint-6", **options), whole
@@ -93,6 +96,10 @@ def main(folder):
     for task in ("causal", "sentences"):
         run(f"{task} large", task, hf.Trainer, settings=sgd(4))
         run(task, task, settings=sgd(), **four)
+    accumulating = sgd() | {"gradient_accumulation_steps": 2}
+    run("inside", "sentences", settings=accumulating, schedule=Constant(2 * N))
+    run("inside large", "sentences", hf.Trainer, settings=sgd() | {"learning_rate": 0.01})
+    run("starts small", settings=accumulating, schedule=RecipeTSA(1e-3))
     apart = {"average_tokens_across_devices": False}
     run("apart", settings=sgd() | apart | {"max_grad_norm": 0.1}, **four)
     run("plain", "causal", hf.Trainer, 0.1, settings={})

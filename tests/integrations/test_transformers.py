@@ -590,6 +590,7 @@ def test_fsdp2_takes_the_plain_trainers_steps_and_resumes(ranks):
         for name in ("k=1", "resumed", "default", "unsaved"):
             assert torch.equal(*found[name]), name
         assert_close(*found["k=4"])
+        assert_close(*found["inside"])
         # Other processes can go on from an update's end, and only from there.
         assert_close(found[4], found["resumed"][1])
         assert "sharded over 4 processes, but this run has 2" in found[6]
@@ -605,7 +606,7 @@ def test_two_processes_under_torchrun(ranks):
     assert "DDP reduced at every step: the gradient is clipped" in first["clipped"]["summary"]
     assert torch.equal(first["k=1"]["weights"], first["plain"]["weights"])
     assert torch.equal(first["resumed"]["weights"], first["whole"]["weights"])
-    for name in ("causal", "sentences", "unreduced", "sft"):
+    for name in ("causal", "sentences", "unreduced", "sft", "inside"):
         ours, large = first[name], first[f"{name} large"]
         assert_close(ours["weights"], large["weights"], msg=lambda m, name=name: f"{name}: {m}")
 

@@ -10,10 +10,10 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 LEAST_SAVING = 0.1
 """The batch grows past the user's only where updates take this share of the time."""
-HEADROOM = 1.5
-"""k is at most this times the highest rate so far over the present one, or else"""
-NOISY = 8
-"""the noise scale over this: growth is free once the rate has fallen, or far under that scale."""
+HEADROOM, NOISY = 1.5, 8
+"""Growth is free once the rate has fallen, or far under the noise scale: see `RecipeTSA`."""
+UNDAMPED = 4
+"""Without a strong momentum larger steps overshoot, as if the noise scale were this much lower."""
 LEAST_UPDATES = 8
 """The run so far, and an epoch, keep so many updates."""
 GROWTH = 1 / 4
@@ -34,7 +34,8 @@ class RecipeTSA(WholeStepSchedule):
         k = √(haste · p · B).
 
     k is under 1 only where the user accumulates gradients. It is over 1 only where that saves time
-    and costs no loss: it stays under haste · max(1.5 · highest rate / present rate, B / 8).
+    and costs no loss: with d the highest rate so far over the present one, it stays under
+    haste · max(1.5 · min(d, B), B / 8).
 
     Examples:
         >>> light, heavy = Savings(per_update=0.5), Savings(per_update=0.03)
@@ -113,7 +114,10 @@ class RecipeTSA(WholeStepSchedule):
         if step.recipe_rate > 0:
             self.peak_rate = max(self.peak_rate, step.recipe_rate)
             self.decay = self.peak_rate / step.recipe_rate
-        self.reads_split = self.waited + 1 >= PAUSE or self.measurements < MEMORY
+        # With nothing to split, a measurement takes an update of two steps, which a recipe feels.
+        is_dear = self.k < 2 and self.micro_batches == 1
+        is_due = self.waited + 1 >= PAUSE * (4 if is_dear else 1)
+        self.reads_split = is_due or self.measurements < (1 if is_dear else MEMORY)
         if not self.haste:
             return
         savings = step.savings or Savings(per_update=1.0)
@@ -139,8 +143,8 @@ class RecipeTSA(WholeStepSchedule):
             return "an update never spans two epochs, and these have only a few steps"
         if savings and savings.per_update * self.haste < LEAST_SAVING:
             return (
-                f"they take only about {savings.per_update:.1%} of the time, so fewer would save "
-                "next to nothing"
+                f"fewer would save at most {savings.per_update:.0%} of the time, net of summing "
+                "the gradients"
             )
         if not (savings and self.is_worth(2, math.inf, done // 2, savings)):
             return "the run is too short for fewer updates to pay"
@@ -187,7 +191,8 @@ class RecipeTSA(WholeStepSchedule):
         if savings.per_update * self.haste < LEAST_SAVING:
             return 1.0
         price = savings.per_update / max(1e-3, 1 - savings.per_update)
-        free = max(HEADROOM * self.decay, scale / NOISY)
+        scale /= 1 if self.is_damped else UNDAMPED
+        free = max(HEADROOM * min(self.decay, scale), scale / NOISY)
         room = min(done, self.epoch_steps or done) / LEAST_UPDATES
         return min(math.sqrt(self.haste * price * scale), self.haste * min(free, room))
 

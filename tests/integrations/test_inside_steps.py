@@ -1,0 +1,288 @@
+"""Updates inside a step, against a plain run at the smaller batch with its settings scaled."""
+
+import gc
+import os
+import warnings
+from functools import partial
+from unittest import mock
+
+import pytest
+import pytorch_lightning as pl
+import tiny_transformers as tiny
+import torch
+import transformers as hf
+from accelerate.state import AcceleratorState, GradientState
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.plugins import MixedPrecision
+from recipes import Diary, N, batches, keeping, one_cycle, train
+from toys import Net, Points, loader
+
+from tsa import InputError, TSABatchCallback, TSAOptimizer
+from tsa.schedules import Constant, Milestones, RecipeTSA
+
+assert_close = partial(torch.testing.assert_close, atol=1e-5, rtol=0)
+FOUR = {"accumulate_grad_batches": 4, "max_epochs": 2}
+
+
+def in_order(size=N):
+    return partial(loader, Points(64), size, shuffle=False)
+
+
+def adamw(share=1.0, kind=torch.optim.AdamW, **options):
+    """For a batch that is `share` of the one that the settings are tuned for."""
+    root = share**0.5
+    settings = {"betas": (0.9, 0.99**share), "eps": 1e-3 / root, "weight_decay": 0.1 * root}
+    return partial(kind, lr=0.02 * root, **settings | options)
+
+
+def sgd(share=1.0):
+    return partial(torch.optim.SGD, lr=0.2 * share, momentum=0.9, weight_decay=0.01)
+
+
+def rmsprop(share=1.0):
+    return partial(
+        torch.optim.RMSprop, lr=0.01 * share**0.5, alpha=0.9**share, eps=0.01 / share**0.5
+    )
+
+
+def coupled_adam(share=1.0):
+    return adamw(share, torch.optim.Adam, weight_decay=0.1)
+
+
+@pytest.mark.parametrize("optimizer", [adamw, sgd, rmsprop, coupled_adam])
+@pytest.mark.parametrize(("parts", "clip"), [(1, None), (2, 0.2)])
+def test_in_lightning_it_is_a_run_at_the_smaller_batch(optimizer, parts, clip):
+    share, callback = parts / 4, keeping(parts * N)
+    ours = train(callback, Net(0, optimizer()), in_order(), gradient_clip_val=clip, **FOUR)
+    small = {"gradient_clip_val": clip and clip / share**0.5, "max_epochs": 2}
+    theirs = train(None, Net(0, optimizer(share)), in_order(parts * N), **small)
+    assert_close(ours.weights(), theirs.weights())
+    assert (ours.trainer.global_step, callback.updates) == (8, 32 // parts)
+
+
+def in_own_loop(optimizer, size=N, every=1, **options):
+    module = Net()
+    optimizer, loaded = optimizer(module.parameters()), in_order(size)()
+    optimizer = TSAOptimizer(optimizer, verbose=False, **options) if options else optimizer
+    for _ in range(2):
+        for number, batch in enumerate(optimizer.batches(loaded) if options else loaded, 1):
+            (module.loss(batch) / every).backward()
+            if number % every == 0:
+                optimizer.step()
+                optimizer.zero_grad()
+    return module.weights(), optimizer
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_in_a_loop_it_is_a_run_at_the_smaller_batch(parts):
+    ours, optimizer = in_own_loop(adamw(), schedule=Constant(parts * N), accumulate=4)
+    assert_close(ours, in_own_loop(adamw(parts / 4), parts * N)[0])
+    assert (optimizer.summary.steps, optimizer.updates) == (8, 32 // parts)
+
+
+def test_in_a_loop_a_larger_size_takes_whole_steps():
+    ours, _ = in_own_loop(adamw(), schedule=Constant(8 * N), accumulate=4)
+    assert_close(ours, in_own_loop(adamw(), 4 * N, schedule=Constant(8 * N))[0])
+
+
+def test_in_a_loop_no_haste_is_the_accumulating_loop_and_measures_its_noise():
+    ours, optimizer = in_own_loop(adamw(), schedule=RecipeTSA(haste=0), accumulate=4)
+    assert torch.equal(ours, in_own_loop(adamw(), every=4)[0])
+    assert "the noise scale is about" in str(optimizer.summary)
+
+
+@pytest.mark.parametrize("accumulate", [0, 1.5, "8"])
+def test_a_count_of_micro_batches_that_is_none_is_refused(accumulate):
+    with pytest.raises(InputError, match="accumulate"):
+        TSAOptimizer(adamw()(Net().parameters()), accumulate=accumulate)
+
+
+def test_a_table_ramps_up_to_the_users_batch_and_past_it():
+    class Sizes(pl.Callback):
+        def on_train_batch_end(self, *_):
+            if update := callback.last_update:
+                sizes[update.number] = update.batch_size
+
+    table, sizes = Milestones([[0, N], [16, 2 * N], [48, 4 * N], [64, 8 * N]]), {}
+    callback = TSABatchCallback(table, keep_recipe=True)
+    train(callback, Net(0, adamw()), in_order(), others=[Sizes()], **FOUR)
+    assert [*sizes.values()] == [N] * 4 + [2 * N] * 4 + [4 * N] + [8 * N] * 2
+
+
+def test_hooks_and_schedulers_run_as_they_did_and_see_the_whole_steps_gradient():
+    class Reading(Net):
+        def on_before_optimizer_step(self, optimizer):
+            self.norms.append(self.net[0].weight.grad.norm().item())
+
+    def run(callback, optimizer):
+        diary, module = Diary(), Reading(0, optimizer)
+        module.norms = []
+        train(callback, module, val=loader(), others=[diary], gradient_clip_val=0.1, **FOUR)
+        return diary.entries, module.norms
+
+    assert run(callback := keeping(N), one_cycle)[0] == run(None, one_cycle)[0]
+    # The first step is whole, as it shows that the hook only reads.
+    assert callback.updates == 1 + 2 * 13 - 4
+    still = partial(torch.optim.SGD, lr=0.0)
+    assert run(keeping(N), still)[1] == run(None, still)[1]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [lambda p: p.grad.zero_(), lambda p: p.grad.data.mul_(0.5), lambda p: setattr(p, "grad", None)],
+)
+@pytest.mark.parametrize("clip", [None, 0.05])
+def test_a_run_that_edits_its_gradient_keeps_whole_steps_and_is_told_so_once(edit, clip):
+    class Editing(Net):
+        def on_before_optimizer_step(self, optimizer):
+            edit(self.net[0].bias)
+
+    with pytest.warns(UserWarning, match="your code edits a step's gradient") as caught:
+        ours = train(keeping(N), Editing(0, adamw()), gradient_clip_val=clip, **FOUR)
+    assert sum("asks for a batch" in str(each.message) for each in caught) == 1
+    theirs = train(None, Editing(0, adamw()), gradient_clip_val=clip, **FOUR)
+    assert torch.equal(ours.weights(), theirs.weights())
+
+
+def test_a_size_under_one_micro_batch_is_said_once():
+    with pytest.warns(UserWarning, match="asks for a batch of 2, and gets 4") as caught:
+        train(keeping(2), **FOUR)
+    assert sum("asks for a batch" in str(each.message) for each in caught) == 1
+
+
+def test_no_haste_has_the_users_bits_and_logs_the_noise_scale(tmp_path):
+    options = {"gradient_clip_val": 0.1, "log_every_n_steps": 1, **FOUR}
+    callback, logger = TSABatchCallback(RecipeTSA(haste=0)), CSVLogger(tmp_path)
+    ours = train(callback, Net(0.2, one_cycle), logger=logger, **options)
+    assert torch.equal(ours.weights(), train(None, Net(0.2, one_cycle), **options).weights())
+    assert "noise_scale" in logger.experiment.metrics_keys
+    assert "Your batch of 16 looks" in str(callback.summary)
+
+
+class Noisy(pl.LightningModule):
+    """A sample's gradient is the sample."""
+
+    def __init__(self):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.zeros(2000))
+
+    def training_step(self, batch, index):
+        return (batch @ self.weights).mean()
+
+    def configure_optimizers(self):
+        return torch.optim.AdamW(self.parameters(), 1e-4)
+
+
+@pytest.mark.parametrize("haste", [0, 1e-3])
+@pytest.mark.parametrize("clip", [None, 1.0])
+def test_the_noise_scale_is_the_samples_variance_over_the_signal(haste, clip):
+    torch.manual_seed(0)
+    data = partial(torch.utils.data.DataLoader, 1 + 24**0.5 * torch.randn(960, 2000), N)
+    callback = TSABatchCallback(RecipeTSA(haste))
+    train(callback, Noisy(), data, accumulate_grad_batches=8, max_epochs=1, gradient_clip_val=clip)
+    assert callback.schedule.metrics()["noise_scale"] == pytest.approx(24, rel=0.1)
+    assert (callback.updates > 30) == bool(haste)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_loss_scaler_changes_nothing_but_for_its_overflows(fused):
+    class Overflowing(Net):
+        def training_step(self, batch, batch_idx):
+            with torch.autocast("cpu", enabled=False):
+                loss = super().training_step(batch, batch_idx)
+            return loss * (torch.inf if batch_idx == self.overflow else 1)
+
+    def run(is_scaled, overflow=None):
+        scaler, callback = torch.amp.GradScaler("cpu", init_scale=256.0), keeping(N)
+        plugins = [MixedPrecision("16-mixed", "cpu", scaler)] * is_scaled
+        module = Overflowing(0, adamw(fused=fused))
+        module.overflow = overflow
+        clip = None if fused else 0.2
+        train(callback, module, in_order(), plugins=plugins, gradient_clip_val=clip, **FOUR)
+        return module.weights(), callback.updates
+
+    assert_close(run(True)[0], run(False)[0])
+    weights, updates = run(True, overflow=5)
+    # The rest of that step is left out, in each epoch.
+    assert weights.isfinite().all() and updates == 32 - 2 * 3
+
+
+@pytest.mark.parametrize("schedule", [Milestones([[0, N], [40, 3 * N]]), RecipeTSA(1e-3)])
+def test_lightning_resumes_bit_for_bit_from_amid_a_step(tmp_path, schedule):
+    class Saver(pl.Callback):
+        def on_train_batch_end(self, trainer, module, outputs, batch, index):
+            if trainer.current_epoch == 0 and index == 5:
+                trainer.save_checkpoint(tmp_path / "amid.ckpt")
+
+    def run(**options):
+        callback = TSABatchCallback(schedule, keep_recipe=True)
+        module = train(callback, Net(0.2, one_cycle), batches, **FOUR, **options)
+        return module.weights(), callback.updates
+
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=3, save_top_k=-1)
+    weights, updates = run(others=[Saver(), saver], enable_checkpointing=True)
+    assert updates > 8
+    for name in ("amid", "step=3"):
+        again, count = run(ckpt_path=tmp_path / f"{name}.ckpt")
+        assert torch.equal(again, weights) and count == updates, name
+
+
+@pytest.fixture
+def tidy(monkeypatch):
+    monkeypatch.setattr(gc, "collect", lambda *_: 0)
+    with mock.patch.dict(os.environ):
+        yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+
+
+def test_in_the_trainer_it_is_a_run_at_the_smaller_batch(tmp_path, tidy):
+    def settings(share):
+        root = share**0.5
+        own = {"learning_rate": 0.01 * root, "adam_beta2": 0.99**share, "max_grad_norm": 0.5 / root}
+        own |= {"adam_epsilon": 1e-3 / root, "weight_decay": 0.1 * root}
+        return own | {
+            "lr_scheduler_type": "constant",
+            "gradient_accumulation_steps": int(4 * share),
+        }
+
+    ours = tiny.trained(tmp_path, "sentences", settings=settings(1), schedule=Constant(tiny.N))
+    theirs = tiny.trained(tmp_path, "sentences", hf.Trainer, settings=settings(1 / 4))
+    assert_close(tiny.weights(ours), tiny.weights(theirs))
+    assert (ours.state.global_step, ours.updates) == (4, 16)
+
+
+def test_in_the_trainer_each_token_of_a_step_keeps_its_weight(tmp_path, tidy):
+    """At so low a rate the weights hardly move within a step, so its updates add up to its own."""
+    settings = tiny.sgd() | {"gradient_accumulation_steps": 4, "learning_rate": 1e-4}
+    start = torch.cat([p.detach().flatten() for p in tiny.model_for("causal").parameters()])
+    ours = tiny.weights(tiny.trained(tmp_path, settings=settings, schedule=Constant(tiny.N)))
+    theirs = tiny.weights(tiny.trained(tmp_path, "causal", hf.Trainer, settings=settings))
+    assert (ours - theirs).norm() < 0.02 * (theirs - start).norm()
+
+
+def test_the_trainer_starts_small_logs_the_noise_scale_and_resumes_bit_for_bit(tmp_path, tidy):
+    settings = {"gradient_accumulation_steps": 4, "num_train_epochs": 2, "logging_steps": 1}
+    settings |= {"save_strategy": "steps", "save_steps": 3}
+    run = partial(tiny.trained, tmp_path, dropout=0.1, settings=settings, schedule=RecipeTSA(1e-3))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*asks for a batch")
+        whole = run()
+    assert (
+        whole.updates > whole.state.global_step == 8 and len(tiny.logged(whole, "noise_scale")) == 8
+    )
+    assert str(whole.summary).startswith("tsa: The batch started small")
+    assert torch.equal(tiny.weights(run(resume=tmp_path / "checkpoint-3")), tiny.weights(whole))
+
+
+def test_tsa_train_starts_small_where_it_accumulates(workspace):
+    words = "model=mlp optimizer=adamw schedule=tsa_recipe schedule.haste=0.001 logger=none"
+    words += " +trainer.accumulate_grad_batches=4 stop.steps=20 hydra.run.dir=run"
+    outcome = workspace.command("train", *words.split())
+    assert outcome.status == 0, outcome
+    import pandas as pd
+
+    rows = pd.read_csv(workspace.path / "run/metrics.csv").dropna(subset="batch_size")
+    assert rows["batch_size"].min() == 8 and rows["samples"].max() == 20 * 32
+    assert rows["noise_scale"].notna().any() and rows["recipe_steps"].max() == 20

@@ -15,6 +15,11 @@ _SIZES = {"vocab_size": WORDS, "pad_token_id": PAD, "eos_token_id": END, "bos_to
 
 def model_for(task, dropout=0.0, width=16, inner=16):
     torch.manual_seed(0)
+    if task == "classes":
+        # Else the Trainer takes its loss for a sum over the step's items, and does not divide it.
+        model = model_for("sentences", dropout, width, inner)
+        model.accepts_loss_kwargs = False
+        return model
     if task == "seq2seq":
         sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2}
         config = hf.T5Config(**_SIZES, **sizes, dropout_rate=dropout, decoder_start_token_id=PAD)
@@ -46,6 +51,7 @@ def rows_for(task, count=64):
         ids = [draw.randrange(3, WORDS) for _ in range(draw.choice([3, 4, 6, 9, 14, 23]))] + [END]
         labels = {
             "sentences": ids[0] % 3,
+            "classes": ids[0] % 3,
             "tokens": [word % 3 for word in ids],
             "masked": [word if place % 3 == 0 else -100 for place, word in enumerate(ids)],
             "seq2seq": ids[draw.randrange(len(ids) - 1) :],

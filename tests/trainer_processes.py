@@ -63,7 +63,7 @@ def sharded(folder):
     }
     inside = {"settings": sgd() | {"gradient_accumulation_steps": 2}, "schedule": Constant(2 * N)}
     halved = sgd() | {"learning_rate": 0.01}
-    found["inside"] = run(task="sentences", **inside), run(PlainSharded, 0, halved, "sentences")
+    found["inside"] = run(task="classes", **inside), run(PlainSharded, 0, halved, "classes")
     for name, options in (("default", {"schedule": Accelerated(4)}), ("resumed", four)):
         whole = run(dropout=0.1, settings=saving, **options)
         found[name] = run(dropout=0.1, resume=folder / "checkpoint-6", **options), whole
@@ -97,8 +97,8 @@ def main(folder):
         run(f"{task} large", task, hf.Trainer, settings=sgd(4))
         run(task, task, settings=sgd(), **four)
     accumulating = sgd() | {"gradient_accumulation_steps": 2}
-    run("inside", "sentences", settings=accumulating, schedule=Constant(2 * N))
-    run("inside large", "sentences", hf.Trainer, settings=sgd() | {"learning_rate": 0.01})
+    run("inside", "classes", settings=accumulating, schedule=Constant(2 * N))
+    run("inside large", "classes", hf.Trainer, settings=sgd() | {"learning_rate": 0.01})
     run("starts small", settings=accumulating, schedule=RecipeTSA(1e-3))
     apart = {"average_tokens_across_devices": False}
     run("apart", settings=sgd() | apart | {"max_grad_norm": 0.1}, **four)

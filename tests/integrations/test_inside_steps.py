@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 from unittest import mock
 
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import tiny_transformers as tiny
@@ -247,8 +248,8 @@ def test_in_the_trainer_it_is_a_run_at_the_smaller_batch(tmp_path, tidy):
             "gradient_accumulation_steps": int(4 * share),
         }
 
-    ours = tiny.trained(tmp_path, "sentences", settings=settings(1), schedule=Constant(tiny.N))
-    theirs = tiny.trained(tmp_path, "sentences", hf.Trainer, settings=settings(1 / 4))
+    ours = tiny.trained(tmp_path, "classes", settings=settings(1), schedule=Constant(tiny.N))
+    theirs = tiny.trained(tmp_path, "classes", hf.Trainer, settings=settings(1 / 4))
     assert_close(tiny.weights(ours), tiny.weights(theirs))
     assert (ours.state.global_step, ours.updates) == (4, 16)
 
@@ -281,8 +282,6 @@ def test_tsa_train_starts_small_where_it_accumulates(workspace):
     words += " +trainer.accumulate_grad_batches=4 stop.steps=20 hydra.run.dir=run"
     outcome = workspace.command("train", *words.split())
     assert outcome.status == 0, outcome
-    import pandas as pd
-
     rows = pd.read_csv(workspace.path / "run/metrics.csv").dropna(subset="batch_size")
     assert rows["batch_size"].min() == 8 and rows["samples"].max() == 20 * 32
     assert rows["noise_scale"].notna().any() and rows["recipe_steps"].max() == 20

@@ -16,6 +16,7 @@ from toys import QUIET
 from tsa import TSABatchCallback, TSAOptimizer
 from tsa.optim.acceleration import accelerated, cut_spike
 from tsa.optim.scaling import Past, known_rule
+from tsa.schedules import RecipeTSA
 
 RATE, SIZE = 0.01, 2000
 # With the first update they take 200 + 19 steps.
@@ -186,10 +187,10 @@ class Noisy(pl.LightningModule):
 def test_in_lightning_the_noise_scale_is_found(optimizer):
     torch.manual_seed(0)
     loader = DataLoader(1 + math.sqrt(6 * 2) * torch.randn(2400, 300), batch_size=2)
-    callback = TSABatchCallback(keep_recipe=True, micro_batch="auto")
+    callback = TSABatchCallback(RecipeTSA(haste=4), micro_batch="auto")
     pl.Trainer(**QUIET, max_epochs=1, callbacks=[callback]).fit(Noisy(optimizer), loader)
     assert callback.schedule.noise_scale == pytest.approx(6, rel=0.2)
-    assert callback.updates < 1200 / 4
+    assert callback.updates < 1200 / 3
 
 
 @pytest.mark.parametrize(

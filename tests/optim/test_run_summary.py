@@ -28,7 +28,7 @@ def test_all_gains_are_in_the_first_line():
         (RecipeTSA(max_batch=6), 4, 1, 40, "max_batch=6"),
         (RecipeTSA(), 4, 1, 6, "the run is too short"),
         (RecipeTSA(), 4, 6, 1, "never spans two epochs"),
-        (RecipeTSA(), 1024, 1, 40, "the optimizer's step is only about"),
+        (RecipeTSA(), 1024, 1, 40, "fewer would save at most"),
         (Constant(), 4, 1, 40, "Constant asked for no larger batch"),
     ],
 )

@@ -46,7 +46,7 @@ def test_bert_base_on_eight_gpus_stays_at_k_1(savings, fused):
 
 
 def test_an_all_reduce_that_the_backward_pass_hides_saves_nothing(savings):
-    assert savings(32, 128, gpus=8) == savings(32, 128)
+    assert savings(32, 128, gpus=8).per_update == savings(32, 128).per_update
     assert not grows(savings(32, 128, gpus=8))
 
 

@@ -20,9 +20,9 @@ from tsa.optim.feedback import Feedback, MeasuringProbe, gradients, is_plain_sgd
 from tsa.optim.reduction import Reduction
 from tsa.optim.scaling import Rule, is_adaptive
 from tsa.optim.shares import Clipping
-from tsa.optim.step_parts import StepParts
 from tsa.optim.stand_in import StandIn, innermost, is_dummy_step
 from tsa.optim.step_cost import StepCost
+from tsa.optim.step_parts import StepParts
 from tsa.optim.summary import Summary
 from tsa.ranks import Ranks
 from tsa.schedules import AdaDamp, Constants, Recipe, RecipeTSA, Schedule, Setting, Step

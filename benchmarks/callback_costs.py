@@ -8,6 +8,7 @@ docs/time-saved.md has the figures and the method.
 import argparse
 import logging
 import os
+import random
 import re
 import statistics
 import subprocess
@@ -24,12 +25,13 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from opponents import AcceleratedBatch
 from results import Results, percent, print_table
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
-from tsa import TSABatchCallback
+from tsa import TSABatchCallback, TSAOptimizer, unpad
 from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
 
 BATCH, CONTEXT, SYMBOLS = 32, 16, 65
@@ -183,6 +185,52 @@ def time_to_find_no_padding(device: str) -> dict[str, str]:
     return {"a run: finding that there is no padding": percent(sum(looking) / sum(without) - 1)}
 
 
+def time_of_a_small_padded_model(device: str) -> dict[str, str]:
+    """Where unpadding stands aside, since it would not pay."""
+    from padded_recipes import bert, collate
+    from transformers import BertForSequenceClassification
+
+    plain, ours = (bert(BertForSequenceClassification, 16, labels=2).to(device) for _ in range(2))
+    unpadding, totals = unpad(ours), {plain: 0.0, ours: 0.0}
+    for lengths in torch.randint(2, 32, (STEPS, 8)):
+        samples = [{"input_ids": torch.randint(1, 99, (n,)), "labels": n % 2} for n in lengths]
+        batch = {name: column.to(device) for name, column in collate(samples).items()}
+        for model in random.sample([*totals], 2):
+            started = time.perf_counter()
+            (loss := model(**batch).loss).backward()
+            loss.item()
+            totals[model] += time.perf_counter() - started
+    assert "small" in unpadding.summary.reason or "fill" in unpadding.summary.reason
+    return {"a run: `tsa.unpad` standing aside": percent(totals[ours] / totals[plain] - 1)}
+
+
+def time_beside_fused_adamw(device: str) -> dict[str, str]:
+    """The optimizer's part alone, on 16 million weights."""
+
+    def seconds(optimizer: torch.optim.Optimizer, k: int) -> float:
+        started = time.perf_counter()
+        for _ in range(k):
+            optimizer.step()
+        optimizer.param_groups[0]["params"][0][0, 0].item()
+        return time.perf_counter() - started
+
+    def fused() -> torch.optim.Optimizer:
+        weights = [nn.Parameter(torch.zeros(WIDE, WIDE, device=device)) for _ in range(DEEP)]
+        for each in weights:
+            each.grad = torch.randn_like(each)
+        return torch.optim.AdamW(weights, fused=True)
+
+    found = {}
+    for k in (3, 8):
+        plain, ours = (
+            fused(),
+            TSAOptimizer(fused(), AcceleratedBatch(k), batch_size=1, verbose=False),
+        )
+        ratio = statistics.median(seconds(ours, k) / seconds(plain, k) for _ in range(25))
+        found[f"{k} steps in one update, against {k} of a fused AdamW"] = percent(ratio - 1)
+    return found
+
+
 def time_with_frozen_weights(device: str) -> dict[str, str]:
     def network() -> nn.Module:
         small = Transformer()
@@ -238,6 +286,8 @@ def memory(device: str) -> dict[str, str]:
 PARTS = {
     "time": time_at_one,
     "padding": time_to_find_no_padding,
+    "aside": time_of_a_small_padded_model,
+    "fused": time_beside_fused_adamw,
     "frozen": time_with_frozen_weights,
     "memory": memory,
 }

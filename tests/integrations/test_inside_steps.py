@@ -133,11 +133,11 @@ def test_hooks_and_schedulers_run_as_they_did_and_see_the_whole_steps_gradient()
     "edit",
     [lambda p: p.grad.zero_(), lambda p: p.grad.data.mul_(0.5), lambda p: setattr(p, "grad", None)],
 )
-@pytest.mark.parametrize("clip", [None, 0.05])
-def test_a_run_that_edits_its_gradient_keeps_whole_steps_and_is_told_so_once(edit, clip):
-    class Editing(Net):
-        def on_before_optimizer_step(self, optimizer):
-            edit(self.net[0].bias)
+@pytest.mark.parametrize(
+    ("hook", "clip"), [("on_after_backward", None), ("on_before_optimizer_step", 0.05)]
+)
+def test_a_run_that_edits_its_gradient_keeps_whole_steps_and_is_told_so_once(edit, hook, clip):
+    Editing = type("Editing", (Net,), {hook: lambda self, *_: edit(self.net[0].bias)})
 
     with pytest.warns(UserWarning, match="your code edits a step's gradient") as caught:
         ours = train(keeping(N), Editing(0, adamw()), gradient_clip_val=clip, **FOUR)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from tsa.errors import InputError
-from tsa.optim import saved_state
+from tsa.optim import saved_state, update_size
 from tsa.optim.accumulator import Accumulator
 from tsa.optim.feedback import Feedback, MeasuringProbe, gradients, is_plain_sgd, learning_rate
 from tsa.optim.reduction import Reduction
@@ -91,7 +91,7 @@ class Session:
         has_hooks = any(
             getattr(each, "_optimizer_step_pre_hooks", None) for each in map(innermost, optimizers)
         )
-        self._parts = StepParts(ranks, clipping, may_be_edited or has_hooks)
+        self._parts = StepParts(ranks, clipping, (may_be_edited or has_hooks) and not is_own_loop)
         self._has_warned = False
         self._accumulators: list[Accumulator] = []
         self._stand_ins: list[StandIn] = []
@@ -152,7 +152,7 @@ class Session:
             found.append(
                 f"{'Few' if summary.updates < steps else 'No'} updates were saved: {reason}."
             )
-        if self._proposed.micro_batches > 1 and (reason := self._why_whole() or ""):
+        if self._proposed.micro_batches > 1 and (reason := self._why_whole()):
             found.insert(0, f"The batch could not start small: {reason}.")
         if isinstance(schedule, RecipeTSA) and (advice := schedule.advice(steps)):
             found.append(advice)
@@ -238,6 +238,11 @@ class Session:
         self._reduction.force(self._parts.is_due)
         return bool(self._parts.size)
 
+    def watch_gradient(self) -> None:
+        """Before the user's code sees it, if that comes before `after_backward`."""
+        if self._parts.is_last and self._k == 1:
+            self._parts.watch(self._primary.optimizer)
+
     def after_backward(self) -> None:
         """Of a micro-batch. It may make an update."""
         parts, optimizer = self._parts, self._primary.optimizer
@@ -245,8 +250,7 @@ class Session:
             return
         if parts.is_halfway and self._feedback.wants_part and (found := gradients(optimizer)):
             self._feedback.note_part(optimizer, found, parts.share, self._loss_scale(), parts.used)
-        if parts.is_last:
-            parts.watch(optimizer)
+        self.watch_gradient()
         if parts.is_due or (parts.is_last and parts.is_cut):
             # The last one is taken before the trainer clips it, and waits for the step.
             self._primary.take(means := parts.unused(optimizer, self._loss_scale()))
@@ -435,53 +439,31 @@ class Session:
         if recipe != self._recipe:
             self._recipe = recipe
             self._schedule.follow(recipe)
-        size, calls = int(self._schedule.batch_size), self._calls_per_step
-        wanted, part = max(1, size // recipe.batch_size) * calls, self._part_for(size, recipe)
-        needs_own_step = any(each.needs_own_step for each in self._accumulators)
-        if self._obstacle or needs_own_step or self._parts.is_cut:
-            wanted = calls
-        if calls > 1:
-            wanted = part or wanted
+        if not self._has_warned and self._ranks.rank == 0:
+            self._has_warned = update_size.has_warned_of_size(
+                self._schedule, recipe, self._why_whole
+            )
+        steps, part = (
+            (1, 0) if self._obstacle else update_size.steps_and_part(self._schedule, recipe)
+        )
+        if self._parts.is_cut or any(each.needs_own_step for each in self._accumulators):
+            steps = 1
+        # Where each micro-batch is a call of `optimizer.step`, k counts those calls.
+        wanted = steps if self._calls_per_step == 1 else part or steps * self._calls_per_step
         self._parts.plan(part)
         self._k, self._is_agreed = int(max(1, min(wanted, steps_left))), True
         self._may_be_cut_short = self._ranks.count > 1 and not wanted < steps_left < math.inf
 
-    def _part_for(self, size: int, recipe: Recipe) -> int:
-        """The micro-batches of an update of that size, or 0 if it takes a step or more."""
-        least = recipe.batch_size // recipe.micro_batches
-        if size < least and not self._has_warned and self._ranks.rank == 0:
-            self._has_warned = True
-            reason = self._why_whole() or "an update takes at least one micro-batch on each process"
-            warnings.warn(
-                f"{type(self._schedule).__name__} asks for a batch of {size}, and gets {least}: "
-                f"{reason}.",
-                stacklevel=2,
-            )
-        part = max(1, size * recipe.micro_batches // recipe.batch_size)
-        return part if part < recipe.micro_batches and not self._obstacle else 0
-
     def _why_whole(self) -> str | None:
-        if self._parts.is_edited:
-            return "your code edits a step's gradient, which an update inside the step would miss"
-        if not all(each.has_share_rule for each in self._accumulators):
-            return "the optimizer has no scaling rule for a share of a step"
-        return None
+        return update_size.why_whole(self._accumulators, self._parts.is_edited)
 
     def _has_new_size(self) -> bool:
         """A loop's second step may show that its first had fetched a batch ahead."""
         return self._recipe is not None and self._proposed.batch_size != self._recipe.batch_size
 
     def _agreed(self, recipe: Recipe, steps_left: float) -> tuple[Recipe, float]:
-        """The largest batch size and the nearest ends, with what the optimizers say of them."""
-        is_damped = all(each.is_damped for each in self._accumulators)
-        parts = 1 if recipe.micro_batches == 1 or self._why_whole() else recipe.micro_batches
-        if self._ranks.count == 1:
-            return replace(recipe, is_damped=is_damped, micro_batches=parts), steps_left
-        never = 2**62
-        ends = (int(min(x or never, never)) for x in (recipe.steps, recipe.epoch_steps, steps_left))
-        size, *ends_found = self._ranks.most([recipe.batch_size, *(-end for end in ends)])
-        steps, epoch_steps, left = (-end if -end < never else None for end in ends_found)
-        return Recipe(size, steps, epoch_steps, is_damped, parts), left or math.inf
+        recipe = update_size.described(recipe, self._accumulators, self._parts.is_edited)
+        return update_size.agreed(recipe, steps_left, self._ranks)
 
     def _notice_join(self) -> None:
         """DDP's `join` counts the collectives of each iteration, so we can make none."""

@@ -33,8 +33,9 @@ class StepParts:
         self.is_edited: bool | None = None if may_be_edited else False
         self.size = 0
         self._place, self._count, self._is_last = 1, 1, True
+        self._done = 0
+        self._used: dict[Tensor, Tensor] = {}
         self._norms: dict[Tensor, Tensor] | None = None
-        self.end_step()
 
     @property
     def is_cut(self) -> bool:
@@ -92,12 +93,11 @@ class StepParts:
             self._used[parameter] = own
 
     def end_step(self) -> None:
-        self._done = 0
-        self._used: dict[Tensor, Tensor] = {}
+        self._done, self._used, self._norms = 0, {}, None
 
     def watch(self, optimizer: Optimizer) -> None:
         """After a step's last backward pass."""
-        if self._is_watched and not self.is_edited:
+        if self._is_watched and not self.is_edited and self._norms is None:
             self._norms = _norms(optimizer)
 
     def check(self, optimizer: Optimizer, scale: Callable[[], float]) -> None:

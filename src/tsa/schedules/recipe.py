@@ -59,6 +59,12 @@ class RecipeTSA(WholeStepSchedule):
     """
 
     accelerates = True
+    k: float
+    progress: float
+    peak_rate: float
+    waited: int
+    measurements: int
+    means: list[float]
 
     def __init__(
         self,
@@ -171,7 +177,7 @@ class RecipeTSA(WholeStepSchedule):
     def _forget(self) -> None:
         self.k, self.progress, self.peak_rate, self.decay = 0.0, 0.0, 0.0, 1.0
         self.noise: float | None = None
-        self.means: list[float] = []
+        self.means = []
         self.waited = self.measurements = 0
         self.reads_split = True
 

@@ -138,6 +138,7 @@ class RecipeFit(Fit):
             probe=self.probe,
         )
         access.undo.callback(session.close)
+        access.wrap(trainer.precision_plugin, "post_backward", self._post_backward)
         self.merger = Merger(
             MergeCheck(access, self.measured, session, options.micro_batch, self._size)
         )
@@ -161,11 +162,17 @@ class RecipeFit(Fit):
         return judge_progress([*found, *(config.scheduler for config in schedulers)])
 
     def _sees_gradient(self) -> bool:
-        module, hook = self.access.module, "on_before_optimizer_step"
-        own = (hook, "configure_gradient_clipping", "optimizer_step", "optimizer_zero_grad")
-        homes = (home_of(callback, hook) for callback in self.trainer.callbacks)
+        hooks = ("on_after_backward", "on_before_optimizer_step")
+        own = (*hooks, "configure_gradient_clipping", "optimizer_step")
+        homes = (home_of(callback, hook) for callback in self.trainer.callbacks for hook in hooks)
         is_hooked = not all(home.endswith(EMPTY_HOOKS_IN) for home in homes)
-        return is_hooked or any(defines(module, name) for name in own)
+        return is_hooked or any(defines(self.access.module, name) for name in own)
+
+    def _post_backward(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """It calls `on_after_backward`."""
+        if self.trainer.accumulate_grad_batches > 1:
+            self.session.watch_gradient()
+        return original(*args, **kwargs)
 
     def _flush(self) -> None:
         """Through the module's `optimizer_step`, which may put a constraint on the weights."""

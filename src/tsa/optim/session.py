@@ -152,8 +152,8 @@ class Session:
             found.append(
                 f"{'Few' if summary.updates < steps else 'No'} updates were saved: {reason}."
             )
-        if self._proposed.micro_batches > 1 and (reason := self._why_whole()):
-            found.insert(0, f"The batch could not start small: {reason}.")
+        if self._proposed.micro_batches > 1 and (why := self._why_whole()):
+            found.insert(0, f"The batch could not start small: {why}.")
         if isinstance(schedule, RecipeTSA) and (advice := schedule.advice(steps)):
             found.append(advice)
         found += () if merged_steps or self._obstacle or summary.updates > steps else notes

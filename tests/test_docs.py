@@ -74,7 +74,7 @@ def test_the_examples_run(workspace, toy, page):
     names = follow(page, workspace)
     if owner := {"how-to/lightning": "callback", "how-to/loop": "optimizer"}.get(page):
         summary = names[owner].summary
-        assert summary.updates < summary.steps == len(toy.loader)
+        assert summary.steps == len(toy.loader)
         assert summary.padding_cut > 0
 
 

@@ -17,7 +17,7 @@ def model_for(task, dropout=0.0, width=16, inner=16):
     torch.manual_seed(0)
     if task == "classes":
         # Else the Trainer takes its loss for a sum over the step's items, and does not divide it.
-        model = model_for("sentences", dropout, width, inner)
+        model = hf.LlamaForSequenceClassification(model_for("causal", dropout, width, inner).config)
         model.accepts_loss_kwargs = False
         return model
     if task == "seq2seq":
@@ -51,7 +51,7 @@ def rows_for(task, count=64):
         ids = [draw.randrange(3, WORDS) for _ in range(draw.choice([3, 4, 6, 9, 14, 23]))] + [END]
         labels = {
             "sentences": ids[0] % 3,
-            "classes": ids[0] % 3,
+            "classes": ids[0] % 2,
             "tokens": [word % 3 for word in ids],
             "masked": [word if place % 3 == 0 else -100 for place, word in enumerate(ids)],
             "seq2seq": ids[draw.randrange(len(ids) - 1) :],

@@ -82,10 +82,11 @@ def observe(callback, folder, module=Net, **options):
 @pytest.mark.parametrize("name", SETUPS)
 def test_growth_changes_only_the_weights_and_without_it_not_even_those(tmp_path, name):
     plain, *seen = observe(None, tmp_path / "plain", **SETUPS[name])
-    same, *seen_at_one = observe(keeping(1), tmp_path / "same", **SETUPS[name])
+    at_one = TSABatchCallback(schedules.Constant(), keep_recipe=True)
+    same, *seen_at_one = observe(at_one, tmp_path / "same", **SETUPS[name])
     assert torch.equal(same.weights(), plain.weights())
     assert seen_at_one == seen
-    callback = keeping(4, 24, 36)
+    callback = keeping(12, 24, 36)
     grown, *seen_with_growth = observe(callback, tmp_path / "grown", **SETUPS[name])
     assert seen_with_growth == seen
     assert grown.seen == plain.seen

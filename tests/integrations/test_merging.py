@@ -120,7 +120,7 @@ def test_a_checkpoint_amid_merged_steps_holds_no_sample_and_resumes_exactly(tmp_
         def data():
             return batches(Points(48, jitter=0.3))
 
-        # The first check reads a batch that the first update, of one step, does not take.
+        # The first check reads a batch that is not merged, as the halves of k = 2 stay apart.
         callback = TSABatchCallback(keep_recipe=True, micro_batch="auto", schedule=Measuring())
         return train(callback, Net(0.2, one_cycle), data, max_epochs=1, **options)
 
@@ -128,7 +128,7 @@ def test_a_checkpoint_amid_merged_steps_holds_no_sample_and_resumes_exactly(tmp_
         reads_split = True
 
         def update(self, step):
-            self.batch_size = N if step.number < 3 else 6 * N
+            self.batch_size = N if step.number < 3 else 2 * N if step.number < 5 else 6 * N
 
     saver = own.ModelCheckpoint(tmp_path, save_top_k=-1, every_n_train_steps=1)
     straight, waiting = run(others=[saver], enable_checkpointing=True), set()

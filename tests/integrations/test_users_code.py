@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 from toys import Net, Points, loader
 
 from tsa import TSABatchCallback
-from tsa.schedules import Constant
+from tsa.schedules import Constant, RecipeTSA
 
 K, STEPS = 8, 160
 either_way = pytest.mark.parametrize("micro_batch", [None, "auto"])
@@ -409,7 +409,7 @@ def test_the_extra_memory_is_bounded_with_a_checkpoint_between_updates(tmp_path,
             train(callback, module, others=others, enable_checkpointing=True, max_steps=26)
         return watch.peak / (4 * 12 * 256 * 256)
 
-    callback = TSABatchCallback(**options)
+    callback = TSABatchCallback(RecipeTSA(haste=100, max_batch=12) if options else None, **options)
     assert 0.5 < peak(callback) - peak(None) <= most
 
 

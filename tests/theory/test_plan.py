@@ -13,9 +13,9 @@ from tsa.schedules import (
     NonConvexTSA,
     Schedule,
     dry_run,
-    fast_forward,
 )
 from tsa.schedules.milestones import Milestones
+from tsa.theory import fast_forward
 from tsa.theory.plan_text import format_plan
 from tsa.theory.planning import plan
 

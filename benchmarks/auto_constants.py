@@ -1,22 +1,12 @@
-"""Takes out each of tsa_auto's constants in turn: the table of docs/auto.md.
-
-.venv/bin/python benchmarks/auto_constants.py
-"""
+"""tsa_auto's constants, each with the value at which it does nothing. contest.py tries them."""
 
 import math
-from collections.abc import Sequence
 from statistics import geometric_mean
 from typing import Any
-from unittest.mock import patch
 
-import simulated_problems
-from contest import BUDGETS, HELD_OUT, MLP_BUDGET, print_table
-from simulator import Outcome, Problem, simulate
+from simulator import Outcome
 
 from tsa.schedules import AutoTSA, auto, cool_down, self_tuning
-
-SEEDS = range(3)
-Cases = Sequence[tuple[Problem, int]]
 
 
 def _steering(**change: float) -> tuple[Any, str, Any]:
@@ -54,14 +44,7 @@ WITH_BUDGET = {
     "the overshoot, 0.55 → 0.33": (auto, "OVERSHOOT_BEFORE_COOL_DOWN", AutoTSA.overshoot),
     "the first size, ⁴√budget / 2 → 4": (cool_down, "first_batch", lambda budget: 0),
 }
-
-
-def outcomes(cases: Cases, knows_budget: bool) -> list[Outcome]:
-    return [
-        simulate(problem, AutoTSA(budget=budget if knows_budget else None), budget, seed)
-        for problem, budget in cases
-        for seed in SEEDS
-    ]
+CHANGES = WITHOUT_BUDGET, WITH_BUDGET
 
 
 def cells(changed: list[Outcome], whole: list[Outcome]) -> list[str]:
@@ -71,22 +54,3 @@ def cells(changed: list[Outcome], whole: list[Outcome]) -> list[str]:
     gap = geometric_mean(one.gap / other.gap for one, other in pairs)
     steps = geometric_mean(one.steps / other.steps for one, other in pairs)
     return [f"{gap:.2f}", f"{steps:.2f}"]
-
-
-def main() -> None:
-    problems = [simulated_problems.logistic(*arguments) for arguments in HELD_OUT]
-    logistic = [(problem, budget) for problem in problems for budget in BUDGETS]
-    families = logistic, [(simulated_problems.mlp("mnist"), MLP_BUDGET)]
-    rows = []
-    for knows_budget, changes in ((False, WITHOUT_BUDGET), (True, WITH_BUDGET)):
-        whole = [outcomes(cases, knows_budget) for cases in families]
-        for name, change in changes.items():
-            rows.append([f"with `budget`: {name}" if knows_budget else name])
-            with patch.object(*change):
-                for cases, unchanged in zip(families, whole, strict=True):
-                    rows[-1] += cells(outcomes(cases, knows_budget), unchanged)
-    print_table(["taken out", "logistic: gap", "steps", "MLP: loss", "steps"], rows)
-
-
-if __name__ == "__main__":
-    main()

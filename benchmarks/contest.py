@@ -1,18 +1,23 @@
-"""tsa_auto against opponents that are tuned for each case: the tables of docs/leaderboard.md.
+"""tsa_auto against baselines that are tuned for each case, for docs/measurements.md.
 
-.venv/bin/python benchmarks/contest.py logistic
-.venv/bin/python benchmarks/contest.py mlp
+python benchmarks/contest.py logistic|mlp|constants [--publish]
 """
 
+import argparse
 import math
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from statistics import fmean, geometric_mean
+from typing import Any
+from unittest.mock import patch
 
-import opponents
+import auto_constants
+import baselines
 import simulated_problems
-from opponents import Opponent, Point, search
+from baselines import Baseline
+from results import FOLDER, RATE_ALONE, SETTING_ALONE, Point, Results, search, show, table
 from simulator import Outcome, Problem, medians, simulate
 
 from tsa.schedules import AutoTSA, Schedule
@@ -26,11 +31,13 @@ HELD_OUT = [
     ("fashion_mnist", (5,), (9,), 0.03),
     ("fashion_mnist", EVEN, ODD, 0.01),
 ]
-# For each budget, how many seeds tune an opponent. Other seeds then score it.
+# For each budget, how many seeds tune a baseline. Other seeds then score it.
 BUDGETS = {3_000: 7, 30_000: 3, 300_000: 1}
+# Much depends on the step size over the batch size alone, so the search must walk that ridge too.
+BOTH, MARGIN = (*RATE_ALONE, *SETTING_ALONE, (1, 1), (-1, -1)), 0.99
 MLP_BUDGET = 60_000
 REFERENCE = "fixed batch at 1/L"
-CONTENDER = "`tsa_auto` with `budget`"
+OURS = "`tsa_auto` with `budget`"
 
 
 @dataclass(frozen=True)
@@ -43,59 +50,66 @@ class Case:
     def score(self, build: Callable[[], Schedule], seeds: range, averaged: float = 0.0) -> Outcome:
         return medians([simulate(self.problem, build(), self.budget, s, averaged) for s in seeds])
 
-    def score_at(self, opponent: Opponent, point: Point, seeds: range) -> Outcome:
+    def score_at(self, baseline: Baseline, point: Point, seeds: range) -> Outcome:
         step_size, setting = self.problem.unit_step_size * 2.0 ** point[0], 2 ** point[1]
-        if opponent.tolerance is None and setting < opponents.least_batch(self.budget):
+        if baseline.tolerance is None and setting < baselines.least_batch(self.budget):
             return Outcome()
         return self.score(
-            lambda: opponent.build(setting, step_size, self.budget), seeds, opponent.averaged
+            lambda: baseline.build(setting, step_size, self.budget), seeds, baseline.averaged
         )
 
-    def tune(self, opponent: Opponent, start: Point, moves: tuple[Point, ...]) -> Point:
-        return search(lambda at: self.score_at(opponent, at, self.tuning_seeds).gap, start, moves)
+    def tune(self, baseline: Baseline, start: Point, moves: tuple[Point, ...]) -> Point:
+        return search(
+            lambda at: self.score_at(baseline, at, self.tuning_seeds).gap, start, moves, MARGIN
+        )
 
     def best_fixed_batch(self) -> Point:
         """On the scoring seeds themselves, since every ratio rests on it."""
         start = (0, round(math.log2(self.budget) * 0.65 - 4.7))
-        fixed, moves = opponents.FIXED, opponents.SETTING_ALONE
-        return search(lambda at: self.score_at(fixed, at, self.seeds).gap, start, moves)
+        fixed, moves = baselines.FIXED, SETTING_ALONE
+        return search(lambda at: self.score_at(fixed, at, self.seeds).gap, start, moves, MARGIN)
 
     def untuned(self) -> dict[str, Outcome]:
         return {
-            CONTENDER: self.score(lambda: AutoTSA(budget=self.budget), self.seeds),
+            OURS: self.score(lambda: AutoTSA(budget=self.budget), self.seeds),
             "`tsa_auto`": self.score(AutoTSA, self.seeds),
         }
 
     def tuned(self, batch: int) -> dict[str, Outcome]:
-        """Each opponent at its best. The searches start near a batch of 2 ** `batch`."""
+        """Each baseline at its best. The searches start near a batch of 2 ** `batch`."""
         entries = {}
-        for name, opponent in opponents.TUNED.items():
-            start = (1, batch if opponent.tolerance is None else opponent.tolerance)
-            entries[name] = opponent, self.tune(opponent, start, opponents.BOTH)
+        for name, baseline in baselines.TUNED.items():
+            start = (1, batch if baseline.tolerance is None else baseline.tolerance)
+            entries[name] = baseline, self.tune(baseline, start, BOTH)
         _, decay = entries["fixed batch, linear decay"]
-        entries["`milestones`, from that decay"] = opponents.GROWTH, decay
-        return {name: self.report(name, *entry) for name, entry in entries.items()}
-
-    def report(self, name: str, opponent: Opponent, point: Point) -> Outcome:
-        outcome = self.score_at(opponent, point, self.seeds)
-        print(f"{self.budget}, {name}, powers of two {point}: {outcome}", file=sys.stderr)
-        return outcome
+        entries["`milestones`, from that decay"] = baselines.GROWTH, decay
+        return {name: self.score_at(*entry, self.seeds) for name, entry in entries.items()}
 
 
-def logistic_cases(problems: list[tuple], seeds: int) -> Iterator[Case]:
-    for arguments in problems:
-        problem = simulated_problems.logistic(*arguments)
-        for budget, tuning in BUDGETS.items():
-            yield Case(problem, budget, range(100, 100 + tuning), range(seeds))
+def kept(
+    results: Results, make: Callable[[], dict[str, Outcome]], **key: Any
+) -> dict[str, Outcome]:
+    found = results.get(make, **key)
+    return {name: Outcome(*values) for name, values in found.items() if name != "key"}
 
 
-def logistic_results(case: Case) -> dict[str, Outcome]:
+def logistic_case(number: int, budget: int) -> Case:
+    problem = simulated_problems.logistic(*HELD_OUT[number])
+    return Case(problem, budget, range(100, 100 + BUDGETS[budget]), range(5))
+
+
+def mlp_case(data: str) -> Case:
+    return Case(simulated_problems.mlp(data), MLP_BUDGET, range(100, 101), range(3))
+
+
+def logistic_results(number: int, budget: int) -> dict[str, Outcome]:
+    case = logistic_case(number, budget)
     best = case.best_fixed_batch()
-    larger = case.tune(opponents.DECAY, (3, best[1] + 2), opponents.STEP_SIZE_ALONE)
+    larger = case.tune(baselines.DECAY, (3, best[1] + 2), RATE_ALONE)
     few_steps = "4 times that batch, linear decay"
     return {
-        REFERENCE: case.report(REFERENCE, opponents.FIXED, best),
-        few_steps: case.report(few_steps, opponents.DECAY, larger),
+        REFERENCE: case.score_at(baselines.FIXED, best, case.seeds),
+        few_steps: case.score_at(baselines.DECAY, larger, case.seeds),
         **case.tuned(best[1] + 1),
         **case.untuned(),
     }
@@ -105,13 +119,12 @@ def ratio(results: list[dict[str, Outcome]], name: str, column: str, other: str)
     return geometric_mean(getattr(r[name], column) / getattr(r[other], column) for r in results)
 
 
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for cells in (header, ["---", *["--:"] * (len(header) - 1)], *rows):
-        print("| " + " | ".join(cells) + " |")
-
-
-def logistic_table() -> None:
-    results = [logistic_results(case) for case in logistic_cases(HELD_OUT, seeds=5)]
+def logistic_table(cache: Results) -> str:
+    results = [
+        kept(cache, partial(logistic_results, number, budget), problem=number, budget=budget)
+        for number in range(len(HELD_OUT))
+        for budget in BUDGETS
+    ]
     by_budget = [results[first :: len(BUDGETS)] for first in range(len(BUDGETS))]
     rows = [
         [
@@ -119,33 +132,55 @@ def logistic_table() -> None:
             *(f"{ratio(results, name, column, REFERENCE):.2f}" for column in ("gap", "steps")),
             *(f"{ratio(some, name, 'gap', REFERENCE):.2g}" for some in by_budget),
             f"{fmean(each[name].test_loss for each in results):.4f}",
-            str(sum(each[name].gap < each[CONTENDER].gap for each in results)),
+            str(sum(each[name].gap < each[OURS].gap for each in results)),
         ]
         for name in sorted(results[0], key=lambda name: ratio(results, name, "gap", REFERENCE))
     ]
     gaps = [f"gap at {budget:,}" for budget in BUDGETS]
-    print_table(["schedule", "gap", "steps", *gaps, "test loss", f"wins of {len(results)}"], rows)
+    return table(["schedule", "gap", "steps", *gaps, "test loss", f"wins of {len(results)}"], rows)
 
 
-def mlp_table() -> None:
-    results = []
-    for data in simulated_problems.FOLDERS:
-        case = Case(simulated_problems.mlp(data), MLP_BUDGET, range(100, 101), range(3))
-        results.append(case.tuned(batch=6) | case.untuned())
-    rows = [
-        [name, *(cell for each in results for cell in _mlp_cells(each[name]))]
-        for name in sorted(results[0], key=lambda name: ratio(results, name, "gap", CONTENDER))
-    ]
-    header = [c for data in simulated_problems.FOLDERS for c in (f"{data}: loss", "test", "steps")]
-    print_table(["schedule", *header], rows)
+def mlp_table(cache: Results) -> str:
+    def outcomes(data: str) -> dict[str, Outcome]:
+        return (case := mlp_case(data)).tuned(batch=6) | case.untuned()
+
+    sets = simulated_problems.FOLDERS
+    results = [kept(cache, partial(outcomes, data), problem=data) for data in sets]
+    cell = "{0.gap:.3f}; {0.test_loss:.3f}; {0.steps:,.0f}".format
+    names = sorted(results[0], key=lambda name: ratio(results, name, "gap", OURS))
+    return table(["schedule", *sets], [[n, *(cell(each[n]) for each in results)] for n in names])
 
 
-def _mlp_cells(outcome: Outcome) -> list[str]:
-    return [f"{outcome.gap:.3f}", f"{outcome.test_loss:.3f}", f"{outcome.steps:,.0f}"]
+def constants_table(_: Results) -> str:
+    """Each of tsa_auto's constants is taken out in turn: the table of docs/auto.md."""
+    logistic = [logistic_case(n, budget) for n in range(len(HELD_OUT)) for budget in BUDGETS]
+    families, rows = (logistic, [mlp_case("mnist")]), []
 
+    def outcomes(cases: list[Case], knows_budget: bool) -> list[Outcome]:
+        return [
+            simulate(c.problem, AutoTSA(budget=c.budget if knows_budget else None), c.budget, seed)
+            for c in cases
+            for seed in range(3)
+        ]
+
+    for knows_budget, changes in enumerate(auto_constants.CHANGES):
+        whole = [outcomes(cases, knows_budget) for cases in families]
+        for name, change in changes.items():
+            rows.append([f"with `budget`: {name}" if knows_budget else name])
+            with patch.object(*change):
+                for cases, unchanged in zip(families, whole, strict=True):
+                    rows[-1] += auto_constants.cells(outcomes(cases, knows_budget), unchanged)
+    return table(["taken out", "logistic: gap", "steps", "MLP: loss", "steps"], rows)
+
+
+TABLES = {"logistic": logistic_table, "mlp": mlp_table, "constants": constants_table}
 
 if __name__ == "__main__":
-    tables = {"logistic": logistic_table, "mlp": mlp_table}
-    if len(sys.argv) != 2 or sys.argv[1] not in tables:
-        sys.exit(__doc__)
-    tables[sys.argv[1]]()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("name", choices=TABLES)
+    parser.add_argument("--results", type=Path, default=FOLDER, help="a new one measures anew")
+    parser.add_argument("--publish", action="store_true", help="put the table into the manual")
+    options = parser.parse_args()
+    show(
+        options.name, TABLES[options.name](Results(options.name, options.results)), options.publish
+    )

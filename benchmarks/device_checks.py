@@ -10,17 +10,24 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import callback_costs as costs
+import costs
 import pytorch_lightning as pl
+import recipes
 import torch
-from callback_costs import BATCH, Recipe, Transformer, at_four, text, trainer
+from costs import BATCH, SMALL, at_four, text
+from methods import default_rule
+from padded_problems import bert, collate, language_model
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
 from torch.testing import assert_close
+from trainers import Module, in_lightning, quiet_trainer, silence
+from transformers import BertForSequenceClassification, GPT2Config, GPT2LMHeadModel
 
 from tsa import Constants, TSABatchCallback, schedules, unpad
 from tsa.schedules import Constant
@@ -31,9 +38,10 @@ STEPS = 24
 def trained(device: str, callback: Any, *others: Any, **options: Any) -> torch.Tensor:
     """The weights after a short run. `options` go to the Trainer, but for the three popped here."""
     torch.manual_seed(0)
-    module = options.pop("module", Recipe)(Transformer(), options.pop("optimizer", None))
+    recipe = replace(SMALL, optimizer=options.pop("optimizer", SMALL.optimizer))
+    module = options.pop("module", Module)(recipe)
     path, settings = options.pop("ckpt_path", None), {"max_steps": STEPS, "deterministic": True}
-    trainer(device, callback, *others, **settings | options).fit(
+    quiet_trainer(device, callback, *others, **settings | options).fit(
         module, text(STEPS), ckpt_path=path
     )
     whole = (getattr(p, "full_tensor", p.detach)() for p in module.parameters())
@@ -65,9 +73,7 @@ def half_precision_is_read_unscaled_with_a_fused_optimizer(device: str) -> None:
         scaler = torch.amp.GradScaler(device, init_scale=1024.0)
         plugins = [MixedPrecision("16-mixed", device, scaler)] if is_half else []
 
-        def fused(weights: Any, lr: float) -> torch.optim.Optimizer:
-            return torch.optim.AdamW(weights, lr=lr, fused=True)
-
+        fused = partial(torch.optim.AdamW, fused=True)
         trained(device, callback, plugins=plugins, optimizer=fused, max_steps=4)
         return callback.schedule.metrics()
 
@@ -77,7 +83,7 @@ def half_precision_is_read_unscaled_with_a_fused_optimizer(device: str) -> None:
 def a_compiled_module_has_the_curvature_of_the_eager_one(device: str) -> None:
     found = []
     backend = "inductor" if device == "cuda" else "aot_eager"
-    for module in (lambda *parts: torch.compile(Recipe(*parts), backend=backend), Recipe):
+    for module in (lambda *parts: torch.compile(Module(*parts), backend=backend), Module):
         callback = TSABatchCallback(Constant(estimate="first_weights"), set_step_size=True)
         trained(device, callback, module=module, optimizer=torch.optim.SGD, max_steps=2)
         found.append(callback.constants.L)
@@ -85,7 +91,7 @@ def a_compiled_module_has_the_curvature_of_the_eager_one(device: str) -> None:
 
 
 def running_out_of_memory_loses_nothing(device: str) -> None:
-    class Greedy(Recipe):
+    class Greedy(Module):
         def training_step(self, batch: list[torch.Tensor], batch_idx: int) -> torch.Tensor:
             if len(batch[0]) > 2 * BATCH:
                 torch.empty(2**48, device=self.device)
@@ -114,21 +120,18 @@ def the_default_rules_wait_once_an_update(device: str) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                trainer(device, callback, listener, max_steps=STEPS).fit(
-                    Recipe(Transformer()), text(STEPS)
+                quiet_trainer(device, callback, listener, max_steps=STEPS).fit(
+                    Module(SMALL), text(STEPS)
                 )
             finally:
                 torch.cuda.set_sync_debug_mode("default")
         waits = sum("ranks.py" in warning.filename for warning in caught)
-        others = {w.filename for w in caught if re.search("tsa/(optim|measure)/", w.filename)}
+        others = {w.filename for w in caught if re.search("tsa/optim/", w.filename)}
         assert 0 < waits <= callback.updates - listener.before and not others, (waits, others)
 
 
 def unpadding_keeps_the_gradient(device: str) -> None:
     """A BERT that is wide enough for unpadding to pay on this device, under plain SGD."""
-    from padded_recipes import bert, collate
-    from transformers import BertForSequenceClassification
-
     width, rows = (768, 256) if device == "cuda" else (128, 16)
 
     def weights(is_unpadded: bool) -> torch.Tensor:
@@ -149,39 +152,43 @@ def unpadding_keeps_the_gradient(device: str) -> None:
     assert_close(weights(True), weights(False), rtol=0, atol=1e-5)
 
 
-def time_unpadding(device: str) -> None:
+def updates_inside_a_step_are_those_of_a_smaller_batch(device: str) -> None:
+    """Under plain SGD, a quarter of a step is a step at a quarter of the rate."""
+
+    def slower(weights: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.SGD(weights, lr=lr / 4)
+
+    callback = TSABatchCallback(Constant(BATCH), keep_recipe=True)
+    steps = {"accumulate_grad_batches": 4, "max_steps": STEPS // 4}
+    ours = trained(device, callback, optimizer=torch.optim.SGD, **steps)
+    assert callback.updates == STEPS
+    assert_close(ours, trained(device, None, optimizer=slower), rtol=0, atol=1e-6)
+
+
+def time_unpadding_and_a_small_start(device: str) -> None:
     """A GPT-2 on random tokens of log-normal lengths. On a GPU it has the size of the real one."""
-    import padded_text
-    from padded_recipes import PaddedRecipe, language_model
-    from transformers import GPT2Config, GPT2LMHeadModel
-
     is_gpu = device == "cuda"
-
-    def samples() -> list[dict[str, torch.Tensor]]:
-        torch.manual_seed(0)
-        longest = 512 if is_gpu else 128
-        lengths = (torch.randn(4000).exp() * longest / 5).clamp(2, longest).long()
-        rows = [torch.randint(1, 512, (length,)) for length in lengths]
-        return [{"input_ids": ids, "labels": ids} for ids in rows]
-
+    longest = 512 if is_gpu else 128
+    lengths = (torch.randn(4000).exp() * longest / 5).clamp(2, longest).long()
+    rows = [dict.fromkeys(("input_ids", "labels"), torch.randint(1, 512, (n,))) for n in lengths]
     model = (lambda: GPT2LMHeadModel(GPT2Config(use_cache=False))) if is_gpu else language_model
-    recipe = PaddedRecipe("GPT-2", samples, model, batch_size=32, held_out=8, steps=60)
-    # The first run pays for imports and for choosing kernels.
-    _, plain, ours = (
-        padded_text.fit(recipe, "lightning", method, 1e-4, 0, device)
-        for method in ("plain", "plain", "tsa")
-    )
-    print(
-        f"Unpadding takes {ours['seconds'] / plain['seconds']:.2f} of the time. A plain step "
-        f"takes {plain['seconds'] / recipe.steps * 1e3:.0f} ms.\n{ours['summary']}\n"
-    )
+    padded = replace(recipes.PADDED["gpt2"], data=lambda: (rows, rows[:8]), model=model, rate=1e-4)
+    for name, parts in (("Unpadding", 1), ("A small start", 4)):
+        recipe = replace(padded, batch_size=32 * parts, steps=60 // parts, micro_batches=parts)
+        # The first run pays for imports and for choosing kernels.
+        schedules = (None, None, default_rule(recipe))
+        _, plain, ours = (in_lightning(recipe, each, 0, device=device) for each in schedules)
+        print(
+            f"{name} takes {ours['seconds'] / plain['seconds']:.2f} of the time, on the same "
+            f"samples. A plain step takes {plain['seconds'] / recipe.steps * 1e3:.0f} ms."
+        )
 
 
-class Sharded(Recipe):
+class Sharded(Module):
     def configure_model(self) -> None:
         from torch.distributed._composable.fsdp import fully_shard
 
-        fully_shard(self.network, mesh=self.device_mesh["data_parallel"])
+        fully_shard(self.model, mesh=self.device_mesh["data_parallel"])
 
 
 def two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device: str) -> None:
@@ -199,7 +206,7 @@ def two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device: str) -
         device, None, strategy=DDPStrategy(), optimizer=faster, accumulate_grad_batches=2, **both
     )
     sharding = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
-    for strategy, module in ((DDPStrategy(), Recipe), (sharding, Sharded)):
+    for strategy, module in ((DDPStrategy(), Module), (sharding, Sharded)):
         ours = trained(
             device, at_four(), strategy=strategy, module=module, optimizer=torch.optim.SGD, **both
         )
@@ -226,20 +233,21 @@ def main() -> None:
     parser.add_argument("--no-timing", action="store_true", help="only the checks")
     arguments = parser.parse_args()
     device = arguments.device
+    silence()
     if device == "cuda" and not torch.cuda.is_available():
         sys.exit("torch finds no GPU. With --device cpu the checks run without one.")
     if "LOCAL_RANK" in os.environ:
         two_processes_accumulate_as_lightning_does_under_ddp_and_fsdp(device)
         return
     has_two = device == "cpu" or torch.cuda.device_count() > 1
-    no_text = None if find_spec("transformers") else "needs transformers"
     passed = [
         check(device, the_recipe_itself_has_the_weights_of_plain_lightning),
         check(device, every_schedule_resumes_to_the_same_bits),
         check(device, half_precision_is_read_unscaled_with_a_fused_optimizer),
         check(device, a_compiled_module_has_the_curvature_of_the_eager_one),
         check(device, running_out_of_memory_loses_nothing),
-        check(device, unpadding_keeps_the_gradient, no_text),
+        check(device, unpadding_keeps_the_gradient),
+        check(device, updates_inside_a_step_are_those_of_a_smaller_batch),
         check(
             device,
             the_default_rules_wait_once_an_update,
@@ -253,9 +261,10 @@ def main() -> None:
     ]
     torch.use_deterministic_algorithms(False)
     if not arguments.no_timing:
-        if not no_text:
-            time_unpadding(device)
-        costs.print_costs(device, costs.PARTS)
+        time_unpadding_and_a_small_start(device)
+        with tempfile.TemporaryDirectory() as folder:
+            parts = [part for part, f in costs.PARTS.items() if f.__module__ == "costs"]
+            print(costs.costs_table(device, parts, Path(folder)))
     sys.exit(0 if all(passed) else 1)
 
 

@@ -1,4 +1,4 @@
-"""Fits the CPU's prices in tsa/measure/step_cost.py, on one thread, and shows how well they hold.
+"""Fits the CPU's prices in tsa/optim/step_cost.py, on one thread, and shows how well they hold.
 
     .venv/bin/python benchmarks/step_prices.py
 
@@ -7,16 +7,16 @@ The price of an all-reduce is not among them.
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import callback_costs
 import numpy as np
-import padded_recipes
-import small_recipes
+import recipes
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
+from trainers import Module, quiet_trainer, silence
 
 from tsa.optim.step_cost import ADAMW_PASSES, StepCost
 from tsa.ranks import Ranks
@@ -33,18 +33,14 @@ def least_seconds(action: Callable[[], Any], repeats: int = 6) -> float:
 
 def passes() -> Iterator[tuple[nn.Module, Callable[[], Tensor]]]:
     """Models with their losses, at a small batch and at a large one."""
-    wide = partial(small_recipes.mlp, 196, 1024, 1024, 10), partial(small_recipes.gpt2, 256)
-    models = [(small_recipes.fashion, m) for m in (small_recipes.mlp2, small_recipes.wide_cnn)]
-    models += [(small_recipes.long_plays, m) for m in (small_recipes.gpt2, small_recipes.Recurrent)]
-    models += zip((small_recipes.fashion, small_recipes.long_plays), wide, strict=True)
-    for data, build in models:
-        for rows in (8, 128):
-            model, batch = build(), [column[:rows] for column in data()[0]]
-            yield model, partial(small_recipes.loss_of, model, *batch)
-    for recipe in padded_recipes.RECIPES.values():
-        for rows in (1, recipe.batch_size):
-            model, padded = recipe.model(), padded_recipes.collate(recipe.split()[0][:rows])
-            yield model, lambda model=model, padded=padded: model(**padded).loss
+    names = ("mlp_adamw", "gpt_cosine", "gru_adam", "cnn_wsd")
+    small = [(recipes.FITTED | recipes.MERGED)[name] for name in names]
+    wide = [replace(small[0], model=partial(recipes.mlp, 196, 1024, 1024, 10))]
+    wide.append(replace(small[1], model=partial(recipes.gpt2, 256)))
+    for recipe in (*small, *wide, *recipes.PADDED.values()):
+        for rows in (1, recipe.batch_size) if recipe.collate else (8, 128):
+            model, batch = recipe.model(), next(iter(replace(recipe, batch_size=rows).loader()))
+            yield model, partial(recipes.loss_of, model, batch)
 
 
 def print_fit(names: list[str], counts: list[list[int]], seconds: list[float]) -> None:
@@ -58,15 +54,15 @@ def print_fit(names: list[str], counts: list[list[int]], seconds: list[float]) -
 def step_seconds() -> float:
     """Of Lightning's loop and the loader, around a model that computes next to nothing."""
     loader = DataLoader([(torch.zeros(1), 0)] * 32 * 500, 32)
-    module = callback_costs.Recipe(nn.Linear(1, 2), torch.optim.SGD)
+    module = Module(recipes.MERGED["mlp_plain_sgd"], nn.Linear(1, 2))
     seconds = least_seconds(
-        lambda: callback_costs.trainer("cpu", None, max_epochs=1).fit(module, loader), repeats=3
+        lambda: quiet_trainer("cpu", None, max_epochs=1).fit(module, loader), repeats=3
     )
     return seconds / len(loader)
 
 
 def main() -> None:
-    torch.set_num_threads(1)
+    silence()
     counts, seconds, sizes, updates = [], [], [], []
     for model, loss in passes():
         cost = StepCost(Ranks())

@@ -1,12 +1,9 @@
-"""What TSABatchCallback costs in time and in memory, beside plain Lightning.
+"""What tsa costs in time and in memory, for docs/measurements.md. Run it on an idle machine.
 
-    python benchmarks/callback_costs.py [--device cuda] [--results JSONL] [PART...]
-
-docs/time-saved.md has the figures and the method.
+python benchmarks/costs.py [PART...] [--device cuda] [--results FOLDER]
 """
 
 import argparse
-import logging
 import os
 import random
 import re
@@ -16,20 +13,24 @@ import sys
 import tempfile
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import command_speed
 import pytorch_lightning as pl
 import torch
-from opponents import AcceleratedBatch
-from results import Results, percent, print_table
+from methods import AcceleratedBatch
+from padded_problems import bert, collate
+from recipes import Recipe
+from results import FOLDER, Results, percent, show, table
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
+from trainers import Module, quiet_trainer, silence
+from transformers import BertForSequenceClassification
 
 from tsa import TSABatchCallback, TSAOptimizer, unpad
 from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
@@ -50,11 +51,11 @@ class RecipeAtFour(RecipeTSA):
 
 MEMORY_CASES: dict[str, Callable[[], TSABatchCallback | None]] = {
     "plain": lambda: None,
+    "plain, inside": lambda: None,
     "a fixed batch of four passes": lambda: TSABatchCallback(Constant(4 * BATCH)),
     "`tsa_recipe`": lambda: TSABatchCallback(RecipeAtFour()),
-    '`tsa_recipe`, `micro_batch="auto"`': lambda: TSABatchCallback(
-        RecipeAtFour(), micro_batch="auto"
-    ),
+    "`tsa_recipe`, merging": lambda: TSABatchCallback(RecipeAtFour(), micro_batch="auto"),
+    "`tsa_recipe`, inside a step": lambda: TSABatchCallback(Constant(BATCH), keep_recipe=True),
     "`tsa_auto`": lambda: TSABatchCallback(AutoTSA(2 * BATCH)),
     "`tsa_auto`, setting the step size": lambda: TSABatchCallback(set_step_size=True),
     "`inner_product`": lambda: TSABatchCallback(InnerProduct(n0=2, max_batch=2)),
@@ -72,36 +73,16 @@ class Transformer(nn.Module):
         self.head = nn.Linear(48, SYMBOLS)
 
     def forward(self, symbols: Tensor) -> Tensor:
-        return self.head(self.layers(self.symbols(symbols))).transpose(1, 2)
+        return self.head(self.layers(self.symbols(symbols)))
 
 
-class Recipe(pl.LightningModule):
-    def __init__(self, network: nn.Module, optimizer: Callable[..., Any] | None = None) -> None:
-        super().__init__()
-        self.network = network
-        self.optimizer = optimizer or torch.optim.AdamW
-
-    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
-        return functional.cross_entropy(self.network(batch[0]), batch[1])
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.optimizer(self.parameters(), lr=1e-3)
+SMALL = Recipe(None, Transformer, BATCH, STEPS, torch.optim.AdamW, 1e-3, "constant", 0)
 
 
 def text(steps: int) -> DataLoader:
     generator = torch.Generator().manual_seed(0)
     symbols = torch.randint(SYMBOLS, (steps * BATCH, CONTEXT), generator=generator)
     return DataLoader(TensorDataset(symbols, symbols.roll(1, 1)), BATCH, True, generator=generator)
-
-
-def trainer(device: str, callback: pl.Callback | None, *others: pl.Callback, **options: Any) -> Any:
-    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="(pytorch_)?lightning")
-    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    settings = {"accelerator": device, "devices": 1, **dict.fromkeys(quiet, False), **options}
-    return pl.Trainer(callbacks=[*filter(None, [callback]), *others], **settings)
 
 
 class Turns(pl.Callback):
@@ -138,14 +119,14 @@ def in_turns(
         torch.set_num_threads(1)
         try:
             torch.manual_seed(0)
-            module = Recipe(network())
-            trainer(device, callback, turn, max_epochs=1).fit(module, text(STEPS))
+            module = Module(SMALL, network())
+            quiet_trainer(device, callback, turn, max_epochs=1).fit(module, text(STEPS))
         finally:
             turn.following.release(STEPS + 1)
         return turn.seconds, nn.utils.parameters_to_vector(module.parameters())
 
     # The first fit of a process pays for imports.
-    trainer(device, at_four(micro_batch="auto"), max_epochs=1).fit(Recipe(Transformer()), text(8))
+    quiet_trainer(device, at_four(micro_batch="auto"), max_epochs=1).fit(Module(SMALL), text(8))
     with ThreadPoolExecutor(len(turns)) as pool:
         return list(pool.map(run, callbacks, turns))
 
@@ -173,23 +154,15 @@ def time_at_one(device: str) -> dict[str, str]:
 
 
 def time_to_find_no_padding(device: str) -> dict[str, str]:
-    """Whole runs, since the checks fall on few steps. A gradient hook keeps merging out of it."""
-
-    class Unmerged(TSABatchCallback):
-        def on_after_backward(self, *_: Any) -> None:
-            pass
-
-    callbacks = [Unmerged(Constant(4 * BATCH), None, m, keep_recipe=True) for m in (None, "auto")]
+    """Whole runs, since the checks fall on few steps."""
+    callbacks = [TSABatchCallback(Constant(), None, m, keep_recipe=True) for m in (None, "auto")]
     (without, _), (looking, _) = in_turns(device, Transformer, callbacks)
-    assert not callbacks[1].summary.merged_steps and "no padding" in str(callbacks[1].summary)
+    assert "no padding" in str(callbacks[1].summary)
     return {"a run: finding that there is no padding": percent(sum(looking) / sum(without) - 1)}
 
 
 def time_of_a_small_padded_model(device: str) -> dict[str, str]:
     """Where unpadding stands aside, since it would not pay."""
-    from padded_recipes import bert, collate
-    from transformers import BertForSequenceClassification
-
     plain, ours = (bert(BertForSequenceClassification, 16, labels=2).to(device) for _ in range(2))
     unpadding, totals = unpad(ours), {plain: 0.0, ours: 0.0}
     for lengths in torch.randint(2, 32, (STEPS, 8)):
@@ -256,10 +229,13 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
     layers = [part for _ in range(DEEP) for part in (nn.Linear(WIDE, WIDE), nn.LayerNorm(WIDE))]
     inputs = torch.randn(40 * BATCH, WIDE)
     loader = DataLoader(TensorDataset(inputs, torch.randint(WIDE, (len(inputs),))), BATCH)
-    module = Recipe(nn.Sequential(*layers), getattr(torch.optim, optimizer))
-    callback = MEMORY_CASES[case]()
-    trainer(device, callback, Saver(), max_steps=12).fit(module, loader)
-    assert "tsa_recipe" not in case or callback.updates == 3, "it did not take k = 4"
+    module = Module(
+        replace(SMALL, optimizer=getattr(torch.optim, optimizer)), nn.Sequential(*layers)
+    )
+    callback, parts = MEMORY_CASES[case](), 3 if "inside" in case else 1
+    options = {"max_steps": 12, "accumulate_grad_batches": parts}
+    quiet_trainer(device, callback, Saver(), **options).fit(module, loader)
+    assert "tsa_recipe" not in case or callback.updates == (3 if parts == 1 else 36)
     if device == "cuda":
         return torch.cuda.max_memory_allocated()
     # Not getrusage, whose peak starts at the size of the parent process.
@@ -267,6 +243,7 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
 
 
 def memory(device: str) -> dict[str, str]:
+    @cache
     def peak(case: str, optimizer: str) -> int:
         words = [sys.executable, __file__, "--device", device, "--peak-of", case, optimizer]
         # glibc then gives each tensor's memory back when it is freed.
@@ -274,11 +251,11 @@ def memory(device: str) -> dict[str, str]:
         return int(subprocess.check_output(words, env=environment).split()[-1])
 
     size = 4 * DEEP * (WIDE + 3) * WIDE
-    plain = {optimizer: peak("plain", optimizer) for optimizer in ("AdamW", "SGD")}
     found = {}
-    for case in list(MEMORY_CASES)[1:]:
+    for case in list(MEMORY_CASES)[2:]:
         optimizer = "SGD" if "step size" in case else "AdamW"
-        extra = (peak(case, optimizer) - plain[optimizer]) / size
+        plain = "plain, inside" if "inside" in case else "plain"
+        extra = (peak(case, optimizer) - peak(plain, optimizer)) / size
         found[f"memory: {case}"] = f"{extra:.2f} times the weights"
     return found
 
@@ -290,35 +267,35 @@ PARTS = {
     "fused": time_beside_fused_adamw,
     "frozen": time_with_frozen_weights,
     "memory": memory,
+    "step": command_speed.step,
+    "wandb": command_speed.wandb,
+    "large_batch": command_speed.large_batch,
+    "report": command_speed.report,
 }
 
 
-def print_costs(device: str, parts: Iterable[str], results: Results | None = None) -> None:
-    def measure(part: str) -> dict[str, Any]:
-        return {"costs": PARTS[part](device)}
-
-    runs = [
-        results.get(partial(measure, part), part=part, device=device) if results else measure(part)
-        for part in parts
-    ]
-    print_table(["what", "added"], (row for run in runs for row in run["costs"].items()))
+def costs_table(device: str, parts: Iterable[str], folder: Path) -> str:
+    results = Results("costs", folder)
+    runs = [results.get(partial(PARTS[part], device), part=part, device=device) for part in parts]
+    return table(["what", "cost"], (row for r in runs for row in r.items() if row[0] != "key"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
-    parser.add_argument("--results", type=Path, help="a JSONL file that keeps the finished parts")
+    parser.add_argument("--results", type=Path, default=FOLDER, help="a new one measures anew")
+    parser.add_argument("--publish", action="store_true", help="put the table into the manual")
     parser.add_argument("--peak-of", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"{min(unknown)} is none of {', '.join(PARTS)}")
-    torch.set_num_threads(1)
+    silence()
     if options.peak_of:
         print(peak_bytes(options.device, *options.peak_of))
     else:
-        results = options.results and Results(options.results)
-        print_costs(options.device, options.parts or PARTS, results)
+        found = costs_table(options.device, options.parts or PARTS, options.results)
+        show("costs", found, options.publish)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
-"""The opponents of tsa_recipe and of tsa_auto, and the search that tunes the latter for a case."""
+"""The schedules that tsa_auto is compared with."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 from tsa.schedules import (
     CABS,
@@ -17,15 +16,7 @@ from tsa.schedules import (
     Step,
 )
 
-# Powers of two: of the step size over the problem's unit, and of the main setting.
-Point = tuple[int, int]
 MOST_STEPS = 10_000
-
-
-class AcceleratedBatch(Constant):
-    """A fixed batch, with the Nesterov step and the momentum floor that RecipeTSA's updates get."""
-
-    accelerates = True
 
 
 class LinearDecay(Constant):
@@ -52,7 +43,7 @@ def growth_for_decay(n: int, step_size: float, budget: int) -> Milestones:
 
 
 @dataclass(frozen=True)
-class Opponent:
+class Baseline:
     """A family of schedules.
 
     Attributes:
@@ -80,32 +71,15 @@ def _inner_product(factor: float, step_size: float, budget: int) -> Schedule:
     return InnerProduct(0.9 * factor, 5.84 * factor, n0=n0, step_size=step_size)
 
 
-FIXED = Opponent(lambda n, alpha, _: Constant(n, step_size=alpha))
-DECAY = Opponent(LinearDecay)
-GROWTH = Opponent(growth_for_decay)
+FIXED = Baseline(lambda n, alpha, _: Constant(n, step_size=alpha))
+DECAY = Baseline(LinearDecay)
+GROWTH = Baseline(growth_for_decay)
 TUNED = {
     "fixed batch, constant step size": FIXED,
     "fixed batch, linear decay": DECAY,
-    "fixed batch, averaged weights": Opponent(FIXED.build, averaged=0.5),
-    "`cabs`": Opponent(lambda n, alpha, _: CABS(min_batch=n, n0=n, step_size=alpha)),
-    "`adadamp`": Opponent(lambda n, alpha, _: AdaDamp(n0=n, step_size=alpha)),
-    "`norm_test`": Opponent(_norm_test, tolerance=2),
-    "`inner_product`": Opponent(_inner_product, tolerance=0),
+    "fixed batch, averaged weights": Baseline(FIXED.build, averaged=0.5),
+    "`cabs`": Baseline(lambda n, alpha, _: CABS(min_batch=n, n0=n, step_size=alpha)),
+    "`adadamp`": Baseline(lambda n, alpha, _: AdaDamp(n0=n, step_size=alpha)),
+    "`norm_test`": Baseline(_norm_test, tolerance=2),
+    "`inner_product`": Baseline(_inner_product, tolerance=0),
 }
-
-SETTING_ALONE = ((0, 1), (0, -1))
-STEP_SIZE_ALONE = ((1, 0), (-1, 0))
-# Much depends on the step size over the batch size alone, so the search must walk that ridge too.
-BOTH = (*STEP_SIZE_ALONE, *SETTING_ALONE, (1, 1), (-1, -1))
-
-
-def search(gap_at: Callable[[Point], float], start: Point, moves: tuple[Point, ...]) -> Point:
-    """The first point of the grid that none of its neighbours beats. The grid has no edge."""
-    gap_at = cache(gap_at)
-    best = start
-    while True:
-        neighbours = ((best[0] + right, best[1] + up) for right, up in moves)
-        better = next((each for each in neighbours if gap_at(each) < 0.99 * gap_at(best)), None)
-        if better is None:
-            return best
-        best = better

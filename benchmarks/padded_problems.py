@@ -1,4 +1,4 @@
-"""Four small transformers and two pretrained ones on padded text. They know nothing of tsa.
+"""The data and the models of the recipes on padded text. They know nothing of tsa.
 
 The texts are read from TSA_DATA_DIR. For the small models a token is a word or a mark, and the
 rare ones share one id. The pretrained models are downloaded from Hugging Face.
@@ -10,11 +10,9 @@ import random
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 import transformers
 from torch import nn
@@ -155,58 +153,9 @@ def distilgpt2_with_lora() -> nn.Module:
     return peft.get_peft_model(model, peft.LoraConfig(task_type="CAUSAL_LM")).train()
 
 
-@dataclass(frozen=True)
-class PaddedRecipe:
-    """AdamW, clipping at 1, a warm-up over a tenth of the steps, and then a linear decay."""
-
-    title: str
-    samples: Callable[[], list[Sample]]
-    model: Callable[[], nn.Module]
-    batch_size: int
-    held_out: int
-    steps: int = 500
-    rate: float = 0.002
-
-    def split(self) -> tuple[list[Sample], list[Sample]]:
-        """For training and for validation."""
-        samples = _shuffled(self.samples)
-        held_out = sorted(samples[: self.held_out], key=lambda sample: len(sample["input_ids"]))
-        return samples[self.held_out :], held_out
-
-
 @functools.cache
-def _shuffled(samples: Callable[[], list[Sample]]) -> list[Sample]:
-    found = samples()
-    return random.Random(0).sample(found, len(found))
-
-
-class Module(pl.LightningModule):
-    def __init__(self, model: nn.Module, rate: float) -> None:
-        super().__init__()
-        self.model, self.rate = model, rate
-
-    def training_step(self, batch: Sample, index: int) -> torch.Tensor:
-        loss = self.model(**batch).loss
-        self.log("loss", loss)
-        return loss
-
-    def configure_optimizers(self) -> Any:
-        optimizer, steps = torch.optim.AdamW(self.parameters(), self.rate), self.trainer.max_steps
-        rates = transformers.get_linear_schedule_with_warmup(optimizer, steps // 10, steps)
-        return [optimizer], [{"scheduler": rates, "interval": "step"}]
-
-
-RECIPES = {
-    "classifier": PaddedRecipe("BERT classifier", sentences_by_article, classifier, 32, 1200),
-    "language_model": PaddedRecipe("GPT-2", speeches_to_continue, language_model, 16, 400),
-    "tagger": PaddedRecipe("BERT tagger", paragraphs_to_capitalise, tagger, 8, 250),
-    "seq2seq": PaddedRecipe("BART", speeches_from_keywords, translator, 16, 400),
-}
-PRETRAINED = {
-    "minilm": PaddedRecipe(
-        "MiniLM", functools.partial(sentences_by_article, MINILM), minilm, 16, 256, 30, 2e-4
-    ),
-    "distilgpt2": PaddedRecipe(
-        "distilgpt2, LoRA", speeches_for_distilgpt2, distilgpt2_with_lora, 8, 32, 30
-    ),
-}
+def split(samples: Callable[..., list[Sample]], held_out: int, *args: str) -> tuple[Any, Any]:
+    """For training and for validation."""
+    found = samples(*args)
+    random.Random(0).shuffle(found)
+    return found[held_out:], sorted(found[:held_out], key=lambda each: len(each["input_ids"]))

@@ -1,0 +1,193 @@
+"""Recipes × trainers × methods: the tables of docs/measurements.md.
+
+    python benchmarks/compare.py [SUITE...] [--recipes gru] [--methods tsa ramp] [--seeds 1 2]
+
+Runs that the results' folder has are not made again. The data is read from TSA_DATA_DIR.
+"""
+
+import argparse
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import recipes
+from methods import METHODS, default_rule
+from recipes import Recipe
+from results import FOLDER, RATE_ALONE, Point, Results, Run, percent, search, show, table
+from trainers import TRAINERS, forked, silence
+
+from tsa.schedules import recipe as rule
+
+TUNING_SEED = 0
+LOSS_IN_TIME = "{loss} in {seconds}"
+
+
+@dataclass(frozen=True)
+class Suite:
+    """
+    Attributes:
+        methods: each has a column of `LOSS_IN_TIME`.
+        details: more columns. Each is a method, and a template of what `figures` gives.
+        searches: whether the plain run's rate is searched, or is known to be the best.
+    """
+
+    recipes: dict[str, Recipe]
+    methods: Sequence[str]
+    trainer: str = "lightning"
+    details: dict[str, tuple[str, str]] = field(default_factory=dict)
+    searches: bool = True
+    seeds: Sequence[int] = (1, 2, 3)
+
+
+SHORTER = ["tsa_half", "tsa_two_thirds", "tsa"]
+CUTTING = ["tsa", "group_by_length", "batch_rebalance", "flattening"]
+UPDATES = {"tsa's updates": ("tsa", "{updates}"), "spread of plain seeds": ("plain", "{spread}")}
+PADDING = {"tsa's memory": ("tsa", "{memory}"), "real positions": ("plain", "{real}")}
+FITTED_ACCUMULATING = {name: r for name, r in recipes.FITTED.items() if r.micro_batches > 1}
+SUITES = {
+    "accumulating": Suite(
+        FITTED_ACCUMULATING | recipes.ACCUMULATING, [*SHORTER, "beta1", "every", "ramp", "seesaw"]
+    ),
+    "heavy": Suite(recipes.HEAVY, SHORTER, details=UPDATES),
+    "padded": Suite(recipes.PADDED, CUTTING, "transformers", PADDING | UPDATES, searches=False),
+    "pretrained": Suite(recipes.PRETRAINED, CUTTING, "transformers", PADDING, False, seeds=[1]),
+    "merged": Suite(recipes.MERGED, ["tsa", "hasty"], details=UPDATES, searches=False),
+    "leaderboard": Suite(
+        recipes.CASES,
+        ["tsa", "seesaw", "fixed2", "fixed4", "schedule_free"],
+        "tsa-train",
+        UPDATES,
+        searches=False,
+    ),
+    "delicate": Suite(recipes.DELICATE, ["tsa"], details=UPDATES),
+    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, SHORTER[1:], details=UPDATES),
+    "optimizers-larger": Suite(recipes.LARGER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
+    "ddp": Suite(recipes.DDP, ["tsa", "fixed4"], "ddp-1gbit", UPDATES, searches=False),
+    "fitted": Suite(recipes.FITTED, ["tsa"], details=UPDATES),
+}
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A suite, with the file of its runs and with any changes to the rule's constants."""
+
+    suite: Suite
+    results: Results
+    constants: Sequence[str] = ()
+
+    def runs(self, name: str, method: str, seeds: Sequence[int]) -> list[Run]:
+        """At the method's best point, which a seed of its own has chosen."""
+        best = self._best(name, "plain", (0, 0), RATE_ALONE if self.suite.searches else ())
+        power = best[0] + math.log2(self.suite.recipes[name].detuning)
+        moves = METHODS[method].moves if self.suite.recipes[name].detuning == 1 else ()
+        # Thirty steps of a large model are only timed.
+        best = self._best(name, method, (power, 0), moves if len(self.suite.seeds) > 1 else ())
+        return [self._run(name, method, seed, best) for seed in seeds]
+
+    def _best(self, name: str, method: str, start: Any, moves: Sequence[Point]) -> Point:
+        return search(lambda at: self._run(name, method, TUNING_SEED, at)["loss"], start, moves)
+
+    def _run(self, name: str, method: str, seed: int, at: Point) -> Run:
+        recipe, chosen, trainer = self.suite.recipes[name], METHODS[method], self.suite.trainer
+        rate = float(f"{recipe.rate * 2.0 ** at[0]:.6g}")
+        changed = chosen.change(replace(recipe, rate=rate), at[1])
+
+        def make() -> Run:
+            _warm_up(recipe, trainer)
+            schedule = chosen.schedule and chosen.schedule(changed)
+            return forked(partial(TRAINERS[trainer], changed, schedule, seed, **chosen.options))
+
+        key = {"recipe": name, "trainer": trainer, "method": method, "seed": seed, "rate": rate}
+        key |= {"setting": at[1]} if at[1] else {}
+        is_changed = self.constants and chosen.schedule
+        return self.results.get(make, **key, **{"constants": self.constants} if is_changed else {})
+
+    def table(self, names: Sequence[str], methods: Sequence[str], seeds: Sequence[int]) -> str:
+        columns = {METHODS[method].label: (method, LOSS_IN_TIME) for method in methods}
+        columns |= {k: v for k, v in self.suite.details.items() if v[0] in ("plain", *methods)}
+        rows: dict[str, dict[str, dict[str, float]]] = {}
+        for name in names:
+            is_decoder = "gpt2" in name
+            own = [m for m in ("plain", *methods) if m != "flattening" or is_decoder]
+            # The methods take turns, so that a drift in the machine's speed touches them alike.
+            turns = [{m: self.runs(name, m, [seed])[0] for m in own} for seed in seeds]
+            runs = {method: [turn[method] for turn in turns] for method in own}
+            rows[f"`{name}`"] = {method: figures(runs[method], runs["plain"]) for method in own}
+        if len(names) > 2:
+            found = [*rows.values()]
+            rows["**mean**"] = {
+                method: {key: mean(row[method][key] for row in found) for key in values}
+                for method, values in found[0].items()
+                if all(method in row for row in found)
+            }
+        lines = [
+            [name, *(_cell(row.get(method), text) for method, text in columns.values())]
+            for name, row in rows.items()
+        ]
+        return table(["recipe", *columns], lines)
+
+
+def figures(runs: Sequence[Run], plain_runs: Sequence[Run]) -> dict[str, float]:
+    """Means over seeds, as shares of the plain runs'."""
+
+    def share(key: str) -> float:
+        ours, plain = (mean(run.get(key, 0) for run in each) for each in (runs, plain_runs))
+        return ours / (plain or math.nan)
+
+    losses = [run["loss"] for run in runs]
+    return {key: share(key) for key in ("loss", "seconds", "updates", "memory")} | {
+        "spread": (max(losses) - min(losses)) / mean(losses),
+        "real": mean(run.get("real", 0) for run in runs),
+    }
+
+
+def _cell(found: dict[str, float] | None, template: str) -> str:
+    if found is None:
+        return ""
+    texts = {key: f"{value:.2f}" for key, value in found.items()}
+    texts |= {"loss": percent(found["loss"] - 1), "spread": f"{found['spread']:.1%}"}
+    return template.format(**texts)
+
+
+@cache
+def _warm_up(recipe: Recipe, trainer: str) -> None:
+    """Imports and data are paid for here, and the runs are forked from this process."""
+    small = recipe
+    if recipe.collate:
+        recipe.data()
+        small = replace(recipes.PADDED["bert_tagger"], batch_size=2)
+        recipe.model()
+    small = replace(small, steps=8, validations=1)
+    TRAINERS["lightning" if "ddp" in trainer else trainer](small, default_rule(small), 0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add = parser.add_argument
+    add("suites", nargs="+", choices=SUITES, metavar="SUITE", help=", ".join(SUITES))
+    add("--recipes", nargs="+", help="of the suite's")
+    add("--methods", nargs="+", choices=METHODS)
+    add("--trainer", choices=TRAINERS)
+    add("--seeds", nargs="+", type=int)
+    add("--constants", nargs="+", default=[], help="of RecipeTSA, changed as in HEADROOM=2")
+    add("--results", type=Path, default=FOLDER, help="a new folder measures anew")
+    add("--publish", action="store_true", help="put the tables into the manual")
+    options = parser.parse_args()
+    silence()
+    for name, value in (word.split("=") for word in options.constants):
+        setattr(rule, name, type(getattr(rule, name))(value))
+    for name in options.suites:
+        suite = replace(SUITES[name], trainer=options.trainer or SUITES[name].trainer)
+        if unknown := set(options.recipes or ()) - set(suite.recipes):
+            parser.error(f"{name} has no recipe {min(unknown)}, only {', '.join(suite.recipes)}")
+        bench = Bench(suite, Results(name, options.results), options.constants)
+        chosen = (getattr(options, k) or getattr(suite, k) for k in ("recipes", "methods", "seeds"))
+        show(name, bench.table(*chosen), options.publish)
+
+
+if __name__ == "__main__":
+    main()

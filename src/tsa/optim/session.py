@@ -361,6 +361,10 @@ class Session:
             return "the model is sharded"
         return "the optimizer has a step hook" if self._stand_ins[0].has_hooks() else None
 
+    def free_spare_memory(self) -> None:
+        """Before a check, whose gradient then takes the place of the last sum."""
+        self._primary.free_spare()
+
     def merge(self, steps: int, most: int) -> None:
         """The coming gradient is the mean of so many steps', and later ones may be of `most`."""
         self._merged = steps

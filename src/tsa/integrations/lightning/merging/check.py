@@ -82,6 +82,7 @@ class MergeCheck:
         try:
             batches = [] if self.obstacle else self._pair(upcoming)
             if ranks.all(len(batches) == 2):
+                self.session.free_spare_memory()
                 most = self._checked_count(batches)
         except _Refusal as refusal:
             self.stop(str(refusal))

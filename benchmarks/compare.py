@@ -7,6 +7,7 @@ Runs that the results' folder has are not made again. The data is read from TSA_
 
 import argparse
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -52,13 +53,16 @@ SUITES = {
     "accumulating": Suite(
         FITTED_ACCUMULATING | recipes.ACCUMULATING, [*SHORTER, "beta1", "every", "ramp", "seesaw"]
     ),
-    "heavy": Suite(recipes.HEAVY, SHORTER, details=UPDATES),
-    "padded": Suite(recipes.PADDED, CUTTING, "transformers", PADDING | UPDATES, searches=False),
+    "long": Suite(recipes.LONG, SHORTER[1:], details=UPDATES),
+    "heavy": Suite(recipes.HEAVY, SHORTER[1:], details=UPDATES),
+    "padded": Suite(
+        recipes.PADDED, CUTTING, "transformers", PADDING | UPDATES, False, seeds=[1, 2]
+    ),
     "pretrained": Suite(recipes.PRETRAINED, CUTTING, "transformers", PADDING, False, seeds=[1]),
-    "merged": Suite(recipes.MERGED, ["tsa", "hasty"], details=UPDATES, searches=False),
+    "merged": Suite(recipes.MERGED, ["tsa"], details=UPDATES, searches=False),
     "leaderboard": Suite(
         recipes.CASES,
-        ["tsa", "seesaw", "fixed2", "fixed4", "schedule_free"],
+        ["tsa", "seesaw", "fixed4", "schedule_free"],
         "tsa-train",
         UPDATES,
         searches=False,
@@ -79,32 +83,39 @@ class Bench:
     results: Results
     constants: Sequence[str] = ()
 
-    def runs(self, name: str, method: str, seeds: Sequence[int]) -> list[Run]:
-        """At the method's best point, which a seed of its own has chosen."""
-        best = self._best(name, "plain", (0, 0), RATE_ALONE if self.suite.searches else ())
-        power = best[0] + math.log2(self.suite.recipes[name].detuning)
-        moves = METHODS[method].moves if self.suite.recipes[name].detuning == 1 else ()
-        # Thirty steps of a large model are only timed.
-        best = self._best(name, method, (power, 0), moves if len(self.suite.seeds) > 1 else ())
-        return [self._run(name, method, seed, best) for seed in seeds]
+    def _tuned(self, name: str, method: str) -> Point:
+        """The method's best point, which a seed of its own chooses."""
 
-    def _best(self, name: str, method: str, start: Any, moves: Sequence[Point]) -> Point:
-        return search(lambda at: self._run(name, method, TUNING_SEED, at)["loss"], start, moves)
+        def best(method: str, start: Any, moves: Sequence[Point]) -> Point:
+            def loss_at(at: Point) -> float:
+                return self._runs(name, {method: at}, TUNING_SEED)[method]["loss"]
 
-    def _run(self, name: str, method: str, seed: int, at: Point) -> Run:
-        recipe, chosen, trainer = self.suite.recipes[name], METHODS[method], self.suite.trainer
-        rate = float(f"{recipe.rate * 2.0 ** at[0]:.6g}")
-        changed = chosen.change(replace(recipe, rate=rate), at[1])
+            return search(loss_at, start, moves)
 
-        def make() -> Run:
-            _warm_up(recipe, trainer)
+        suite, detuning = self.suite, self.suite.recipes[name].detuning
+        power = best("plain", (0, 0), RATE_ALONE if suite.searches else ())[0]
+        # One seed is only timed, and a rate that the user has missed stays missed.
+        is_tuned = detuning == 1 and len(suite.seeds) > 1
+        return best(method, (power + math.log2(detuning), 0), METHODS[method].moves * is_tuned)
+
+    def _runs(self, name: str, points: dict[str, Point], seed: int) -> dict[str, Run]:
+        """They run at once on one core, so that a drift in its speed touches them alike."""
+        recipe, trainer, keys, jobs = self.suite.recipes[name], self.suite.trainer, {}, []
+        for method, (power, setting) in points.items():
+            chosen, rate = METHODS[method], float(f"{recipe.rate * 2.0**power:.6g}")
+            key = {"recipe": name, "trainer": trainer, "method": method, "seed": seed, "rate": rate}
+            key |= {"setting": setting} if setting else {}
+            key |= {"constants": self.constants} if self.constants and chosen.schedule else {}
+            changed, keys[method] = chosen.change(replace(recipe, rate=rate), setting), key
             schedule = chosen.schedule and chosen.schedule(changed)
-            return forked(partial(TRAINERS[trainer], changed, schedule, seed, **chosen.options))
-
-        key = {"recipe": name, "trainer": trainer, "method": method, "seed": seed, "rate": rate}
-        key |= {"setting": at[1]} if at[1] else {}
-        is_changed = self.constants and chosen.schedule
-        return self.results.get(make, **key, **{"constants": self.constants} if is_changed else {})
+            make = partial(TRAINERS[trainer], changed, schedule, seed, **chosen.options)
+            jobs += [] if self.results.find(**key) else [partial(self.results.get, make, **key)]
+        if jobs:
+            _warm_up(recipe, trainer)
+            # DDP takes both cores, and is timed by the wall clock.
+            for together in [[job] for job in jobs] if "ddp" in trainer else [jobs]:
+                forked(*together)
+        return {method: self.results.find(**key) for method, key in keys.items()}
 
     def table(self, names: Sequence[str], methods: Sequence[str], seeds: Sequence[int]) -> str:
         columns = {METHODS[method].label: (method, LOSS_IN_TIME) for method in methods}
@@ -113,8 +124,8 @@ class Bench:
         for name in names:
             is_decoder = "gpt2" in name
             own = [m for m in ("plain", *methods) if m != "flattening" or is_decoder]
-            # The methods take turns, so that a drift in the machine's speed touches them alike.
-            turns = [{m: self.runs(name, m, [seed])[0] for m in own} for seed in seeds]
+            points = {method: self._tuned(name, method) for method in own}
+            turns = [self._runs(name, points, seed) for seed in seeds]
             runs = {method: [turn[method] for turn in turns] for method in own}
             rows[f"`{name}`"] = {method: figures(runs[method], runs["plain"]) for method in own}
         if len(names) > 2:
@@ -161,7 +172,7 @@ def _warm_up(recipe: Recipe, trainer: str) -> None:
         recipe.data()
         small = replace(recipes.PADDED["bert_tagger"], batch_size=2)
         recipe.model()
-    small = replace(small, steps=8, validations=1)
+    small = replace(small, steps=40 if small is recipe else 4, validations=1)
     TRAINERS["lightning" if "ddp" in trainer else trainer](small, default_rule(small), 0)
 
 
@@ -174,6 +185,7 @@ def main() -> None:
     add("--trainer", choices=TRAINERS)
     add("--seeds", nargs="+", type=int)
     add("--constants", nargs="+", default=[], help="of RecipeTSA, changed as in HEADROOM=2")
+    add("--core", type=int, default=0, help="the one that the runs share")
     add("--results", type=Path, default=FOLDER, help="a new folder measures anew")
     add("--publish", action="store_true", help="put the tables into the manual")
     options = parser.parse_args()
@@ -184,6 +196,8 @@ def main() -> None:
         suite = replace(SUITES[name], trainer=options.trainer or SUITES[name].trainer)
         if unknown := set(options.recipes or ()) - set(suite.recipes):
             parser.error(f"{name} has no recipe {min(unknown)}, only {', '.join(suite.recipes)}")
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {0, 1} if "ddp" in suite.trainer else {options.core})
         bench = Bench(suite, Results(name, options.results), options.constants)
         chosen = (getattr(options, k) or getattr(suite, k) for k in ("recipes", "methods", "seeds"))
         show(name, bench.table(*chosen), options.publish)

@@ -153,7 +153,7 @@ four, overfit = partial(R, micro_batches=4), partial(R, overfits=True, validatio
 for_minilm = (padded.sentences_by_article, 256, padded.MINILM)
 
 FITTED = {
-    "gpt_8x": R(long_plays, calm_gpt1, 256, 120, adamw(), 0.02, *LINEAR, clip=1, micro_batches=8),
+    "gpt_8x": R(long_plays, calm_gpt1, 256, 120, adamw(), 0.01, *LINEAR, clip=1, micro_batches=8),
     "cnn_4x": four(fashion, narrow_cnn, 256, 120, adamw(), 0.02, *LINEAR),
     "gpt_cosine": R(long_plays, gpt2, 16, 1500, adamw(0.99, 0.1), 0.014, clip=1),
     "gpt_wsd": R(wiki, calm_gpt1, 32, 2000, adamw(0.95, 0.1), 0.0025, "wsd", clip=1),
@@ -169,7 +169,6 @@ FITTED = {
 }
 ACCUMULATING = {
     "gpt_450": four(long_wiki, gpt1, 64, 450, adamw(0.99, 0.1), 0.02, clip=1),
-    "gpt_2000": four(plays, gpt1, 32, 2000, adamw(), 0.008, clip=1),
     "gru": four(long_wiki, Recurrent, 128, 90, Adam, 0.04, clip=1),
     "fine_tune": four(long_plays, pretrained, 128, 60, adamw(), 0.004, *LINEAR, clip=1),
     "lora": four(long_plays, partial(pretrained, True), 128, 60, adamw(), 0.016, *LINEAR, clip=1),
@@ -177,6 +176,7 @@ ACCUMULATING = {
     "mlp_15_epochs": four(fashion, mlp2, 256, 240, adamw(), 0.004, set_size=4096),
     "low_rate_4x": four(plays, gpt1, 128, 150, adamw(), 0.02, clip=1, detuning=0.125),
 }
+LONG = {"gpt_2000": four(plays, gpt1, 32, 2000, adamw(), 0.008, clip=1)}
 HEAVY = {
     "wide_gpt": R(long_plays, wide_gpt, 256, 90, adamw(), 0.008, *LINEAR, clip=1, micro_batches=8),
     "wide_cnn": four(fashion, partial(cnn, 64, 128), 512, 75, adamw(), 0.008, *LINEAR),

@@ -21,11 +21,15 @@ class Results:
     def __init__(self, name: str, folder: Path = FOLDER) -> None:
         self.path = folder / f"{name}.jsonl"
 
+    def find(self, **key: Any) -> Run:
+        """Empty if the file has no such run."""
+        lines = self.path.read_text().splitlines() if self.path.exists() else []
+        return next((run for run in map(json.loads, lines) if run["key"] == key), {})
+
     def get(self, make: Callable[[], Run], **key: Any) -> Run:
         """The run with that key. It is made only if the file does not have it."""
-        lines = self.path.read_text().splitlines() if self.path.exists() else []
-        if found := [run for run in map(json.loads, lines) if run["key"] == key]:
-            return found[0]
+        if found := self.find(**key):
+            return found
         run = json.loads(json.dumps(make()), parse_float=lambda text: float(f"{float(text):.6g}"))
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:

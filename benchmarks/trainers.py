@@ -206,9 +206,12 @@ def command(*words: str) -> reader.Run:
     """`tsa-train`, in this process."""
     with tempfile.TemporaryDirectory() as folder:
         argv = ["tsa-train", "logger=none", "device=cpu", *words, f"hydra.run.dir={folder}/run"]
-        quiet = contextlib.redirect_stdout(io.StringIO())
+        quiet, no_bar = (
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+        )
         # A rate that diverges ends with a message, and is a result too.
-        with mock.patch.object(sys, "argv", argv), quiet, contextlib.suppress(SystemExit):
+        with mock.patch.object(sys, "argv", argv), quiet, no_bar, contextlib.suppress(SystemExit):
             train.main()
         return reader.read_run(Path(folder, "run"))
 
@@ -223,7 +226,8 @@ def in_tsa_train(
     if is_schedule_free:
         words += f""" optimizer=schedule_free lr_schedule=constant lr_schedule.warmup=0
         optimizer.warmup_steps={recipe.steps // 20} ++optimizer.betas=[0.9,0.99]"""
-    found = command(*words.split()).summary
+    with mock.patch.object(time, "perf_counter", time.process_time):
+        found = command(*words.split()).summary
     loss = math.inf if found["status"] == "diverged" else found["val_loss"]
     return {"loss": loss, "seconds": found["seconds"], "updates": found["steps"]}
 

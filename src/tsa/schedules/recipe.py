@@ -10,7 +10,7 @@ from tsa.schedules.whole_steps import WholeStepSchedule
 
 LEAST_SAVING = 0.1
 """The batch grows past the user's only where updates take this share of the time."""
-HEADROOM, NOISY = 1.5, 8
+HEADROOM, NOISY = 3.0, 4.0
 """Growth is free once the rate has fallen, or far under the noise scale: see `RecipeTSA`."""
 UNDAMPED = 4
 """Without a strong momentum larger steps overshoot, as if the noise scale were this much lower."""
@@ -35,7 +35,7 @@ class RecipeTSA(WholeStepSchedule):
 
     k is under 1 only where the user accumulates gradients. It is over 1 only where that saves time
     and costs no loss: with d the highest rate so far over the present one, it stays under
-    haste · max(1.5 · min(d, B), B / 8).
+    haste · max(min(3 d, B), B / 4).
 
     Examples:
         >>> light, heavy = Savings(per_update=0.5), Savings(per_update=0.03)
@@ -198,9 +198,11 @@ class RecipeTSA(WholeStepSchedule):
             return 1.0
         price = savings.per_update / max(1e-3, 1 - savings.per_update)
         scale /= 1 if self.is_damped else UNDAMPED
-        free = max(HEADROOM * min(self.decay, scale), scale / NOISY)
+        free = max(min(HEADROOM * self.decay, scale), scale / NOISY)
         room = min(done, self.epoch_steps or done) / LEAST_UPDATES
-        return min(math.sqrt(self.haste * price * scale), self.haste * min(free, room))
+        # k is rounded down, and beats k - 1 for as long as k (k - 1) ≤ p B.
+        best = 0.5 + math.sqrt(0.25 + self.haste * price * scale)
+        return min(best, self.haste * min(free, room))
 
     def _ask(self, k: float) -> None:
         """For k steps, or for the nearest count of micro-batches."""

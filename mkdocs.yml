@@ -44,6 +44,7 @@ nav:
       - how-to/data.md
       - how-to/schedule.md
       - sweeps.md
+      - critical-batch.md
       - how-to/cluster.md
   - Reference:
       - api.md
@@ -65,8 +66,5 @@ nav:
       - theory.md
       - rivals.md
   - Measurements:
-      - time-saved.md
-      - recipe-leaderboard.md
-      - leaderboard.md
+      - measurements.md
       - reproduction.md
-      - benchmarks.md

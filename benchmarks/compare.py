@@ -83,6 +83,11 @@ class Bench:
     results: Results
     constants: Sequence[str] = ()
 
+    def runs(self, name: str, methods: Sequence[str], seeds: Sequence[int]) -> dict[str, list[Run]]:
+        points = {method: self._tuned(name, method) for method in methods}
+        by_seed = [self._runs(name, points, seed) for seed in seeds]
+        return {method: [runs[method] for runs in by_seed] for method in methods}
+
     def _tuned(self, name: str, method: str) -> Point:
         """The method's best point, which a seed of its own chooses."""
 
@@ -124,9 +129,7 @@ class Bench:
         for name in names:
             is_decoder = "gpt2" in name
             own = [m for m in ("plain", *methods) if m != "flattening" or is_decoder]
-            points = {method: self._tuned(name, method) for method in own}
-            turns = [self._runs(name, points, seed) for seed in seeds]
-            runs = {method: [turn[method] for turn in turns] for method in own}
+            runs = self.runs(name, own, seeds)
             rows[f"`{name}`"] = {method: figures(runs[method], runs["plain"]) for method in own}
         if len(names) > 2:
             found = [*rows.values()]

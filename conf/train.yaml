@@ -8,6 +8,7 @@ defaults:
   - lr_schedule: constant
   - device: auto
   - logger: wandb
+  - metrics: null
   - experiment: null
   - case: null
   - debug: null
@@ -44,6 +45,7 @@ plan:  # for tsa-plan only
   set_size: null
 
 trainer: {}  # for Lightning's Trainer, as in +trainer.gradient_clip_val=1
+metrics: {}  # as in +metrics.f1._target_=torchmetrics.classification.MulticlassF1Score
 callbacks: {}  # as in +callbacks.rates._target_=lightning.pytorch.callbacks.LearningRateMonitor
 
 batch_size: null  # the recipe's; null is a DataModule's own, or else 32

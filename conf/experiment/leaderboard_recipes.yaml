@@ -1,6 +1,6 @@
 # @package _global_
 # Five tuned recipes: each as it is, under tsa_recipe and Seesaw, and at 2 to 16 times its batch.
-# benchmarks/recipe_leaderboard.py has tuned opponents. See docs/recipe-leaderboard.md.
+# docs/measurements.md has a comparison with tuned baselines.
 keep_recipe: true
 eval:
   every: 0

@@ -1,6 +1,6 @@
 # @package _global_
 # A transformer on the paragraphs of the text in data.path, in padded batches: its recipe as it is,
-# under tsa_recipe, and at four times its batch. See scripts/demo.
+# and under tsa_recipe, which skips the padding. See scripts/demo.
 defaults:
   - override /data: text
   - override /model: gpt
@@ -15,9 +15,9 @@ data:
 model: {width: 64, layers: 2, heads: 2}
 optimizer: {lr: 0.004, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
-trainer: {gradient_clip_val: 1.0, val_check_interval: 100}
-batch_size: 8
-stop: {steps: 1000}
+trainer: {gradient_clip_val: 1.0, val_check_interval: 50}
+batch_size: 16
+stop: {steps: 300}
 keep_recipe: true
 eval: {every: 0}
 
@@ -25,5 +25,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      schedule: fixed/8,tsa_recipe,fixed/32
-      seed: 1,2
+      schedule: plain,tsa_recipe
+      seed: 1,2,3

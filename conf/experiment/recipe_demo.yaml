@@ -1,6 +1,6 @@
 # @package _global_
 # A small transformer on the language reference that comes with Python, so nothing is downloaded:
-# its recipe as it is, under tsa_recipe, and at eight times its batch. See scripts/demo.
+# its recipe as it is, and under tsa_recipe, which merges its batches. See scripts/demo.
 defaults:
   - override /data: text
   - override /model: gpt
@@ -25,5 +25,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      schedule: fixed/32,tsa_recipe,fixed/256
-      seed: 1,2
+      schedule: plain,tsa_recipe
+      seed: 1,2,3

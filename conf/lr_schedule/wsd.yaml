@@ -3,3 +3,4 @@ name: wsd
 warmup: 0.0  # the share of the run over which the rate rises from zero
 floor: 0.0  # the last rate, over the peak
 decay: 0.2  # the share of the run that the fall takes
+scale: 1.0  # multiplies the rate, whatever sets it

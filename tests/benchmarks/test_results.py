@@ -1,4 +1,4 @@
-"""The arithmetic behind the benchmarks' tables."""
+"""The benchmarks' cache and search, and the manual's tables against the committed results."""
 
 import importlib
 import math
@@ -8,38 +8,48 @@ from commands import REPO
 
 
 @pytest.fixture
-def results(monkeypatch):
+def load(monkeypatch):
     monkeypatch.syspath_prepend(REPO / "benchmarks")
-    return importlib.import_module("results")
+    return importlib.import_module
 
 
-def run(seed, curve, length=1, updates=100):
-    seconds, loss = curve[-1]
-    facts = {"seed": seed, "length": length, "updates": updates}
-    return facts | {"curve": curve, "seconds": seconds, "loss": loss}
+def test_a_run_that_the_file_has_is_not_made_again(load, tmp_path):
+    load("results").Results("runs", tmp_path / "new").get(lambda: {"loss": math.inf}, seed=1)
+    again = load("results").Results("runs", tmp_path / "new")
+    assert again.get(pytest.fail, seed=1)["loss"] == math.inf
+    assert again.get(lambda: {"loss": 2.0}, seed=1, rate=0.1)["loss"] == 2.0
 
 
-def test_a_run_that_the_file_has_is_not_made_again(results, tmp_path):
-    path = tmp_path / "new" / "runs.jsonl"
-    results.Results(path).get(lambda: {"loss": math.inf}, way="plain", seed=1)
-    again = results.Results(path)
-    assert again.get(pytest.fail, way="plain", seed=1)["loss"] == math.inf
-    assert again.get(lambda: {"loss": 2.0}, way="plain", seed=2)["loss"] == 2.0
+@pytest.mark.parametrize("start", [(-4, 0), (2, 1), (3, 5)])
+def test_the_search_finds_the_best_point_from_any_side(load, start):
+    def loss(at):
+        return math.inf if at[0] > 3 else 1 + (at[0] - 2) ** 2 + (at[1] - 1) ** 2
+
+    results = load("results")
+    assert results.search(loss, start, results.RATE_ALONE + results.SETTING_ALONE) == (2, 1)
 
 
-@pytest.mark.parametrize("start", [0.25, 4, 64])
-def test_the_search_finds_the_best_rate_from_either_side(results, start):
-    assert results.tuned(lambda rate: math.inf if rate > 8 else (rate - 4) ** 2, start) == 4
+def test_figures_are_shares_of_the_plain_runs_means(load):
+    plain = [
+        {"loss": 2.0, "seconds": 10, "updates": 100},
+        {"loss": 4, "seconds": 30, "updates": 100},
+    ]
+    found = load("compare").figures([{"loss": 2.7, "seconds": 5, "updates": 40}], plain)
+    assert [found[key] for key in ("loss", "seconds", "updates")] == pytest.approx([0.9, 0.25, 0.4])
 
 
-def test_a_longer_run_counts_only_for_the_time_to_the_loss(results):
-    plain = [run(1, [(5, 3.0), (10, 2.0)])]
-    usual = run(1, [(2, 3.0), (4, 2.2)], updates=25)
-    longer = run(1, [(4, 2.5), (6, 1.5)], length=1.5)
-    assert results.score([usual], plain) == pytest.approx((0.25, 0.4, 0.1, math.inf))
-    assert results.score([usual, longer], plain) == pytest.approx((0.25, 0.4, 0.1, 0.5))
-
-
-def test_a_loss_that_is_never_reached_is_pooled_as_such(results):
-    scores = [results.Score(1, 1, 0, math.inf), results.Score(0.25, 0.25, 0.02, 0.5)]
-    assert results.pooled(scores).cells() == ["0.50", "0.50", "+1.0%", "not reached"]
+def test_the_manuals_tables_are_those_of_the_committed_results(load, monkeypatch):
+    results, compare, costs, critical = map(load, ("results", "compare", "costs", "critical_batch"))
+    monkeypatch.setattr(compare, "_warm_up", lambda *run: pytest.fail(f"no result for {run}"))
+    monkeypatch.setattr(results.Results, "get", lambda self, _, **key: self.find(**key))
+    tables = {
+        "costs": costs.costs_table("cpu", costs.PARTS, results.FOLDER),
+        "critical-batch": critical.problems_table([*critical.PROBLEMS], results.FOLDER),
+    }
+    for name, suite in compare.SUITES.items():
+        if name != "fitted":
+            bench = compare.Bench(suite, results.Results(name))
+            tables[name] = bench.table(suite.recipes, suite.methods, suite.seeds)
+    page = results.PAGE.read_text(encoding="utf-8")
+    for name, table in tables.items():
+        assert f"<!-- {name} -->\n\n{table}" in page, name

@@ -64,7 +64,7 @@ def test_whole_batches_reach_the_optimum_and_a_huge_step_diverges(load, logistic
 
 def test_the_twin_of_a_linear_decay_has_its_step_size_per_sample(load):
     sizes = np.array(
-        batch_sizes(load("opponents").growth_for_decay(8, 1.0, 8000), Constants(), 520)
+        batch_sizes(load("baselines").growth_for_decay(8, 1.0, 8000), Constants(), 520)
     )
     decayed = 1 - (sizes.cumsum() - sizes) / 8000
     ratios = (8 / sizes / decayed)[decayed > 0.05]
@@ -75,5 +75,4 @@ def test_the_search_follows_a_ridge_to_its_lowest_point(load):
     def gap(point):
         return 1 + 50 * (point[0] - point[1]) ** 2 + (point[0] - 6) ** 2
 
-    opponents = load("opponents")
-    assert opponents.search(gap, (0, 0), opponents.BOTH) == (6, 6)
+    assert load("results").search(gap, (0, 0), load("contest").BOTH) == (6, 6)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from tsa.report import fonts
 from tsa.report.assemble import build_report
-from tsa.report.figures import line_styles
+from tsa.report.colours import row_styles
 from tsa.report.style import caption, figure_at, finish_axis
 
 
@@ -41,8 +41,8 @@ def test_the_ticks_of_a_narrow_log_axis_do_not_touch(tmp_path):
 def test_fixed_batches_get_darker_as_they_grow_whatever_their_labels(tmp_path):
     for label, size in (("big", 64), ("huge", 256), ("small", 16), ("tiny", 4)):
         write_run(tmp_path / label, sizes=size, label=label)
-    rows = build_report([tmp_path]).problems[0].rows
-    light = {row.label: s["color"][0] for row, s in zip(rows, line_styles(rows), strict=True)}
+    styles = row_styles(build_report([tmp_path]).problems)
+    light = {row.label: style["color"][0] for row, style in styles.items()}
     assert sorted(light, key=light.get) == ["huge", "big", "small", "tiny"]
 
 

@@ -38,7 +38,7 @@ def boards(folder):
     return [{entry.label: entry for entry in board} for board in found]
 
 
-def test_a_contender_is_scored_against_the_recipe_and_the_line_of_fixed_batches(tmp_path):
+def test_a_method_is_scored_against_the_recipe_and_the_line_of_fixed_batches(tmp_path):
     for k, loss in [(1, 2.0), (2, 2.0), (8, 2.2), (16, None)]:
         write(tmp_path, k, loss)
     write(tmp_path, 1, 2.4, steps=64)
@@ -109,12 +109,16 @@ def test_three_recipes_get_a_table_of_their_means(tmp_path):
     assert line == "|tsa_recipe|3|+3.0%|+6.0%|−75%|−75%|on0|"
 
 
-def test_the_demo_needs_no_data_and_compares_on_windows_and_on_padded_text(workspace):
-    words = ["seed=1", "stop.steps=32", "data.val_tokens=256", "data.context=4", "model.width=8"]
+def test_the_demo_needs_no_data_and_compares_three_kinds_of_run(workspace):
+    words = ["seed=1", "stop.steps=32", "data.val_tokens=256", "model.width=8"]
     words += ["hydra.launcher.n_jobs=1"]
     env = {**os.environ, "TSA_VENV": sys.prefix}
     outcome = workspace.spawn("--out", "a demo", *words, program=REPO / "scripts/demo", env=env)
     assert outcome.status == 0, outcome
     assert "**gpt on docstrings.txt (padded)**" in outcome.out
-    assert outcome.out.count("(baseline)") == outcome.out.count("| tsa_recipe") == 2
+    assert (
+        outcome.out.count("(baseline)")
+        == outcome.out.partition("## ")[0].count("| tsa_recipe")
+        == 3
+    )
     assert (workspace.path / "a demo/summary.png").exists()

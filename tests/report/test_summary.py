@@ -1,9 +1,13 @@
 """The table and the figure that a report opens with."""
 
 import math
+from collections import defaultdict
 
 import pytest
 from made_up_runs import constant, schedule, write_run
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from PIL import Image
 
 from tsa.cli.report import main
@@ -91,3 +95,37 @@ def test_a_name_holds_only_as_much_of_a_path_as_tells_it_apart(tmp_path, files):
     assert [(each.label, each.title) for each in build_report([tmp_path]).problems] == [
         (f"text logistic path={file}", f"logistic on {file}") for file in files
     ]
+
+
+def test_a_change_within_the_spread_of_the_seeds_is_not_shown_as_one(tmp_path):
+    for seed, shift in enumerate((0, 0.1, 0.2)):
+        write(tmp_path / f"baseline{seed}", [9, 2 + shift], seed=seed)
+        write(tmp_path / f"near{seed}", [9, 1.9 + shift], 11, seed=seed)
+        write(tmp_path / f"far{seed}", [9, 1 + shift], 12, seed=seed)
+    lines, _ = opening(tmp_path, "--no-figures")
+    assert lines["constant n=11"]["validation loss"] == "2 (level)"
+    assert lines["constant n=11"]["range over seeds"] == "1.9 to 2.1"
+    assert lines["constant n=12"]["validation loss"] == "1.1 (−47.6%)"
+
+
+def test_a_run_has_one_colour_in_every_figure_and_updates_are_called_so(tmp_path, monkeypatch):
+    for k, rule in [(1, constant(10)), (2, TSA), (4, constant(40)), (2, schedule("seesaw"))]:
+        losses, steps = [3, 2, 1.5, 1][: 4 // k], list(range(k, 5, k))
+        columns = {"recipe_steps": steps, "val_loss": losses}
+        folder = tmp_path / f"{rule['name']}{k}"
+        write_run(folder, losses, 10 * k, columns, {"val_loss": losses[-1]}, schedule=rule)
+    colours, axis_names = defaultdict(list), set()
+
+    def look(figure, *_, **__):
+        axis_names.update(axes.get_xlabel() for axes in figure.axes)
+        for legend in figure.findobj(Legend):
+            for line, text in zip(legend.legend_handles, legend.texts, strict=True):
+                name = text.get_text().replace("constant n=10 (baseline)", "constant n=10")
+                colours[name].append(to_hex(line.get_color()))
+
+    monkeypatch.setattr(Figure, "savefig", look)
+    main([str(tmp_path)])
+    found = [colours[name] for name in ("constant n=10", "constant n=40", "tsa_recipe", "seesaw")]
+    assert all(len(each) > 8 and len(set(each)) == 1 for each in found)
+    assert len({each[0] for each in found}) == 4
+    assert "update" in axis_names and "step" not in axis_names

@@ -69,13 +69,14 @@ def test_once_the_rate_has_fallen_k_settles_at_the_quickest_size(per_update, bal
 
 
 def test_while_the_rate_is_high_k_stays_far_under_the_noise_scale():
-    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 10)) == 1
-    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 44)) in (4, 5)
-    assert settled(steps_taken(RecipeTSA(haste=3), 5000, lambda done: 44)) > 12
+    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 1.5)) == 1
+    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 10)) in (2, 3)
+    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 44)) in (10, 11)
+    assert settled(steps_taken(RecipeTSA(haste=3), 5000, lambda done: 44)) > 25
 
 
 def test_with_no_momentum_k_settles_lower():
-    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 88, is_damped=False)) == 2
+    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 88, is_damped=False)) == 5
 
 
 def test_min_batch_holds():

@@ -18,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _report(options: argparse.Namespace) -> None:
     # pandas and matplotlib take a second to import, which --help should not wait for.
     from tsa.report.assemble import build_report, write_report
+    from tsa.report.critical_section import critical_section
     from tsa.report.fonts import missing_font_notes
     from tsa.report.summary import comparisons, summary_section
     from tsa.report.tables import printable
@@ -34,6 +35,7 @@ def _report(options: argparse.Namespace) -> None:
     for problem, table in report.targets.items():
         if blocks := [*target_section(table), *held_out_section(table)]:
             shown += [f"## {printable(problem.title)}", *blocks]
+    shown += [block for sweep in report.sweeps for block in critical_section(sweep)]
     print("\n\n".join([*shown, f"The whole report is in {printable(str(out / 'report.md'))}"]))
 
 

@@ -12,6 +12,7 @@ from tsa.config.schema import Config, LightningLogger, Logger, Optimizer, Sectio
 from tsa.config.target_schemas import SCHEMAS
 from tsa.config.targets import arguments, build_schedule
 from tsa.errors import InputError
+from tsa.runs.layout import SCORES
 from tsa.schedules import Constants
 
 S = TypeVar("S", bound=Section)
@@ -46,6 +47,7 @@ def checked(values: dict[str, Any]) -> Config:
     build_schedule(config.schedule)
     _check_problem(config)
     _check_lightning_keys(config)
+    _check_metrics(config)
     return config
 
 
@@ -113,6 +115,17 @@ def _check_lightning_keys(config: Config) -> None:
                 "class, as in +callbacks.rates._target_=lightning.pytorch.callbacks."
                 "LearningRateMonitor."
             )
+
+
+def _check_metrics(config: Config) -> None:
+    for name, node in config.metrics.items():
+        if node is not None and not (isinstance(node, dict) and "_target_" in node):
+            raise InputError(
+                f"metrics.{name} names no class. Give each metric a name of your choice and a "
+                "class, as in +metrics.f1._target_=torchmetrics.classification.MulticlassF1Score."
+            )
+        if node is not None and f"val_{name}" in SCORES:
+            raise InputError(f"Every run has its own val_{name}. Give metrics.{name} another name.")
 
 
 def _with_constant_size(values: dict[str, Any]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ _BESIDE_THE_RESULT = (
 )
 # None of these changes which steps a run takes. The fingerprint vouches for data that has moved.
 _FREE_ON_RESUME = (
-    *("stop", "device", "micro_batch", "checkpoint", "eval", "label", "data.workers"),
+    *("stop", "device", "micro_batch", "checkpoint", "eval", "label", "metrics", "data.workers"),
     *_BESIDE_THE_RESULT,
     *PATH_KEYS,
 )
@@ -91,8 +91,8 @@ def resumed_values(folder: Path, given: dict[str, Any], overrides: list[str]) ->
                         f"The run in {folder} has {name}={had.get(name, 'null')}, which cannot be "
                         f"changed when resuming, and {override} asks for "
                         f"{wanted.get(name, 'null')}. Only stop.*, device, micro_batch, logger, "
-                        "label, checkpoint.*, eval.*, a constant schedule's n and the data's "
-                        "location can. Start a new run for others."
+                        "label, checkpoint.*, eval.*, metrics, a constant schedule's n and the "
+                        "data's location can. Start a new run for others."
                     )
     now = leaves(values)
     has_new_length = any(now.get(key) not in (None, had.get(key)) for key in LENGTHS)

@@ -1,6 +1,5 @@
 """The type of every key in conf/train.yaml."""
 
-import re
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
@@ -9,8 +8,6 @@ from tsa.limits import MAX_BATCH, MAX_PROCESSES
 
 Total = Annotated[int, Field(ge=1, le=2**62)]
 Share = Annotated[float, Field(ge=0, le=1)]
-
-_SCORE = re.compile(r"acc|f1|auc|auroc|precision|recall|iou|dice|bleu|rouge|r2|score")
 
 
 class Section(BaseModel):
@@ -99,10 +96,11 @@ class LRSchedule(Section):
     decay: Annotated[float, Field(gt=0, le=1)] = 0.2
     milestones: list[Share] = Field(default=[0.5, 0.75])
     factor: Positive = 0.1
+    scale: Positive = 1.0
 
     @property
     def is_flat(self) -> bool:
-        return self.name == "constant" and not self.warmup
+        return self.name == "constant" and not self.warmup and self.scale == 1
 
 
 class Optimizer(Section):
@@ -128,7 +126,7 @@ class Config(Section):
         Annotated[Logger, Tag("packaged")] | Annotated[LightningLogger, Tag("lightning")],
         Discriminator(_logger_kind),
     ]
-    micro_batch: Count | Literal["auto"]
+    micro_batch: Count | Literal["auto"] | None
     seed: int
     label: str | int | float | None
     resume: Text | None
@@ -138,8 +136,4 @@ class Config(Section):
     lr_schedule: LRSchedule = Field(default_factory=LRSchedule)
     trainer: dict[str, Any] = Field(default={})
     callbacks: dict[str, Any] = Field(default={})
-
-
-def higher_is_better(metric: str) -> bool:
-    """As far as its name tells."""
-    return bool(_SCORE.search(metric.lower())) and "loss" not in metric.lower()
+    metrics: dict[str, Any] = Field(default={})

@@ -1,7 +1,9 @@
 """Builds what a `_target_` names, be it packaged or in a user's file."""
 
 import inspect
+import re
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -12,6 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tsa.errors import InputError
 from tsa.schedules import Schedule
+
+_SCORE = re.compile(r"acc|f1|auc|auroc|precision|recall|iou|dice|bleu|rouge|r2|score")
 
 
 def arguments(node: dict[str, Any]) -> dict[str, Any]:
@@ -60,6 +64,16 @@ def build(group: str, node: dict[str, Any], offered: dict[str, Any] | None = Non
         raise InputError(
             f"{group}._target_={node['_target_']} failed with {cause}.{keys}"
         ) from error
+
+
+def higher_is_better(score: str, metrics: Mapping[str, Any]) -> bool:
+    """As its class says, if it is one of `metrics`; and else as far as its name tells."""
+    split, _, name = score.partition("_")
+    if split in ("val", "test") and isinstance(node := metrics.get(name), Mapping):
+        stated = getattr(locate(f"metrics.{name}", dict(node)), "higher_is_better", None)
+        if isinstance(stated, bool):
+            return stated
+    return bool(_SCORE.search(score.lower())) and "loss" not in score.lower()
 
 
 def build_schedule(node: dict[str, Any]) -> Schedule:

@@ -36,7 +36,7 @@ class Source(LightningDataModule):
         input_shape, target_shape: of one sample.
         num_classes: None where the targets are not classes.
         class_names: what the data calls the classes 0, 1, …
-        target_scale: what the targets were divided by.
+        target_mean, target_scale: what was taken off the targets, and what they were divided by.
         preprocessing: plain values that say how new samples become inputs, for checkpoints.
         sparse: whether a batch of inputs is a sparse tensor.
         offered: the attributes that a model is given, if its constructor names them.
@@ -53,7 +53,7 @@ class Source(LightningDataModule):
     target_shape: tuple[int, ...] = ()
     num_classes: int | None = None
     class_names: Sequence[Label] = ()
-    target_scale = 1.0
+    target_mean, target_scale = 0.0, 1.0
     preprocessing: dict[str, Any] | None = None
     sparse: bool = False
     offered = ("input_shape", "num_classes", "sparse", "target_shape")

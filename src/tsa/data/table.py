@@ -112,7 +112,7 @@ class CSV(Source):
             "encoding": self.encoding,
         }
         inputs = inputs_of(used, self.notes)
-        self.input_shape, self.target_scale = inputs.shape[1:], scale[1]
+        self.input_shape, (self.target_mean, self.target_scale) = inputs.shape[1:], scale
         self.class_names, self.num_classes = class_names, len(class_names) or None
         self.train_set, val, test = (
             TensorSet(torch.from_numpy(inputs[rows]), torch.from_numpy(targets[rows]))

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys, written_overrides
-from tsa.config.schema import higher_is_better
+from tsa.config.targets import higher_is_better
 from tsa.errors import InputError
 from tsa.launch import job_folders, signals
 from tsa.runs import layout
@@ -80,7 +80,8 @@ class SweepCallback(Callback):
         )
         print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(self._root)}")
         # To a search, a trial that diverged is an answer, unless they all did.
-        is_answered = is_search(config.hydra) and counts["diverged"] < counts.total()
+        searches = is_search(config.hydra) or "lr_schedule.scale" in job_folders.swept_keys()
+        is_answered = searches and counts["diverged"] < counts.total()
         if counts["failed"] or counts["interrupted"] or (counts["diverged"] and not is_answered):
             raise SystemExit(f"Some jobs did not finish. {shown(self._root / LEDGER)} lists them.")
 
@@ -108,8 +109,9 @@ def is_search(hydra: Any) -> bool:
     return not hydra.sweeper._target_.endswith(".BasicSweeper")
 
 
-def direction_of(metric: str) -> str:
-    return "maximize" if higher_is_better(str(metric)) else "minimize"
+def direction_of(metric: str, *, _root_: Any = None) -> str:
+    metrics = _root_ and _root_.get("metrics")
+    return "maximize" if higher_is_better(str(metric), metrics or {}) else "minimize"
 
 
 def check_direction(hydra: Any, metric: str) -> None:

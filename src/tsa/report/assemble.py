@@ -14,6 +14,9 @@ from tsa.report.budgets import (
     own_budgets,
     round_budgets,
 )
+from tsa.report.colours import row_styles
+from tsa.report.critical_batch import RateSweep, at_best_rates, rate_sweeps
+from tsa.report.critical_section import critical_files, critical_section, draw_critical
 from tsa.report.figures import draw_problem, draw_terms
 from tsa.report.grouping import Problem, Row, group_runs, without_copies
 from tsa.report.labels import numbered
@@ -48,6 +51,7 @@ class Report:
     """
 
     problems: list[Problem]
+    sweeps: list[RateSweep]
     targets: dict[Problem, TargetTable]
     budgets: dict[Row, list[BudgetResult]]
     leaderboard: Leaderboard
@@ -70,6 +74,8 @@ def build_report(
     runs, copies = without_copies(runs)
     if charge_probes is None:
         charge_probes = bool(own_budgets(runs))
+    sweeps = rate_sweeps(group_runs(runs), target)
+    runs = at_best_rates(runs, sweeps)
     problems = group_runs(runs)
     at_budgets = {}
     for problem in problems:
@@ -83,6 +89,7 @@ def build_report(
     ]
     return Report(
         problems=problems,
+        sweeps=sweeps,
         targets={problem: target_table(problem, target, charge_probes) for problem in problems},
         budgets=at_budgets,
         leaderboard=rank(problems, at_budgets),
@@ -121,21 +128,30 @@ def _csv_files(report: Report) -> dict[str, str]:
         "table.csv": csv_table(TargetResult, results),
         "budgets.csv": csv_table(BudgetResult, at_budgets),
         "leaderboard.csv": csv_table(Standing, standings),
+        **critical_files(report.sweeps),
     }
 
 
 def _document(report: Report, out: Path, figures: bool) -> str:
     """The text of report.md. The figures that it shows are drawn on the way."""
     found = list(comparisons(report.problems))
-    blocks = ["# Report", *summary_section(found)]
+    styles = row_styles(report.problems, [each.rows[0] for each in found if each.has_baseline])
+    blocks = ["# Report"]
+    for number, sweep in enumerate(report.sweeps, start=1):
+        blocks += critical_section(sweep)
+        if figures and sweep.trade_offs:
+            name = "critical_batch" + f"-{number}" * (number > 1)
+            draw_critical(sweep, styles, out / name)
+            blocks.append(f"![Updates against samples]({name}.png)")
+    blocks += ["## The runs"] * bool(report.sweeps) + summary_section(found)
     if figures:
-        draw_summary(found, out)
+        draw_summary(found, styles, out)
         blocks.append("![Loss over time, and batch size](summary.png)")
     if report.notes:
         blocks += ["## Runs to look at", bullets(report.notes)]
     if report.charge_probes:
         blocks.append("Below, samples include those that a schedule spent on measuring.")
-    blocks += recipe_section(report.problems, out, figures)
+    blocks += recipe_section(report.problems, styles, out, figures)
     if report.leaderboard.rankings:
         blocks += leaderboard_section(report.leaderboard)
         if figures:
@@ -150,7 +166,7 @@ def _document(report: Report, out: Path, figures: bool) -> str:
             words = "-".join(re.findall(r"[a-z0-9]+", problem.label.lower()))[:60]
             place = f"{number}-{words}/" if len(report.problems) > 1 else ""
             (out / place).mkdir(exist_ok=True)
-            names = draw_problem(problem, table.target, report.charge_probes, out / place)
+            names = draw_problem(problem, styles, table.target, report.charge_probes, out / place)
             names += draw_terms(problem, out / place)
             blocks.append(figure_list(place + name for name in names))
     return "\n\n".join(filter(None, blocks)) + "\n"

@@ -154,7 +154,7 @@ def budget_section(problem: Problem, by_row: Sequence[Sequence[BudgetResult]]) -
     measure = "objective" if problem.optimum is None else "gap"
     header = ["run"]
     for result in by_row[0]:
-        header += [f"{measure} at {result.budget:,}", "steps", "seconds"]
+        header += [f"{measure} at {result.budget:,}", "updates", "seconds"]
     lines = [
         [results[0].label, *(cell for result in results for cell in budget_cells(result))]
         for results in by_row

@@ -1,4 +1,4 @@
-"""A run's own picture: its objective and its batch size by step."""
+"""A run's own picture: its objective and its batch size by update."""
 
 from pathlib import Path
 
@@ -21,7 +21,7 @@ def draw_run(folder: Path) -> None:
         _draw_objective(left, metrics)
         _draw_batch_size(right, metrics)
         for axes in (left, right):
-            finish_axis(axes, "x", "step")
+            finish_axis(axes, "x", "update")
 
 
 def _draw_objective(axes: Axes, metrics: DataFrame) -> None:
@@ -46,7 +46,7 @@ def _draw_objective(axes: Axes, metrics: DataFrame) -> None:
         # One sample's loss can be 0, or far under the objective, and would flatten the curve.
         axes.dataLim.intervaly = (curve.min() / 1.5, curve.max() * 1.2)
     finish_axis(axes, "y", "objective", log=True)
-    last = f", {objective[-1]:.4g} at step {steps[-1]:,}" if len(objective) else ""
+    last = f", {objective[-1]:.4g} at update {steps[-1]:,}" if len(objective) else ""
     axes.set_title(f"Objective{last}")
     axes.legend(loc="upper right")
 

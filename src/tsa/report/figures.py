@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from tsa.report.grouping import Problem, Row
-from tsa.report.pooling import Curve, binned, first_size, objective_column, pooled_curve
+from tsa.report.colours import Styles
+from tsa.report.grouping import Problem
+from tsa.report.pooling import Curve, binned, objective_column, pooled_curve
 from tsa.report.style import (
     BLUE,
-    COLOURS,
     DASHES,
     VERMILION,
     caption,
@@ -34,10 +33,10 @@ MOST_PANELS = 24
 
 
 def draw_problem(
-    problem: Problem, target: float | None, charge_probes: bool, folder: Path
+    problem: Problem, styles: Styles, target: float | None, charge_probes: bool, folder: Path
 ) -> list[str]:
     """Write the figures into `folder`, and return the names of those that have a line to show."""
-    panels = Panels(problem, target, charge_probes)
+    panels = Panels(problem, styles, target, charge_probes)
     layouts: dict[str, list[Callable[[Axes], None]]] = {
         "panels": [panels.objective, panels.zoom, panels.batch_size],
         "objective_by_step": [panels.objective, panels.zoom],
@@ -75,28 +74,15 @@ def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], 
     return (width, height), {"loc": "outside lower center", "ncols": columns}
 
 
-def line_styles(rows: Sequence[Row]) -> list[dict[str, Any]]:
-    """A colour and a dash for each row. Many fixed batches become greys, darker as they grow."""
-    fixed = [row for row in rows if row.uses("constant")]
-    greys = sorted(fixed, key=first_size) if len(fixed) > 3 else []
-    styles = {}
-    for index, row in enumerate(greys):
-        shade = colormaps["Greys"](0.35 + 0.6 * index / (len(greys) - 1))
-        styles[row] = {"color": shade, "linestyle": DASHES[index % 2], "linewidth": 0.9}
-    for index, row in enumerate(row for row in rows if row not in styles):
-        lap, place = divmod(index, len(COLOURS))
-        dash = DASHES[(lap + place // 3) % len(DASHES)]
-        styles[row] = {"color": COLOURS[place], "linestyle": dash, "zorder": 3 + 1 / (index + 1)}
-    return [styles[row] for row in rows]
-
-
 class Panels:
     """Draws each kind of panel on the axes that it is given."""
 
-    def __init__(self, problem: Problem, target: float | None, charge_probes: bool) -> None:
+    def __init__(
+        self, problem: Problem, styles: Styles, target: float | None, charge_probes: bool
+    ) -> None:
         self.rows, self.optimum = problem.rows, problem.optimum
         self.target, self.charge_probes = target, charge_probes
-        self.styles = line_styles(self.rows)
+        self.styles = [styles[row] for row in self.rows]
         self.columns = [objective_column(row) for row in self.rows]
         self.sizes = [pooled_curve(row, "step", "batch_size") for row in self.rows]
         lengths = [curve.x[-1] for curve in self.sizes if len(curve.x)] or [1]
@@ -105,14 +91,14 @@ class Panels:
 
     def objective(self, axes: Axes) -> None:
         self._draw(axes, self.by_step, self.target)
-        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "x", "update", log=self.log_steps)
         finish_axis(axes, "y", "objective", log=True)
         axes.set_title("Objective")
 
     def zoom(self, axes: Axes) -> None:
         """The objective in the range where most rows spend their second half."""
         self._draw(axes, self.by_step, self.target)
-        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "x", "update", log=self.log_steps)
         finish_axis(axes, "y", "objective")
         axes.set_title("Objective, zoomed")
         late = [curve.median[curve.x >= curve.x[-1] / 2] for curve in self.by_step if len(curve.x)]
@@ -126,7 +112,7 @@ class Panels:
 
     def batch_size(self, axes: Axes) -> None:
         self._draw(axes, self.sizes, None, steps=True)
-        finish_axis(axes, "x", "step", log=self.log_steps)
+        finish_axis(axes, "x", "update", log=self.log_steps)
         finish_axis(axes, "y", "batch size", log=True)
         axes.set_title("Batch size")
 
@@ -235,5 +221,5 @@ def _draw_terms(axes: Axes, run: Run) -> None:
         transform=axes.get_xaxis_transform(),
         label="the batch grows",
     )
-    finish_axis(axes, "x", "step")
+    finish_axis(axes, "x", "update")
     finish_axis(axes, "y", "", log=True)

@@ -15,7 +15,9 @@ from tsa.runs.reader import Run, is_number
 T = TypeVar("T")
 
 PROBLEM_SECTIONS = ("data", "model")
-IGNORED_SECTIONS = ("seed", "logger", "resume", "checkpoint", "plan", "hydra", "optimized_metric")
+IGNORED_SECTIONS = (
+    *("seed", "logger", "resume", "checkpoint", "plan", "hydra", "optimized_metric", "metrics"),
+)
 IGNORED_KEYS = ("data.root", "data.workers")
 
 

@@ -157,7 +157,7 @@ def leaderboard_section(board: Leaderboard) -> list[str]:
         "batch of the case, so lower is better: its geometric mean over the cases, and its worst.",
     ]
     for measure, standings in board.rankings.items():
-        header = ["schedule", "rank", measure, "worst", "steps", "worst", "cases", "won"]
+        header = ["schedule", "rank", measure, "worst", "updates", "worst", "cases", "won"]
         lines = []
         for each in standings:
             ratios = each.gap_ratio, each.worst_gap_ratio, each.steps_ratio, each.worst_steps_ratio
@@ -172,7 +172,7 @@ def leaderboard_section(board: Leaderboard) -> list[str]:
         blocks += [
             f"### {RANKING_TITLES[measure]}",
             markdown_table(header, lines),
-            markdown_table(["case", "best fixed batch", measure, "steps", "seconds"], best),
+            markdown_table(["case", "best fixed batch", measure, "updates", "seconds"], best),
         ]
     notes = list(board.notes)
     if any(each.status == "earlier" for case in board.cases for each in case.results.values()):
@@ -189,7 +189,7 @@ def draw_leaderboard(board: Leaderboard, folder: Path) -> list[str]:
             gaps = [(each.gap_ratio, each.worst_gap_ratio) for each in standings]
             steps = [(each.steps_ratio, each.worst_steps_ratio) for each in standings]
             _draw_ratios(left, standings, gaps, f"{measure} over the best fixed batch's")
-            _draw_ratios(right, standings, steps, "steps over the best fixed batch's")
+            _draw_ratios(right, standings, steps, "updates over the best fixed batch's")
             left.set_yticks(range(len(standings)), [_name(each) for each in standings])
             left.set_ylim(len(standings) - 0.4, -0.6)
             left.set_title(RANKING_TITLES[measure])

@@ -21,7 +21,7 @@ LENGTH_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Entry:
-    """One contender at its best learning rate, as means over seeds. It is a line of recipes.csv.
+    """One method at its best learning rate, as means over seeds. It is a line of recipes.csv.
 
     Attributes:
         kind: "recipe", "fixed" for a larger fixed batch, or the schedule's or optimizer's name.
@@ -53,7 +53,7 @@ def recipes_of(problem: Problem) -> list[list[Row]]:
     """For each recipe that was run both as it is and in another way: itself, then the others."""
     rows = [row for row in problem.rows if math.isfinite(_loss(row))]
     recipes = [_best(alike) for _, alike in group_by(filter(_is_recipe, rows), but_for_rate)]
-    return [[recipe, *others] for recipe in recipes if (others := _opponents(recipe, rows))]
+    return [[recipe, *others] for recipe in recipes if (others := _rivals(recipe, rows))]
 
 
 def recipe_name(recipe: Row) -> str:
@@ -127,7 +127,7 @@ def _labels(rows: list[Row]) -> list[str]:
     return numbered(["the recipe", *(own[row] for row in others)])
 
 
-def _opponents(recipe: Row, rows: Sequence[Row]) -> list[Row]:
+def _rivals(recipe: Row, rows: Sequence[Row]) -> list[Row]:
     rivals = [
         row
         for row in rows

@@ -5,44 +5,47 @@ import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import geometric_mean, mean
+from typing import Any
 
 from matplotlib.axes import Axes
 
+from tsa.report.colours import Styles
 from tsa.report.grouping import Problem
 from tsa.report.recipe_board import Entry, recipe_boards, recipe_name, recipes_of
-from tsa.report.style import COLOURS, GREY, caption, figure_at, finish_axis, png_and_pdf
+from tsa.report.style import GREY, caption, figure_at, finish_axis, png_and_pdf
 from tsa.report.tables import csv_table, figure_list, markdown_table, percent
 from tsa.runs.atomic import write_whole
 
-HEADER = ["contender", "recipes", "validation loss", "worst", "time", "updates"]
-HEADER += ["reaches baseline's loss", "time to it", "excess", "worst", "fixed batch's updates"]
+HEADER = ["method", "recipes", "validation loss", "worst", "time", "updates"]
+HEADER += ["reaches baseline's loss", "time to it", "fixed batch's updates"]
 EXPLANATION = (
-    "Means over seeds and recipes, at each contender's best learning rate. Percentages are changes "
-    "from the baseline, which is the recipe as it is. The excess is the rise in loss over the rise "
-    "that 20% fewer samples cause. The last column is how many times the contender's updates a "
-    "fixed batch needs for the same loss."
+    "Means over seeds and recipes, at each method's best learning rate. Percentages are changes "
+    "from the baseline, which is the recipe as it is. The last column is how many times the "
+    "method's updates a fixed batch needs for the same loss."
 )
 NAME = "recipes"
 MOST_COLUMNS = 5
-LOOKS = {
-    "tsa_recipe": {"color": COLOURS[0], "marker": "*", "ms": 13, "zorder": 4},
-    "seesaw": {"color": COLOURS[1], "marker": "^", "zorder": 3},
-    "schedule_free": {"color": COLOURS[2], "marker": "s", "ms": 5, "zorder": 3},
-    "recipe": {"color": "black", "marker": "o", "zorder": 3},
-}
-NAMES = {"recipe": "baseline", "schedule_free": "Schedule-Free AdamW", "seesaw": "Seesaw"}
+MARKERS = {"tsa_recipe": "*", "seesaw": "^", "schedule_free": "s", "recipe": "o", "fixed": "o"}
+Board = list[tuple[Entry, dict[str, Any]]]
 
 
-def recipe_section(problems: Sequence[Problem], out: Path, figures: bool) -> list[str]:
+def recipe_section(
+    problems: Sequence[Problem], styles: Styles, out: Path, figures: bool
+) -> list[str]:
     """Its blocks of Markdown. recipes.csv and the figure are written into `out` on the way."""
     if not (boards := recipe_boards(problems)):
         return []
     entries = [entry for board in boards for entry in board]
     write_whole(out / "recipes.csv", csv_table(Entry, entries).encode())
-    titles = [f"{p.title}, {recipe_name(rows[0])}" for p in problems for rows in recipes_of(p)]
-    blocks = [figure_list(draw_recipes(boards, out, titles))] if figures else []
+    found = [(problem, rows) for problem in problems for rows in recipes_of(problem)]
+    titles = [f"{problem.title}, {recipe_name(rows[0])}" for problem, rows in found]
+    styled = [
+        [(entry, styles[row]) for entry, row in zip(board, rows, strict=True)]
+        for board, (_, rows) in zip(boards, found, strict=True)
+    ]
+    blocks = [figure_list(draw_recipes(styled, out, titles))] if figures else []
     # A mean of two recipes says nothing that the summary has not.
-    if len(boards) <= 2 and all(math.isnan(entry.excess) for entry in entries):
+    if len(boards) <= 2:
         return blocks
     labels = dict.fromkeys(entry.label for entry in entries if entry.kind != "recipe")
     lines = [_over_recipes([e for e in entries if e.label == label]) for label in labels]
@@ -63,12 +66,11 @@ def _over_recipes(entries: Sequence[Entry]) -> list[str]:
         *(change("seconds_ratio"), change("updates_ratio")),
         f"on {sum(entry.seconds_to_recipe_loss < math.inf for entry in entries)}",
         change("seconds_to_recipe_loss_ratio"),
-        *(pooled(pool, "excess", "{:.2f}".format) for pool in (mean, max)),
         pooled(geometric_mean, "fixed_batch_ratio", "{:.2f}×".format),
     ]
 
 
-def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path, titles: list[str]) -> list[str]:
+def draw_recipes(boards: Sequence[Board], folder: Path, titles: list[str]) -> list[str]:
     """Write the figures into `folder`, and return their names."""
     names = []
     for start in range(0, len(boards), MOST_COLUMNS):
@@ -77,7 +79,7 @@ def draw_recipes(boards: Sequence[Sequence[Entry]], folder: Path, titles: list[s
     return names
 
 
-def _draw(boards: Sequence[Sequence[Entry]], titles: list[str], stem: Path) -> None:
+def _draw(boards: Sequence[Board], titles: list[str], stem: Path) -> None:
     is_single = len(boards) == 1
     size = (7.5, 3.4) if is_single else (max(7.5, 2.3 * len(boards)), 5.2)
     with figure_at(*png_and_pdf(stem), size=size) as figure:
@@ -94,21 +96,17 @@ def _draw(boards: Sequence[Sequence[Entry]], titles: list[str], stem: Path) -> N
         figure.legend(handles=shown, loc="outside lower center", ncols=5, handlelength=2)
 
 
-def _draw_panel(axes: Axes, board: Sequence[Entry], cost: str) -> None:
-    recipe = board[0]
+def _draw_panel(axes: Axes, styled: Board, cost: str) -> None:
+    board = [entry for entry, _ in styled]
     fixed = [entry for entry in board if entry.kind == "fixed"]
-    axes.axhline(recipe.val_loss, color="black", linewidth=0.6, linestyle=":")
-    kinds = list(dict.fromkeys(entry.kind for entry in board if entry.kind != "fixed"))
-    for place, kind in enumerate(kinds):
-        look = LOOKS.get(kind, {"color": COLOURS[3 + place % 5], "marker": "D"})
-        points = [(getattr(each, cost), each.val_loss) for each in board if each.kind == kind]
-        label = caption(NAMES.get(kind, kind))
-        axes.plot(*zip(*points, strict=True), linestyle="none", label=label, **look)  # type: ignore[arg-type]
-    if fixed:
-        line = [(getattr(entry, cost), entry.val_loss) for entry in (recipe, *fixed)]
-        axes.plot(
-            *zip(*line, strict=True), "o-", color=GREY, ms=3.5, lw=1, label="a larger fixed batch"
-        )
+    axes.axhline(board[0].val_loss, color="black", linewidth=0.6, linestyle=":")
+    line = [(getattr(entry, cost), entry.val_loss) for entry in (board[0], *fixed)]
+    axes.plot(*zip(*line, strict=True), color=GREY, lw=1)
+    for entry, style in styled:
+        marker = MARKERS.get(entry.kind, "D")
+        look = {"color": style["color"], "ms": 13 if marker == "*" else 5, "zorder": 3}
+        label = "baseline" if entry.kind == "recipe" else caption(entry.row, 32)
+        axes.plot(getattr(entry, cost), entry.val_loss, marker, label=label, **look)
     # A batch that is far too large would squeeze all the others into one line.
     near = [entry.val_loss for entry in board if entry not in fixed[3:]]
     if (span := max(near) - min(near)) > 0:

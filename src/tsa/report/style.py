@@ -118,7 +118,7 @@ def finish_axis(axes: Axes, which: Literal["x", "y"], label: str, *, log: bool =
         margin = (ticks[-1] / ticks[0]) ** 0.025
         axes.set(**{f"{which}lim": (ticks[0] / margin, ticks[-1] * margin)})
     else:
-        is_count = label in ("step", "update")
+        is_count = label == "update"
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=is_count))
     axis.set_major_formatter(ticker.FuncFormatter(short_number))
 

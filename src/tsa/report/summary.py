@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 from matplotlib.figure import SubFigure
 
-from tsa.report.figures import line_styles
+from tsa.report.colours import Styles
 from tsa.report.grouping import Problem, Row
 from tsa.report.pooling import (
     Curve,
@@ -27,7 +27,7 @@ from tsa.runs.reader import is_number, value_at
 LOSS_NAMES = {"val_loss": "validation loss", "objective": "training loss"}
 SCHEDULE_NOTES = {
     "constant": "`constant` keeps one batch size.",
-    "tsa_recipe": "`tsa_recipe` lets the batch grow with the gradient noise.",
+    "tsa_recipe": "`tsa_recipe` lets the batch follow the gradient noise.",
 }
 USUAL_BATCH = "32"
 MOST_COMPARISONS = 12
@@ -77,7 +77,16 @@ def summary_section(found: Sequence[Comparison]) -> list[str]:
     counts = sorted({len(row.runs) for each in found for row in each.rows})
     blocks = []
     for measure, loss in LOSS_NAMES.items():
-        header = ["run", "seeds", "batch size", loss, "seconds", "updates", "samples"]
+        header = [
+            "run",
+            "seeds",
+            "batch size",
+            loss,
+            "range over seeds",
+            "seconds",
+            "updates",
+            "samples",
+        ]
         header += ["seconds to baseline's loss", "padding cut"]
         lines = [
             line
@@ -91,6 +100,11 @@ def summary_section(found: Sequence[Comparison]) -> list[str]:
     notes.append("An update is a step of the optimizer. Seconds leave out evaluation and start-up.")
     if any(each.has_baseline for each in found):
         notes.append("Percentages in brackets are changes from the baseline.")
+        notes.append(
+            "A change within the spread of the seeds is shown as level."
+            if counts[-1] > 1
+            else "With one seed, a small change may be chance."
+        )
     if any(map(_padding_cut, rows)):
         notes.append("Padding cut is the share of the padding that the model's layers skipped.")
     if counts[-1] > 1:
@@ -121,7 +135,7 @@ def _lines(comparison: Comparison, with_seeds: bool) -> Iterable[list[str]]:
         )
         for row, curve in zip(comparison.rows, curves, strict=True)
     ]
-    baseline = outcomes[0]
+    baseline, baseline_by_seed = outcomes[0], _by_seed(comparison.rows[0], comparison.measure)
     compares = comparison.has_baseline and math.isfinite(baseline.loss)
     is_reached = compares and any(each.seconds_to_baseline < math.inf for each in outcomes[1:])
     lengths = [each.samples for each in outcomes if each.loss != math.inf] or [0]
@@ -130,14 +144,35 @@ def _lines(comparison: Comparison, with_seeds: bool) -> Iterable[list[str]]:
         texts = [rounded(own.loss, 4), rounded(own.seconds), whole(own.updates)]
         texts.append(whole(own.samples) * lengths_differ)
         texts.append(rounded(own.seconds_to_baseline) * is_reached)
+        pairs = zip(_by_seed(row, comparison.measure), baseline_by_seed, strict=True)
+        spreads = [max(map(_spread, pair)) for pair in pairs]
         for place, (value, base) in enumerate(zip(own, baseline, strict=True)):
             if value == math.inf and texts[place]:
                 texts[place] = "not reached"
             elif compares and own is not baseline and texts[place] and value >= 0 < base:
-                texts[place] += f" ({percent(value / base - 1, decimals=int(place == 0))})"
+                change = percent(value / base - 1, decimals=int(place == 0))
+                is_level = 0 < spreads[place] >= abs(value - base)
+                texts[place] += f" ({'level' if is_level else change})"
+        losses = _by_seed(row, comparison.measure)[0]
+        texts.insert(
+            1, " to ".join(rounded(f(losses), 4) for f in (min, max)) if losses[1:] else ""
+        )
         seeds = str(len(row.runs)) * with_seeds
-        cells = ["diverged", "", "", "", ""] if own.loss == math.inf else texts
+        cells = ["diverged", *[""] * 5] if own.loss == math.inf else texts
         yield [comparison.name(row), seeds, _sizes(row), *cells, _padding_cut(row)]
+
+
+def _by_seed(row: Row, measure: str) -> list[list[float]]:
+    """For each field of an `Outcome`, the values of the runs that did not diverge."""
+    runs = [run for run in row.runs if len(run.metrics) and not run.diverged]
+    ends = [loss_by_seconds(replace(row, runs=[run]), measure) for run in runs]
+    seconds = [end.seconds[-1] for end in ends]
+    counts = ([run.summary[name] for run in runs] for name in ("steps", "samples"))
+    return [[end.loss[-1] for end in ends], seconds, *counts, seconds]
+
+
+def _spread(values: Sequence[float]) -> float:
+    return max(values, default=0) - min(values, default=0)
 
 
 def _padding_cut(row: Row) -> str:
@@ -153,25 +188,24 @@ def _sizes(row: Row) -> str:
     return f"{first:,} → {whole(largest)}" if largest > first else f"{first:,}"
 
 
-def draw_summary(found: Sequence[Comparison], folder: Path) -> None:
+def draw_summary(found: Sequence[Comparison], styles: Styles, folder: Path) -> None:
     """The loss by seconds, and the batch size by samples."""
     shown = found[:MOST_COMPARISONS]
     heights = [2.9 + 0.06 * len(each.rows) for each in shown]
     with figure_at(*png_and_pdf(folder / "summary"), size=(9, sum(heights))) as figure:
         parts = figure.subfigures(len(shown), squeeze=False, height_ratios=heights)
         for part, comparison in zip(parts.flat, shown, strict=True):
-            _draw(part, comparison)
+            _draw(part, comparison, styles)
 
 
-def _draw(part: SubFigure, comparison: Comparison) -> None:
+def _draw(part: SubFigure, comparison: Comparison, styles: Styles) -> None:
     left, right = part.subplots(1, 2)
     rows, measure = comparison.rows, comparison.measure
-    styles = line_styles(rows[comparison.has_baseline :])
     if comparison.has_baseline:
-        styles.insert(0, {"color": "black"})
         final = drawable(loss_by_seconds(rows[0], measure).loss[-1])
         left.axhline(float(final), color="black", lw=0.7, ls=":", label="baseline's final loss")
-    for row, style in zip(rows, styles, strict=True):
+    for row in rows:
+        style = styles[row]
         seconds, loss = loss_by_seconds(
             row, objective_column(row) if measure == "objective" else measure
         )

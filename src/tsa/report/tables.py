@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, fields
+from dataclasses import fields
 from itertools import zip_longest
 from typing import Any
 
@@ -49,11 +49,14 @@ def markdown_table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str
 
 
 def csv_table(record_type: type, records: Iterable[Any]) -> str:
-    """Dataclass instances, a line each, under the names of their fields."""
+    """Dataclass instances, a line each, under the names of their fields or of `metrics`' keys."""
+    lines = [{**vars(record), **getattr(record, "metrics", {})} for record in records]
+    names = [field.name for field in fields(record_type)] + [key for line in lines for key in line]
+    names = [name for name in dict.fromkeys(names) if name != "metrics"]
     content = io.StringIO()
     writer = csv.writer(content, lineterminator="\n")
-    writer.writerow(field.name for field in fields(record_type))
-    writer.writerows(map(_csv_cell, astuple(record)) for record in records)
+    writer.writerow(map(_csv_cell, names))
+    writer.writerows([_csv_cell(line.get(name, "")) for name in names] for line in lines)
     return content.getvalue()
 
 

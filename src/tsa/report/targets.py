@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 import numpy as np
@@ -39,6 +39,7 @@ class TargetResult:
     val_accuracy: float = math.nan
     test_loss: float = math.nan
     test_accuracy: float = math.nan
+    metrics: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ def _pool(row: Row, problem: str, target: float | None, charge_probes: bool) -> 
         steps_tried=median(run.summary["steps"] for run in tried),
         probe_samples=median(total(probes_used(run)) for run in row.runs),
         final_objective=float(np.median([_final_objective(run) for run in row.runs])),
+        metrics=_pooled_metrics(row.runs),
         **pooled_scores(row.runs),
     )
 
@@ -142,6 +144,14 @@ def pooled_scores(runs: Sequence[Run]) -> dict[str, float]:
     return scores
 
 
+def _pooled_metrics(runs: Sequence[Run]) -> dict[str, float]:
+    """The medians of those in the key `metrics`, over the runs that have them."""
+    names = dict.fromkeys(name for run in runs for name in run.setting("metrics") or ())
+    keys = [f"{split}_{name}" for split in ("val", "test") for name in names]
+    found = {key: [x for run in runs if (x := _score(run, key)) is not None] for key in keys}
+    return {key: median(values) for key, values in found.items() if values}
+
+
 def _score(run: Run, name: str) -> float | None:
     value = run.summary.get(name)
     if value is None and name == "test_accuracy":
@@ -154,7 +164,7 @@ def target_section(table: TargetTable) -> list[str]:
     if table.target is None:
         return []
     notes = markdown(" ".join(table.notes))
-    header = ["run", "seeds", "reached", "samples", "range", "steps", "seconds", "efficiency"]
+    header = ["run", "seeds", "reached", "samples", "range", "updates", "seconds", "efficiency"]
     lines = [[each.label, *_costs(each), _shown(each, "final_objective")] for each in table.results]
     title = f"### To an objective of {table.target:g}"
     return [title, markdown_table([*header, "final objective"], lines), notes]
@@ -164,9 +174,13 @@ def held_out_section(table: TargetTable) -> list[str]:
     """The validation and test scores that any row has, beside the training loss."""
     if all(math.isnan(getattr(each, name)) for each in table.results for name in SCORES):
         return []
-    header = [name.replace("val_", "validation ").replace("_", " ") for name in SCORES]
-    names = ("final_objective", *SCORES)
-    lines = [[each.label, *(_shown(each, name) for name in names)] for each in table.results]
+    metrics = [*dict.fromkeys(key for each in table.results for key in each.metrics)]
+    header = [name.replace("val_", "validation ").replace("_", " ") for name in (*SCORES, *metrics)]
+    lines = [
+        [each.label, *(_shown(each, name) for name in ("final_objective", *SCORES))]
+        + [rounded(each.metrics.get(key, math.nan), 4) for key in metrics]
+        for each in table.results
+    ]
     return ["### Final scores", markdown_table(["run", "training loss", *header], lines)]
 
 

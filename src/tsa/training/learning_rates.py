@@ -21,6 +21,10 @@ def rate_factor(shape: LRSchedule, before: float, after: float) -> float:
 
     The warm-up goes by the step's end and the decay by its start, so that no step has rate zero.
     """
+    return shape.scale * _shape_factor(shape, before, after)
+
+
+def _shape_factor(shape: LRSchedule, before: float, after: float) -> float:
     if after < shape.warmup:
         return after / shape.warmup
     if shape.name == "step":

@@ -19,6 +19,7 @@ from tsa.resizing.probes.measured_model import MeasuredModel
 from tsa.resizing.probes.objective import share_right
 from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.runs import layout
+from tsa.training.configured_metrics import ConfiguredMetrics
 from tsa.training.problem import Problem
 from tsa.training.trainer import package_of
 
@@ -121,11 +122,12 @@ class HeldOutScores(Callback):
     Where it logs no loss, its `training_step` gives one, and its `forward` the accuracy.
 
     Attributes:
-        scores: `val_loss`, `test_accuracy` and so on, as last found.
+        scores: `val_loss`, `test_accuracy` and so on, with those of `metrics`, as last found.
         logged: all that the module logged in the last validation or test.
     """
 
-    def __init__(self, module: LightningModule) -> None:
+    def __init__(self, problem: Problem, metrics: dict[str, Any]) -> None:
+        module, self.configured = problem.module, ConfiguredMetrics(metrics, problem)
         self.scores: dict[str, float] = {}
         self.logged: dict[str, float] = {}
         self._lacks_step = {stage: not defines(module, step) for stage, step in _STEPS.items()}
@@ -135,6 +137,9 @@ class HeldOutScores(Callback):
             if self._lacks_step[stage]:
                 # Or Lightning would skip the loop.
                 setattr(module, step, MethodType(_no_step, module))
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.configured.check(trainer)
 
     def on_validation_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         self._add("val", trainer, *args, **kwargs)
@@ -191,12 +196,17 @@ class HeldOutScores(Callback):
             if key in self.logged:
                 self.scores[key] = self.logged[key]
             elif name is not None or is_measured:
-                self.scores[key] = found[score] if name is None else self.logged[name]
-                # As if the module had logged it, so that a scheduler or a callback can watch it.
-                trainer.callback_metrics[key] = torch.tensor(self.scores[key])
-                for logger in trainer.loggers:
-                    logger.log_metrics({key: self.scores[key]}, max(0, trainer.global_step - 1))
+                self._log(trainer, key, found[score] if name is None else self.logged[name])
+        for key, value in self.configured.scores(trainer, stage).items():
+            self._log(trainer, key, value)
         self._needs_loss[stage] &= name_of("loss", self.logged) is None
+
+    def _log(self, trainer: Trainer, key: str, value: float) -> None:
+        """As if the module had, so that a scheduler or a callback can watch it."""
+        self.scores[key] = value
+        trainer.callback_metrics[key] = torch.tensor(value)
+        for logger in trainer.loggers:
+            logger.log_metrics({key: value}, max(0, trainer.global_step - 1))
 
 
 def _logged_in_loop(results: Any) -> dict[str, float]:

@@ -226,4 +226,8 @@ def _results(summary: dict[str, Any]) -> list[str]:
         if summary.get(name) is not None
     ]
     results = [_RESULTS[name].format(summary[name]) for name in shown]
+    named = (
+        f"{split}_{name}" for name in summary["config"]["metrics"] for split in ("val", "test")
+    )
+    results += [f"{name} {summary[name]:.4g}" for name in named if name in summary]
     return [*results, f"last batch size {summary['batch_size']:,}"]

@@ -121,7 +121,7 @@ def _untrained(config: Config, data_facts: dict[str, Any] | None) -> Any:
 def evaluate_run(folder: Path, which: str = "last") -> dict[str, Any]:
     """The scores of a run's "last" or "best" checkpoint, on the test split if the data has one.
 
-    `metrics` is what a user's own `test_step` or `validation_step` logs.
+    `metrics` has those of the config, and what a `test_step` or `validation_step` logs.
     """
     config, checkpoint = _stored(folder, which == "best")
     with quiet_frameworks():
@@ -136,7 +136,8 @@ def evaluate_run(folder: Path, which: str = "last") -> dict[str, Any]:
             split == "train" or not problem.has_own_datamodule
         )
         has_step = defines(problem.module, "test_step" if split == "test" else "validation_step")
-        if not is_plain or (problem.has_own_module and has_step and split != "train"):
+        is_logged = any(config.metrics.values()) or (problem.has_own_module and has_step)
+        if not is_plain or (is_logged and split != "train"):
             result |= _lightnings_scores(problem, config, folder, checkpoint, split)
         if is_plain:
             result |= _plain_scores(problem, config, checkpoint, split)
@@ -165,7 +166,7 @@ def _plain_scores(
 def _lightnings_scores(
     problem: Problem, config: Config, folder: Path, checkpoint: dict[str, Any], split: str
 ) -> dict[str, Any]:
-    module, held_out = problem.module, HeldOutScores(problem.module)
+    module, held_out = problem.module, HeldOutScores(problem, config.metrics)
     if config.device.precision == "64-true":
         # Lightning would load the weights first, and round them.
         module.double()
@@ -178,11 +179,12 @@ def _lightnings_scores(
         data = run_datamodule(problem, None)
         loop(module, datamodule=data, ckpt_path=folder / layout.CHECKPOINT, verbose=False)
     loaders = trainer.test_dataloaders if split == "test" else trainer.val_dataloaders
+    named = {k: x for k, x in held_out.scores.items() if k not in layout.SCORES}
     return {
         "samples": set_size(loaders),
         "loss": held_out.scores.get(f"{stage}_loss"),
         "accuracy": held_out.scores.get(f"{stage}_accuracy"),
-        "metrics": held_out.logged,
+        "metrics": held_out.logged | named,
     }
 
 
@@ -213,6 +215,6 @@ def _probe(problem: Problem, config: Config) -> ModelProbe:
     measured = MeasuredModel(module, Ranks(device=device), to_device)
     samples = samples_of(problem.train_loader(), problem.seed)
     micro_batch = config.micro_batch
-    if micro_batch == "auto":
+    if not isinstance(micro_batch, int):
         micro_batch = fitting_micro_batch(measured, bytes_per_sample(measured, samples))
     return ModelProbe(measured, samples, Layout(micro_batch))

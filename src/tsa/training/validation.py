@@ -10,7 +10,7 @@ from typing import Any
 from pytorch_lightning import LightningModule, Trainer
 
 from tsa.config.checking import offer
-from tsa.config.schema import higher_is_better
+from tsa.config.targets import higher_is_better
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.hooks import callbacks_of, defines
@@ -41,7 +41,7 @@ class Validation(Callback):
         self._has_own_step = self.problem.has_own_module and defines(
             self.problem.module, "validation_step"
         )
-        self.held_out = HeldOutScores(self.problem.module)
+        self.held_out = HeldOutScores(self.problem, self.config.metrics)
         self.best: dict[str, Any] | None = None
         self._path = monitor.job.folder / layout.BEST_CHECKPOINT
         self._validated_step: int | None = None
@@ -102,8 +102,10 @@ class Validation(Callback):
     def results(self) -> dict[str, Any]:
         """The scores of the last weights, and the best that there were."""
         is_current = self._validated_step == self.monitor.counters.steps
-        scores = {k: v for k, v in self.held_out.scores.items() if is_current or "test" in k}
-        return {**{name: scores.get(name) for name in layout.SCORES}, "best": self.best}
+        scores = {
+            k: v for k, v in self.held_out.scores.items() if is_current or k.startswith("test")
+        }
+        return {**dict.fromkeys(layout.SCORES), **scores, "best": self.best}
 
     def _finish(self, trainer: Trainer, version_before_hooks: int) -> None:
         if _weights_version(self.problem.module) != version_before_hooks:
@@ -162,7 +164,8 @@ class Validation(Callback):
             if name is None and is_a(callback, "ModelCheckpoint") and callback.monitor:
                 name, mode = callback.monitor, mode or callback.mode
         name = name or "val_loss"
-        return name, 1 if (mode == "max" if mode else higher_is_better(name)) else -1
+        rises = mode == "max" if mode else higher_is_better(name, self.config.metrics)
+        return name, 1 if rises else -1
 
     def _do_without(self, trainer: Trainer, watched: list[str]) -> None:
         if watched and self._has_own_step:

@@ -68,7 +68,7 @@ SUITES = {
         searches=False,
     ),
     "delicate": Suite(recipes.DELICATE, ["tsa"], details=UPDATES),
-    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, SHORTER[1:], details=UPDATES),
+    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
     "optimizers-larger": Suite(recipes.LARGER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
     "ddp": Suite(recipes.DDP, ["tsa", "fixed4"], "ddp-1gbit", UPDATES, searches=False),
     "fitted": Suite(recipes.FITTED, ["tsa"], details=UPDATES),

@@ -16,7 +16,8 @@ FIXED = "fixed/4,fixed/16,fixed/64,fixed/256,fixed/1024"
 PROBLEMS = {
     "quadratic": f"""data=quadratic model=quadratic data.w=30 stop.loss=0.1 stop.steps=600
     schedule={FIXED},tsa_auto,tsa_recipe_4x lr_schedule.scale=0.03125,0.0625,0.125,0.25,0.5,1,2""",
-    "logistic_digits": "",
+    "logistic_digits": f"""stop.loss=0.76 stop.steps=1000 schedule={FIXED},tsa_auto,tsa_recipe_4x
+    lr_schedule.scale=0.125,0.25,0.5,1,2,4,8,16""",
     "mlp_digits_adamw": f"""model=mlp optimizer=adamw stop.loss=0.05 stop.steps=1500
     schedule={FIXED},tsa_recipe_4x lr_schedule.scale=2,4,8,16,32,64,128""",
 }

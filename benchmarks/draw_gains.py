@@ -9,11 +9,11 @@ from results import Results
 
 # The suite and the recipe, the title, whether time is the measure, and the strongest baseline.
 PANELS = [
-    ("accumulating", "lora", "Accumulation: start small", False, "beta1"),
-    ("padded", "gpt2", "Padded text: skip the padding", True, "batch_rebalance"),
+    ("accumulating", "lora", "Accumulation: start small", False, "every"),
+    ("padded", "gpt2", "Padded text: skip the padding", True, "flattening"),
     ("merged", "gpt_long", "A small model: merge batches", True, None),
 ]
-LABELS = {"plain": "your run", "tsa": "tsa", "beta1": "tuned β1"}
+LABELS = {"plain": "your run", "tsa": "tsa", "every": "every micro-batch"}
 
 if __name__ == "__main__":
     figure = Figure(figsize=(10.5, 3.2), layout="constrained")

@@ -13,11 +13,11 @@ data:
   val: 0.05
   val_tokens: 16384
 model: {width: 64, layers: 2, heads: 2}
-optimizer: {lr: 0.004, betas: [0.9, 0.99]}
+optimizer: {lr: 0.002, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
-trainer: {gradient_clip_val: 1.0, val_check_interval: 50}
+trainer: {gradient_clip_val: 1.0, val_check_interval: 40}
 batch_size: 16
-stop: {steps: 300}
+stop: {steps: 200}
 keep_recipe: true
 eval: {every: 0}
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tsa.report.colours import Styles
-from tsa.report.critical_batch import Cost, RateSweep, TradeOff, scale_of
+from tsa.report.critical_batch import SCALE, Cost, RateSweep, TradeOff, scale_of
 from tsa.report.grouping import Row
 from tsa.report.labels import kind
 from tsa.report.pooling import first_size
@@ -71,7 +71,8 @@ def _title(sweep: RateSweep) -> str:
 def _name(cost: Cost) -> str:
     if cost.row.uses("constant"):
         return f"batch {first_size(cost.row):,}"
-    return " ".join(word for word in cost.row.label.split() if "lr_schedule.scale" not in word)
+    implied = (SCALE, "trainer.accumulate_grad_batches")
+    return " ".join(word for word in cost.row.label.split() if not word.startswith(implied))
 
 
 def _lines(sweep: RateSweep) -> list[Line]:

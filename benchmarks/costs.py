@@ -15,7 +15,6 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -33,7 +32,7 @@ from trainers import Module, quiet_trainer, silence
 from transformers import BertForSequenceClassification
 
 from tsa import TSABatchCallback, TSAOptimizer, unpad
-from tsa.schedules import AutoTSA, Constant, InnerProduct, RecipeTSA
+from tsa.schedules import AutoTSA, Constant, RecipeTSA
 
 BATCH, CONTEXT, SYMBOLS = 32, 16, 65
 WIDE, DEEP = 1024, 16
@@ -52,13 +51,10 @@ class RecipeAtFour(RecipeTSA):
 MEMORY_CASES: dict[str, Callable[[], TSABatchCallback | None]] = {
     "plain": lambda: None,
     "plain, inside": lambda: None,
-    "a fixed batch of four passes": lambda: TSABatchCallback(Constant(4 * BATCH)),
     "`tsa_recipe`": lambda: TSABatchCallback(RecipeAtFour()),
     "`tsa_recipe`, merging": lambda: TSABatchCallback(RecipeAtFour(), micro_batch="auto"),
     "`tsa_recipe`, inside a step": lambda: TSABatchCallback(Constant(BATCH), keep_recipe=True),
     "`tsa_auto`": lambda: TSABatchCallback(AutoTSA(2 * BATCH)),
-    "`tsa_auto`, setting the step size": lambda: TSABatchCallback(set_step_size=True),
-    "`inner_product`": lambda: TSABatchCallback(InnerProduct(n0=2, max_batch=2)),
 }
 
 
@@ -224,14 +220,12 @@ class Saver(pl.Callback):
                 trainer.save_checkpoint(f"{folder}/saved.ckpt")
 
 
-def peak_bytes(device: str, case: str, optimizer: str) -> int:
+def peak_bytes(device: str, case: str) -> int:
     """Of this process, which must be a new one. For the CPU it needs Linux."""
     layers = [part for _ in range(DEEP) for part in (nn.Linear(WIDE, WIDE), nn.LayerNorm(WIDE))]
     inputs = torch.randn(40 * BATCH, WIDE)
     loader = DataLoader(TensorDataset(inputs, torch.randint(WIDE, (len(inputs),))), BATCH)
-    module = Module(
-        replace(SMALL, optimizer=getattr(torch.optim, optimizer)), nn.Sequential(*layers)
-    )
+    module = Module(SMALL, nn.Sequential(*layers))
     callback, parts = MEMORY_CASES[case](), 3 if "inside" in case else 1
     options = {"max_steps": 12, "accumulate_grad_batches": parts}
     quiet_trainer(device, callback, Saver(), **options).fit(module, loader)
@@ -244,8 +238,8 @@ def peak_bytes(device: str, case: str, optimizer: str) -> int:
 
 def memory(device: str) -> dict[str, str]:
     @cache
-    def peak(case: str, optimizer: str) -> int:
-        words = [sys.executable, __file__, "--device", device, "--peak-of", case, optimizer]
+    def peak(case: str) -> int:
+        words = [sys.executable, __file__, "--device", device, "--peak-of", case]
         # glibc then gives each tensor's memory back when it is freed.
         environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": "65536"}
         return int(subprocess.check_output(words, env=environment).split()[-1])
@@ -253,9 +247,8 @@ def memory(device: str) -> dict[str, str]:
     size = 4 * DEEP * (WIDE + 3) * WIDE
     found = {}
     for case in list(MEMORY_CASES)[2:]:
-        optimizer = "SGD" if "step size" in case else "AdamW"
         plain = "plain, inside" if "inside" in case else "plain"
-        extra = (peak(case, optimizer) - peak(plain, optimizer)) / size
+        extra = (peak(case) - peak(plain)) / size
         found[f"memory: {case}"] = f"{extra:.2f} times the weights"
     return found
 
@@ -272,6 +265,7 @@ PARTS = {
     "large_batch": command_speed.large_batch,
     "report": command_speed.report,
 }
+PUBLISHED = ("time", "padding", "aside", "fused", "memory", "step")
 
 
 def costs_table(device: str, parts: Iterable[str], folder: Path) -> str:
@@ -286,15 +280,15 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument("--results", type=Path, default=FOLDER, help="a new one measures anew")
     parser.add_argument("--publish", action="store_true", help="put the table into the manual")
-    parser.add_argument("--peak-of", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--peak-of", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"{min(unknown)} is none of {', '.join(PARTS)}")
     silence()
     if options.peak_of:
-        print(peak_bytes(options.device, *options.peak_of))
+        print(peak_bytes(options.device, options.peak_of))
     else:
-        found = costs_table(options.device, options.parts or PARTS, options.results)
+        found = costs_table(options.device, options.parts or PUBLISHED, options.results)
         show("costs", found, options.publish)
 
 

@@ -179,7 +179,7 @@ ACCUMULATING = {
 LONG = {"gpt_2000": four(plays, gpt1, 32, 2000, adamw(), 0.008, clip=1)}
 HEAVY = {
     "wide_gpt": R(long_plays, wide_gpt, 256, 90, adamw(), 0.008, *LINEAR, clip=1, micro_batches=8),
-    "minilm_4x": on_padded(padded.minilm, 32, 51, 4e-4, *for_minilm, micro_batches=4),
+    "wide_cnn": four(fashion, partial(cnn, 64, 128), 512, 75, adamw(), 0.008, *LINEAR),
 }
 MERGED = {
     "gpt_long": R(plays, gpt1, 16, 8000, adamw(), 0.008, warmup=0.02),

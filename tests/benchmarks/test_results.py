@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import sys
 
 import pytest
 from commands import REPO
@@ -10,6 +11,8 @@ from commands import REPO
 @pytest.fixture
 def load(monkeypatch):
     monkeypatch.syspath_prepend(REPO / "benchmarks")
+    # The tests have a module of this name too.
+    monkeypatch.delitem(sys.modules, "recipes", raising=False)
     return importlib.import_module
 
 
@@ -43,7 +46,7 @@ def test_the_manuals_tables_are_those_of_the_committed_results(load, monkeypatch
     monkeypatch.setattr(compare, "_warm_up", lambda *run: pytest.fail(f"no result for {run}"))
     monkeypatch.setattr(results.Results, "get", lambda self, _, **key: self.find(**key))
     tables = {
-        "costs": costs.costs_table("cpu", costs.PARTS, results.FOLDER),
+        "costs": costs.costs_table("cpu", costs.PUBLISHED, results.FOLDER),
         "critical-batch": critical.problems_table([*critical.PROBLEMS], results.FOLDER),
     }
     for name, suite in compare.SUITES.items():

@@ -19,14 +19,12 @@ from tsa.optim.feedback import gradients
 from tsa.optim.scaling import (
     Past,
     Rule,
-    adafactor_rule,
     adamw_rule,
     faster,
     floored,
     known_rule,
     lamb_rule,
     lion_rule,
-    muon_rule,
     scaled,
 )
 
@@ -54,10 +52,8 @@ _SQUARES = ("exp_avg_sq", "state2", "absmax2")
 
 
 def is_damped(optimizer: optim.Optimizer, rule: Rule | None) -> bool:
-    """Whether every group keeps a strong momentum under `accelerated`, or clips its steps."""
-    if rule is adafactor_rule:
-        return True
-    keeps = rule in (lamb_rule, lion_rule, muon_rule) or _can_accelerate(optimizer, rule)
+    """Whether every group keeps a strong momentum under `accelerated`, and bears longer steps."""
+    keeps = rule in (lamb_rule, lion_rule) or _can_accelerate(optimizer, rule)
     return keeps and all(_momentum(group) >= STRONG_MOMENTUM for group in optimizer.param_groups)
 
 

@@ -220,7 +220,7 @@ class Saver(pl.Callback):
                 trainer.save_checkpoint(f"{folder}/saved.ckpt")
 
 
-def peak_bytes(device: str, case: str) -> int:
+def peak_bytes(device: str, case: str, saves: bool) -> int:
     """Of this process, which must be a new one. For the CPU it needs Linux."""
     layers = [part for _ in range(DEEP) for part in (nn.Linear(WIDE, WIDE), nn.LayerNorm(WIDE))]
     inputs = torch.randn(40 * BATCH, WIDE)
@@ -228,7 +228,7 @@ def peak_bytes(device: str, case: str) -> int:
     module = Module(SMALL, nn.Sequential(*layers))
     callback, parts = MEMORY_CASES[case](), 3 if "inside" in case else 1
     options = {"max_steps": 12, "accumulate_grad_batches": parts}
-    quiet_trainer(device, callback, Saver(), **options).fit(module, loader)
+    quiet_trainer(device, callback, Saver() if saves else None, **options).fit(module, loader)
     assert "tsa_recipe" not in case or callback.updates == (3 if parts == 1 else 36)
     if device == "cuda":
         return torch.cuda.max_memory_allocated()
@@ -238,8 +238,8 @@ def peak_bytes(device: str, case: str) -> int:
 
 def memory(device: str) -> dict[str, str]:
     @cache
-    def peak(case: str) -> int:
-        words = [sys.executable, __file__, "--device", device, "--peak-of", case]
+    def peak(case: str, saves: bool) -> int:
+        words = [sys.executable, __file__, "--device", device, "--peak-of", case, str(int(saves))]
         # glibc then gives each tensor's memory back when it is freed.
         environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": "65536"}
         return int(subprocess.check_output(words, env=environment).split()[-1])
@@ -248,8 +248,8 @@ def memory(device: str) -> dict[str, str]:
     found = {}
     for case in list(MEMORY_CASES)[2:]:
         plain = "plain, inside" if "inside" in case else "plain"
-        extra = (peak(case) - peak(plain)) / size
-        found[f"memory: {case}"] = f"{extra:.2f} times the weights"
+        extra, saving = ((peak(case, s) - peak(plain, s)) / size for s in (False, True))
+        found[f"memory: {case}"] = f"{extra:.2f} times the weights; {saving:.2f} while saving"
     return found
 
 
@@ -280,13 +280,13 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument("--results", type=Path, default=FOLDER, help="a new one measures anew")
     parser.add_argument("--publish", action="store_true", help="put the table into the manual")
-    parser.add_argument("--peak-of", help=argparse.SUPPRESS)
+    parser.add_argument("--peak-of", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"{min(unknown)} is none of {', '.join(PARTS)}")
     silence()
     if options.peak_of:
-        print(peak_bytes(options.device, options.peak_of))
+        print(peak_bytes(options.device, options.peak_of[0], options.peak_of[1] == "1"))
     else:
         found = costs_table(options.device, options.parts or PUBLISHED, options.results)
         show("costs", found, options.publish)

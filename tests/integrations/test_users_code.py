@@ -394,23 +394,34 @@ class PeakBytes(TorchDispatchMode):
         return output
 
 
+def peak_copies(callback, **options):
+    with PeakBytes() as watch:
+        module = Net(optimizer=torch.optim.AdamW)
+        module.net[3] = nn.Sequential(
+            nn.Linear(8, 256), *(nn.Linear(256, 256) for _ in range(12)), nn.Linear(256, 8)
+        )
+        train(callback, module, **options)
+    return watch.peak / (4 * 12 * 256 * 256)
+
+
 @pytest.mark.parametrize(
     ("options", "most"),
     [({"keep_recipe": True}, 1.5), ({"keep_recipe": True, "micro_batch": "auto"}, 1.5), ({}, 4.2)],
 )
 def test_the_extra_memory_is_bounded_with_a_checkpoint_between_updates(tmp_path, options, most):
     def peak(callback):
-        with PeakBytes() as watch:
-            module = Net(optimizer=torch.optim.AdamW)
-            module.net[3] = nn.Sequential(
-                nn.Linear(8, 256), *(nn.Linear(256, 256) for _ in range(12)), nn.Linear(256, 8)
-            )
-            others = [ModelCheckpoint(tmp_path, every_n_train_steps=7)]
-            train(callback, module, others=others, enable_checkpointing=True, max_steps=26)
-        return watch.peak / (4 * 12 * 256 * 256)
+        others = [ModelCheckpoint(tmp_path, every_n_train_steps=7)]
+        return peak_copies(callback, others=others, enable_checkpointing=True, max_steps=26)
 
     callback = TSABatchCallback(RecipeTSA(haste=100, max_batch=12) if options else None, **options)
     assert 0.5 < peak(callback) - peak(None) <= most
+
+
+def test_updates_inside_a_step_take_one_copy_of_the_weights():
+    callback = TSABatchCallback(Constant(4), keep_recipe=True)
+    ours, plain = (peak_copies(c, max_steps=3, accumulate_grad_batches=3) for c in (callback, None))
+    assert callback.updates == 9
+    assert 0.5 < ours - plain <= 1.2
 
 
 # Without keep_recipe

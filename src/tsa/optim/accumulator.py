@@ -121,7 +121,7 @@ class Accumulator:
     def take(self, means: dict[Tensor, Tensor]) -> None:
         """In place of a sum: the mean gradient of a part of a step."""
         self.clear()
-        self.sums, self.k, self.weight, self._spare = means, 1, 1.0, {}
+        self.sums, self.k, self.weight = means, 1, 1.0
 
     def part(self) -> tuple[dict[Tensor, Tensor], float, float]:
         """The sums so far, their weight, and the factor that they have."""

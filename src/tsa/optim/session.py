@@ -252,6 +252,7 @@ class Session:
             self._feedback.note_part(optimizer, found, parts.share, self._loss_scale(), parts.used)
         self.watch_gradient()
         if parts.is_due or (parts.is_last and parts.is_cut):
+            self._primary.free_spare()
             # The last one is taken before the trainer clips it, and waits for the step.
             self._primary.take(means := parts.unused(optimizer, self._loss_scale()))
             if parts.is_due:

@@ -128,6 +128,8 @@ def test_a_recipe_whose_gradients_are_mostly_signal_is_only_looked_at_now_and_th
     taken = steps_taken(RecipeTSA(), 1000, lambda done: 0.3)
     assert set(taken) == {1, 2}
     assert len(taken) > 930
+    # Several in a row can throw a high rate off.
+    assert np.diff(np.flatnonzero(np.array(taken) == 2)).min() == 32
 
 
 def test_k_comes_back_down_when_the_signal_returns():

@@ -120,21 +120,19 @@ class RecipeTSA(WholeStepSchedule):
         if step.recipe_rate > 0:
             self.peak_rate = max(self.peak_rate, step.recipe_rate)
             self.decay = self.peak_rate / step.recipe_rate
+        savings = step.savings or Savings(per_update=1.0)
+        growth = self._growth(scale, done, savings)
         # With nothing to split, a measurement takes an update of two steps, which a recipe feels.
-        is_dear = self.k < 2 and self.micro_batches == 1
+        is_dear = min(self.k, growth) < 2 and self.micro_batches == 1
         is_due = self.waited + 1 >= PAUSE * (4 if is_dear else 1)
         self.reads_split = is_due or self.measurements < (1 if is_dear else MEMORY)
         if not self.haste:
             return
-        savings = step.savings or Savings(per_update=1.0)
         best = math.sqrt(self.haste * savings.further_update * scale)
         if best >= 1 or self.micro_batches == 1:
             # A measurement takes two steps, so it is made only where pure noise would allow them.
             is_looking = self.reads_split and self.micro_batches == 1
-            best = max(
-                self._growth(scale, done, savings),
-                min(2, self._growth(math.inf, done, savings)) * is_looking,
-            )
+            best = max(growth, min(2, self._growth(math.inf, done, savings)) * is_looking)
             best = max(1.0, min(best, max(2.0, self.k + GROWTH)))
         self.k = best
         self._ask(self._evened(int(best), round(done)) if best >= 1 else best)

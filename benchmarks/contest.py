@@ -152,7 +152,7 @@ def mlp_table(cache: Results) -> str:
 
 
 def constants_table(_: Results) -> str:
-    """Each of tsa_auto's constants is taken out in turn: the table of docs/auto.md."""
+    """Each of tsa_auto's constants is taken out in turn."""
     logistic = [logistic_case(n, budget) for n in range(len(HELD_OUT)) for budget in BUDGETS]
     families, rows = (logistic, [mlp_case("mnist")]), []
 

@@ -75,7 +75,7 @@ FIXED = Baseline(lambda n, alpha, _: Constant(n, step_size=alpha))
 DECAY = Baseline(LinearDecay)
 GROWTH = Baseline(growth_for_decay)
 TUNED = {
-    "fixed batch, constant step size": FIXED,
+    "fixed batch, constant rate": FIXED,
     "fixed batch, linear decay": DECAY,
     "fixed batch, averaged weights": Baseline(FIXED.build, averaged=0.5),
     "`cabs`": Baseline(lambda n, alpha, _: CABS(min_batch=n, n0=n, step_size=alpha)),

@@ -36,7 +36,7 @@ BUDGETS = {3_000: 7, 30_000: 3, 300_000: 1}
 # Much depends on the step size over the batch size alone, so the search must walk that ridge too.
 BOTH, MARGIN = (*RATE_ALONE, *SETTING_ALONE, (1, 1), (-1, -1)), 0.99
 MLP_BUDGET = 60_000
-REFERENCE = "fixed batch at 1/L"
+REFERENCE = "best fixed batch"
 OURS = "`tsa_auto` with `budget`"
 
 

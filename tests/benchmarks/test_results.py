@@ -49,6 +49,8 @@ def test_the_manuals_tables_are_those_of_the_committed_results(load, monkeypatch
         "costs": costs.costs_table("cpu", costs.PUBLISHED, results.FOLDER),
         "critical-batch": critical.problems_table([*critical.PROBLEMS], results.FOLDER),
     }
+    for name in ("logistic", "mlp"):
+        tables[name] = load("contest").TABLES[name](results.Results(name))
     for name, suite in compare.SUITES.items():
         if name != "fitted":
             bench = compare.Bench(suite, results.Results(name))

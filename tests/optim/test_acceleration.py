@@ -50,6 +50,13 @@ def squares(optimizer):
     return next(iter(optimizer.state.values()))["exp_avg_sq"]
 
 
+@pytest.mark.parametrize("kind", [AdamW, partial(SGD, momentum=0.9), torch.optim.RMSprop])
+def test_a_measurement_of_two_steps_is_one_plain_step_on_their_mean(kind):
+    ours, plain, gradients = made(kind, *[1] * 19, 2, 1), made(kind), noise(22)
+    means = [*gradients[:20], gradients[20:].mean(0)]
+    assert_close(moved(ours, gradients), moved(plain, means))
+
+
 @pytest.mark.parametrize("k", [2, 8, 32])
 @pytest.mark.parametrize("memory", [0.95, 0.999])
 def test_under_noise_the_squares_are_where_the_plain_adamws_are(k, memory):

@@ -127,7 +127,7 @@ def test_a_released_state_goes_on_from_its_k():
 def test_a_recipe_whose_gradients_are_mostly_signal_is_only_looked_at_now_and_then():
     taken = steps_taken(RecipeTSA(), 1000, lambda done: 0.3)
     assert set(taken) == {1, 2}
-    assert len(taken) > 930
+    assert len(taken) > 985
     # Several in a row can throw a high rate off.
     assert np.diff(np.flatnonzero(np.array(taken) == 2)).min() == 32
 

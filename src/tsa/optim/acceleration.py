@@ -160,6 +160,14 @@ def count_recipe_steps(optimizer: optim.Optimizer, rule: Rule | None, past: Past
             state["step"] = 0 * state["step"] + steps
 
 
+def count_skipped_steps(optimizer: optim.Optimizer, rule: Rule, steps: int) -> None:
+    """Where the optimizer's `step` counts the recipe's steps."""
+    for group in optimizer.param_groups if _can_accelerate(optimizer, rule) else ():
+        for state in _states(optimizer, group):
+            if "step" in state:
+                state["step"] += steps
+
+
 def cut_spike(
     optimizer: optim.Optimizer, tensors: Iterable[Tensor], square: float, k: int, past: Past
 ) -> Past:
@@ -169,7 +177,7 @@ def cut_spike(
     Adam's squares, which then shorten every step for the rest of a short run.
 
     SGD's step never gets shorter than one of the recipe's own, which is what it is just after
-    k = 1: so a measurement of the noise does not shake a recipe at its limit.
+    k = 1: so a jump in k does not shake a recipe at its limit.
     """
     length, usual = math.sqrt(k * square), past.usual_length
     if not isinstance(optimizer, optim.SGD):

@@ -10,7 +10,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from tsa.optim.acceleration import accelerated, count_recipe_steps, cut_spike, is_damped
+from tsa.optim.acceleration import (
+    accelerated,
+    count_recipe_steps,
+    count_skipped_steps,
+    cut_spike,
+    is_damped,
+)
 from tsa.optim.buckets import local
 from tsa.optim.gradient_split import squared_length
 from tsa.optim.scaling import Past, Rule, adafactor_rule, known_rule, scaled
@@ -176,8 +182,13 @@ class Accumulator:
         Args:
             square: the gradient's squared length, if the update is to be `accelerated`.
         """
+        is_one_step = False
         if square is not None and math.isfinite(square):
-            self._past = cut_spike(self.optimizer, self.sums.values(), square, self.k, self._past)
+            is_one_step, past = self._follows_own_step(recipe), self._past
+            if is_one_step:
+                self._past = past._replace(usual_length=math.sqrt(self.k * square))
+            else:
+                self._past = cut_spike(self.optimizer, self.sums.values(), square, self.k, past)
         rates, epoch_steps = self._mean_rates(), recipe.epoch_steps if recipe else None
         by_count = defaultdict(list)
         for parameter in self.sums:
@@ -189,6 +200,9 @@ class Accumulator:
             _multiply((self.sums[p] for p in parameters), self.k / k)
             if self.rule is None:
                 step()
+            elif is_one_step:
+                step()
+                count_skipped_steps(self.optimizer, self.rule, k - 1)
             elif square is not None and k > 1:
                 with accelerated(self.optimizer, self.rule, k, rates, self._past, epoch_steps):
                     step()
@@ -255,6 +269,15 @@ class Accumulator:
             parameters[i]: _like(parameters[i], saved, _sum_dtype(parameters[i]))
             for i, saved in state["gradients"].items()
         }
+
+    def _follows_own_step(self, recipe: Recipe | None) -> bool:
+        """Whether these are two steps after one alone, as when the noise is measured.
+
+        They make one step of the recipe's. Any other would upset a run at the edge of stability.
+        """
+        is_next = self.k == 2 and self._past.updates > 0 and not self._past.usual_length
+        is_whole = recipe is not None and recipe.micro_batches == 1
+        return is_next and is_whole and self.rule is known_rule(self.optimizer)
 
     def _mean_rates(self) -> list[Any]:
         return [total / self.steps for total in self._rates]

@@ -122,10 +122,13 @@ class RecipeTSA(WholeStepSchedule):
             self.decay = self.peak_rate / step.recipe_rate
         savings = step.savings or Savings(per_update=1.0)
         growth = self._growth(scale, done, savings)
-        # With nothing to split, a measurement takes an update of two steps, which a recipe feels.
-        is_dear = min(self.k, growth) < 2 and self.micro_batches == 1
-        is_due = self.waited + 1 >= PAUSE * (4 if is_dear else 1)
-        self.reads_split = is_due or self.measurements < (1 if is_dear else MEMORY)
+        pause, wanted = float(PAUSE), MEMORY
+        if min(self.k, growth) < 2 and self.micro_batches == 1:
+            # With nothing to split, a measurement takes an update of two steps, which costs loss.
+            # So they get rarer as the run goes on, and the earlier ones count as one.
+            pause, wanted = max(4 * PAUSE, done / 3), 1
+            self.measurements = min(self.measurements, 1)
+        self.reads_split = self.waited + 1 >= pause or self.measurements < wanted
         if not self.haste:
             return
         best = math.sqrt(self.haste * savings.further_update * scale)

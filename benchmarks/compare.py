@@ -46,7 +46,8 @@ class Suite:
 
 SHORTER = ["tsa_half", "tsa_two_thirds", "tsa"]
 CUTTING = ["tsa", "group_by_length", "batch_rebalance", "flattening"]
-UPDATES = {"tsa's updates": ("tsa", "{updates}"), "spread of plain seeds": ("plain", "{spread}")}
+UPDATES = {"tsa's updates": ("tsa", "{updates}")}
+SPREAD = {"spread of plain seeds": ("plain", "{spread}")}
 PADDING = {"tsa's memory": ("tsa", "{memory}"), "real positions": ("plain", "{real}")}
 FITTED_ACCUMULATING = {name: r for name, r in recipes.FITTED.items() if r.micro_batches > 1}
 SUITES = {
@@ -55,23 +56,21 @@ SUITES = {
     ),
     "long": Suite(recipes.LONG, SHORTER[1:], details=UPDATES),
     "heavy": Suite(recipes.HEAVY, SHORTER[1:], details=UPDATES),
-    "padded": Suite(
-        recipes.PADDED, CUTTING, "transformers", PADDING | UPDATES, False, seeds=[1, 2]
-    ),
+    "padded": Suite(recipes.PADDED, CUTTING, "transformers", PADDING | SPREAD, False, seeds=[1, 2]),
     "pretrained": Suite(recipes.PRETRAINED, CUTTING, "transformers", PADDING, False, seeds=[1]),
-    "merged": Suite(recipes.MERGED, ["tsa"], details=UPDATES, searches=False),
+    "merged": Suite(recipes.MERGED, ["tsa"], details=UPDATES | SPREAD, searches=False),
     "leaderboard": Suite(
         recipes.CASES,
         ["tsa", "seesaw", "fixed4", "schedule_free"],
         "tsa-train",
-        UPDATES,
+        SPREAD,
         searches=False,
     ),
-    "delicate": Suite(recipes.DELICATE, ["tsa"], details=UPDATES),
-    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
+    "delicate": Suite(recipes.DELICATE, ["tsa"], details=UPDATES | SPREAD),
+    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, ["tsa"]),
     "optimizers-larger": Suite(recipes.LARGER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
     "ddp": Suite(recipes.DDP, ["tsa", "fixed4"], "ddp-1gbit", UPDATES, searches=False),
-    "fitted": Suite(recipes.FITTED, ["tsa"], details=UPDATES),
+    "fitted": Suite(recipes.FITTED, ["tsa"], details=UPDATES | SPREAD),
 }
 
 

@@ -125,19 +125,19 @@ def logistic_table(cache: Results) -> str:
         for number in range(len(HELD_OUT))
         for budget in BUDGETS
     ]
-    by_budget = [results[first :: len(BUDGETS)] for first in range(len(BUDGETS))]
+    shortest = results[:: len(BUDGETS)]
     rows = [
         [
             name,
             *(f"{ratio(results, name, column, REFERENCE):.2f}" for column in ("gap", "steps")),
-            *(f"{ratio(some, name, 'gap', REFERENCE):.2g}" for some in by_budget),
+            f"{ratio(shortest, name, 'gap', REFERENCE):.2f}",
             f"{fmean(each[name].test_loss for each in results):.4f}",
             str(sum(each[name].gap < each[OURS].gap for each in results)),
         ]
         for name in sorted(results[0], key=lambda name: ratio(results, name, "gap", REFERENCE))
     ]
-    gaps = [f"gap at {budget:,}" for budget in BUDGETS]
-    return table(["schedule", "gap", "steps", *gaps, "test loss", f"wins of {len(results)}"], rows)
+    header = ["schedule", "gap", "steps", f"gap at {min(BUDGETS):,}", "test loss"]
+    return table([*header, f"wins of {len(results)}"], rows)
 
 
 def mlp_table(cache: Results) -> str:

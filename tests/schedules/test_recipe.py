@@ -175,3 +175,13 @@ def test_a_haste_that_is_no_amount_is_refused(haste):
 def test_without_a_recipe_it_says_what_it_needs(kind):
     with pytest.raises(InputError, match="needs a recipe"):
         kind().start(Setting(learning_rate=1.0))
+
+
+@pytest.mark.parametrize(
+    ("balance", "share", "reason"),
+    [(0.3, 0.5, "noise is small"), (6, 0.11, "at most 11% of the time, and cost loss")],
+)
+def test_a_batch_that_did_not_grow_is_given_its_real_reason(balance, share, reason):
+    schedule, savings = RecipeTSA(), Savings(per_update=share)
+    assert settled(steps_taken(schedule, 400, lambda done: balance, savings=savings)) == 1
+    assert reason in schedule.restraint(400, savings)

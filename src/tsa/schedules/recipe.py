@@ -155,7 +155,10 @@ class RecipeTSA(WholeStepSchedule):
             )
         if not (savings and self.is_worth(2, math.inf, done // 2, savings)):
             return "the run is too short for fewer updates to pay"
-        return "the gradient's noise is small beside its signal. A higher haste accepts more loss"
+        reason = "the gradient's noise is small beside its signal"
+        if self.noise_scale >= 2:
+            reason = f"fewer would save at most {savings.per_update:.0%} of the time, and cost loss"
+        return f"{reason}. A higher haste accepts more loss"
 
     def advice(self, done: int) -> str | None:
         """What the noise scale says of the user's batch, or of the length of the run."""

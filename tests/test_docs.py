@@ -20,7 +20,7 @@ import tsa.schedules
 HOW_TO = sorted(f"how-to/{page.stem}" for page in REPO.glob("docs/how-to/*.md"))
 PAGES = ["../README", *HOW_TO, "index", "sweeps", "run-folder", "config", "theory"]
 # What a `console` block may call. Each needs a GPU, a cluster, a server or an install.
-STAND_INS = ["pip", "srun", "scontrol", "torchrun", "wandb", "tsa-train", "python"]
+STAND_INS = ["pip", "srun", "scontrol", "torchrun", "wandb", "tsa-train", "tsa-report", "python"]
 
 
 def blocks(page, *languages):

@@ -103,10 +103,13 @@ class DefaultUpdate:
         g = parameters_to_vector(p.grad for p in group["params"]).double()
         length = math.sqrt(k) * float(g.norm())
         limit = max(1.5 * self.usual, length / k) if is_sgd else 1.2 * self.usual or length
-        g *= min(1, limit / length) if k > 1 else 1
+        # Two steps after a k of 1 move the weights as one plain step does.
+        skipped = int(k == 2 and self.updates > 0 and not self.usual)
+        g *= min(1, limit / length) if k - skipped > 1 else 1
         usual = self.usual + (min(length, 2 * self.usual) - self.usual) / 10
         self.usual = (usual or length) * (k > 1)
         self.pace = min(max(k, self.pace / 1.1**2), 1.1 * self.pace) or k
+        k, rate = (1, group["lr"]) if skipped else (k, rate)
         self.steps, self.updates = self.steps + k, self.updates + 1
         if isinstance(optimizer, AdamW):
             x *= 1 - k * rate * group["weight_decay"]
@@ -114,6 +117,7 @@ class DefaultUpdate:
             g += group["weight_decay"] * x
         x -= rate * (self.sgd(g, k, group["momentum"]) if is_sgd else self.adam(g, k, group))
         vector_to_parameters(x.float(), group["params"])
+        self.steps += skipped
 
     def sgd(self, g, k, momentum):
         kept = momentum**k

@@ -320,14 +320,12 @@ def test_the_logged_losses_are_the_plain_trainers_at_any_k(tmp_path):
 
 
 def test_the_default_schedule_grows_the_batch(tmp_path):
-    # The Trainer's own AdamW is fused, and leaves little to save.
-    options = {
-        "model": model_for("causal", width=64, inner=256),
-        "settings": {"optim": "adamw_torch"},
-    }
-    ours = trained(tmp_path, train_dataset=rows_for("causal", 1600), **options)
+    # The Trainer's own AdamW is fused, and leaves little to save. So does a larger batch.
+    settings = {"optim": "adamw_torch", "per_device_train_batch_size": 2, "learning_rate": 1e-3}
+    model = model_for("causal", width=128, inner=512)
+    ours = trained(tmp_path, train_dataset=rows_for("causal", 800), model=model, settings=settings)
     assert ours.updates < 0.8 * ours.state.global_step
-    assert sum(rows for rows, _ in ours.shapes) == 1600
+    assert sum(rows for rows, _ in ours.shapes) == 800
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import tsa
 from tsa.unpadding import prices
+from tsa.unpadding.layers import may_be_checkpointed
 
 CLASSES, DECODER, OWN = (UNPADDED[name] for name in ("BERT", "Llama", "nn.TransformerEncoder"))
 
@@ -265,6 +266,14 @@ def test_checkpointed_activations_may_be_offloaded(is_wrapped):
 
     case = Case(wrapped if is_wrapped else checkpointed(LLAMA), text(), loss)
     assert assert_same_gradient(case, started(case)[0]) < 0.5
+
+
+def test_checkpointings_hooks_are_noticed_under_an_older_torch(monkeypatch):
+    monkeypatch.delattr(torch._C._autograd, "_top_saved_tensors_default_hooks", raising=False)
+    layer = torch.nn.Identity()
+    assert not may_be_checkpointed(layer)
+    with torch.autograd.graph.save_on_cpu():
+        assert may_be_checkpointed(layer)
 
 
 def test_a_pass_that_is_replayed_with_a_gradient_draws_the_same_dropout():

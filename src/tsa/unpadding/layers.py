@@ -25,9 +25,19 @@ def takes_rows(module: nn.Module) -> bool:
 
 def may_be_checkpointed(module: nn.Module) -> bool:
     """By transformers' flag, or by the hooks on saved tensors that torch's `checkpoint` sets."""
-    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     flags = (getattr(module, f"{name}_checkpointing", None) for name in ("gradient", "activation"))
-    return any(flags) or bool(top_hooks and top_hooks(False))
+    return any(flags) or _has_saved_tensors_hooks()
+
+
+def _has_saved_tensors_hooks() -> bool:
+    if top_hooks := getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None):
+        return bool(top_hooks(False))
+    # An older torch tells only by refusing to disable them.
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
 
 
 class AttentionLinears(TorchFunctionMode):

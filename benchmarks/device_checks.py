@@ -81,9 +81,13 @@ def half_precision_is_read_unscaled_with_a_fused_optimizer(device: str) -> None:
 
 
 def a_compiled_module_has_the_curvature_of_the_eager_one(device: str) -> None:
+    class Unscheduled(Module):
+        def configure_optimizers(self) -> torch.optim.Optimizer:
+            return self.recipe.optimizers(self.model)[0]
+
     found = []
     backend = "inductor" if device == "cuda" else "aot_eager"
-    for module in (lambda *parts: torch.compile(Module(*parts), backend=backend), Module):
+    for module in (lambda *parts: torch.compile(Unscheduled(*parts), backend=backend), Unscheduled):
         callback = TSABatchCallback(Constant(estimate="first_weights"), set_step_size=True)
         trained(device, callback, module=module, optimizer=torch.optim.SGD, max_steps=2)
         found.append(callback.constants.L)

@@ -268,8 +268,7 @@ def test_checkpointed_activations_may_be_offloaded(is_wrapped):
     assert assert_same_gradient(case, started(case)[0]) < 0.5
 
 
-def test_checkpointings_hooks_are_noticed_under_an_older_torch(monkeypatch):
-    monkeypatch.delattr(torch._C._autograd, "_top_saved_tensors_default_hooks", raising=False)
+def test_checkpointings_hooks_are_noticed():
     layer = torch.nn.Identity()
     assert not may_be_checkpointed(layer)
     with torch.autograd.graph.save_on_cpu():

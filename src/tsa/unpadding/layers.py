@@ -30,9 +30,7 @@ def may_be_checkpointed(module: nn.Module) -> bool:
 
 
 def _has_saved_tensors_hooks() -> bool:
-    if top_hooks := getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None):
-        return bool(top_hooks(False))
-    # An older torch tells only by refusing to disable them.
+    # torch's public interface tells only by refusing to disable them.
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks(""):
             return False

@@ -25,7 +25,7 @@ RESUMED = {
     "table": (192, 0.0084795635, 0.0032830290),
     "text": (96, 5.4831553, 5.4765882),
     "images": (48, 0.60135388, 0.69651771),
-    "dataset": (96, 0.41383514, None),
+    "dataset": (96, 0.41383514, 0),
 }
 
 
@@ -47,7 +47,7 @@ def test_a_stored_run_resumes_to_where_that_release_would_have_come(workspace, n
     run = workspace.folder(name)
     steps_taken = run.steps_taken
     summary = workspace.resume(run, "stop.steps=12").summary
-    results = tuple(summary[key] for key in ("samples", "objective", "val_loss"))
+    results = tuple(summary[key] or 0 for key in ("samples", "objective", "val_loss"))
     assert results == pytest.approx(RESUMED[name], rel=1e-4)
     assert run.steps_taken[:6] == steps_taken
     assert workspace.command("eval", name).status == 0

@@ -199,7 +199,7 @@ class TSAOptimizer(Optimizer):
         if self._session is None or "tsa" in state:
             return state
         ours = self._session.state_dict(rank=self._ranks.rank, loop=self._loop.state_dict())
-        return {**state, "tsa": ours | {"unpadding": self._unpadding.state_dict()}}
+        return {**state, "tsa": ours}
 
     def _checked(self, state: dict[str, Any]) -> dict[str, Any] | None:
         if (ours := state.get("tsa")) is not None:
@@ -217,7 +217,6 @@ class TSAOptimizer(Optimizer):
         recipe = Recipe(*own["recipe"]) if own["recipe"] else self._recipe()
         session = self._attached(recipe, is_resumed=True)
         session.load_state_dict(ours, own)
-        self._unpadding.load_state_dict(ours.get("unpadding", []))
         if own["rank"] != self._ranks.rank and any(x["is_local"] for x in own["accumulations"]):
             warnings.warn(
                 f"This state is from process {own['rank']}, between two updates, so the next "

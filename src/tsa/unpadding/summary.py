@@ -19,8 +19,12 @@ class UnpaddingSummary:
     padding_cut: float = 0.0
     skipped: float = 0.0
     reason: str | None = None
+    level: str | None = None
+    time_saved: float = 0.0
 
     def __str__(self) -> str:
+        if not self.padding:
+            return ""
         if not self.skipped:
             return f"No padding was skipped: {self.reason}."
         text = (

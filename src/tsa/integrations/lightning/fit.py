@@ -113,8 +113,6 @@ class Fit(ABC):
         )
         self.unpadding.hold([access.module], self.options.micro_batch == "auto")
         access.undo.callback(self.unpadding.release)
-        if saved := self._state.get("unpadding"):
-            self.unpadding.load_state_dict(saved[ranks.rank % len(saved)])
         access.wrap_batch(self._run_batch)
         access.wrap_optimization(self._optimize)
         access.wrap(trainer.strategy, "training_step", self._forward)
@@ -145,14 +143,11 @@ class Fit(ABC):
             "global_step": self.trainer.global_step,
             "position": list(self.position),
             "logged_values": self.resuming.logged_values(),
-            "unpadding": [self.unpadding.state_dict()],
         }
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
         """`state` with what the other processes have of their own. All must call it."""
-        if not (self.has_started and state["unpadding"][0]):
-            return state
-        return {**state, "unpadding": self.measured.ranks.gather_on_first(state["unpadding"][0])}
+        return state
 
     def log_if_due(self) -> None:
         if (last := self.session.last_update) is None or self.access.is_accumulating():
@@ -204,8 +199,7 @@ class Fit(ABC):
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            with self.unpadding.forward_pass(arguments[0]):
-                return original(*arguments)
+            return original(*arguments)
         except ValueError as error:
             explain_single_sample(error)
             raise

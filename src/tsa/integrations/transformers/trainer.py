@@ -10,42 +10,21 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
-from transformers import Trainer, TrainerCallback
+from transformers import Trainer
 
 from tsa.errors import InputError
 from tsa.integrations.transformers.compatibility import unsupported
 from tsa.integrations.transformers.run import Run
+from tsa.integrations.transformers.unpadding import UnpaddingCallback
 from tsa.optim.session import Rule, checked_options
 from tsa.optim.summary import Summary, with_unpadding
 from tsa.schedules import Schedule
 from tsa.seeds import kept_random_state
-from tsa.unpadding.held import HeldUnpadding
 
 if TYPE_CHECKING:
     _Base: Any = Trainer
 else:
     _Base = object
-
-
-class _Unpadded(TrainerCallback):
-    """Apart from the `Run`, as it needs no optimizer and so serves DeepSpeed too."""
-
-    def __init__(self, trainer: Any, turns_on: bool) -> None:
-        self.held = HeldUnpadding()
-        self.checkpoint: str | None = None
-        self._trainer, self._turns_on = trainer, turns_on
-        self._name = f"tsa_unpadding_{trainer.args.process_index}.pt"
-
-    def on_train_begin(self, args: Any, *_: Any, **__: Any) -> None:
-        # Only the wrapper shows that the Trainer has compiled the model.
-        model = self._trainer.model_wrapped if args.torch_compile else self._trainer.model
-        self.held.hold([model], self._turns_on)
-        if self.checkpoint and (path := Path(self.checkpoint, self._name)).is_file():
-            self.held.load_state_dict(torch.load(path, weights_only=True))
-
-    def save(self, folder: str) -> None:
-        if state := self.held.state_dict():
-            torch.save(state, Path(folder, self._name))
 
 
 class TSATrainerMixin(_Base):
@@ -84,7 +63,7 @@ class TSATrainerMixin(_Base):
             )
         self._tsa_schedule = copy.deepcopy(checked_options(schedule, carry_over, "TSATrainer"))
         self._tsa_unpads, self._tsa_rule = micro_batch == "auto", carry_over
-        self._tsa_unpadding: _Unpadded | None = None
+        self._tsa_unpadding: UnpaddingCallback | None = None
         self._tsa_run: Run | None = None
         self._tsa_summary = Summary()
         self._tsa_notes: tuple[str, ...] = ()
@@ -118,7 +97,7 @@ class TSATrainerMixin(_Base):
             self._tsa_notes = (note,)
         else:
             run = Run(self, self._tsa_schedule, self._tsa_rule)
-        unpadded = _Unpadded(self, self._tsa_unpads)
+        unpadded = UnpaddingCallback(self, self._tsa_unpads)
         self._tsa_run, self._tsa_unpadding = run, unpadded
         # First, so that the user's callbacks find an epoch's last update made.
         self.callback_handler.callbacks[:0] = self._tsa_callbacks()
@@ -179,13 +158,13 @@ class TSATrainerMixin(_Base):
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         Path(output_dir).mkdir(parents=True, exist_ok=True)
-        for callback in self._tsa_callbacks():
-            callback.save(output_dir)
+        if self._tsa_run is not None:
+            self._tsa_run.save(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         super()._load_optimizer_and_scheduler(checkpoint)
-        for callback in self._tsa_callbacks():
-            callback.checkpoint = checkpoint
+        if self._tsa_run is not None:
+            self._tsa_run.checkpoint = checkpoint
 
     def _load_rng_state(self, checkpoint: str | None) -> None:
         # It comes after the first batches were read, and would undo what their collator drew.

@@ -1,11 +1,9 @@
 """Gradient accumulation that grows the batch as the gradient noise grows."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tsa.errors import InputError
-from tsa.moved_modules import MovedModules
 from tsa.schedules import Constants
 
 if TYPE_CHECKING:
@@ -40,8 +38,6 @@ _IMPORTED_ON_USE = {
     "UnpaddingSummary": "tsa.unpadding",
     "unpad": "tsa.unpadding",
 }
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -19,7 +19,7 @@ class ProcessFailed(RuntimeError):
 
 
 def is_out_of_host_memory(error: BaseException) -> bool:
-    """Python, the system and torch each say so in their own way."""
+    """Return True if Python, the operating system or torch failed to allocate memory."""
     return (
         isinstance(error, MemoryError)
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
@@ -28,7 +28,7 @@ def is_out_of_host_memory(error: BaseException) -> bool:
 
 
 def plain_message(error: BaseException) -> str | None:
-    """What to tell a user, or None for a bug, which deserves its traceback."""
+    """Return the message for a user, or None for a bug, which needs its traceback."""
     if isinstance(error, InputError | Diverged | ProcessFailed):
         return str(error)
     if is_out_of_host_memory(error):

@@ -44,15 +44,6 @@ def test_a_stored_default_holds_until_the_run_is_given_a_new_length(workspace):
     assert workspace.resume(run, "stop.epochs=2").summary["config"]["stop"]["steps"] is None
 
 
-def test_a_released_sweeps_job_that_the_default_did_not_cut_is_not_trained_again(workspace):
-    words = ["-m", "schedule=fixed/512", "stop.epochs=1", "logger=none", "hydra.sweep.dir=sweep"]
-    workspace.command("train", *words)
-    (config,) = workspace.path.glob("sweep/*/config.yaml")
-    config.write_text(config.read_text().replace("stop:\n  steps: null", "stop:\n  steps: 2000"))
-    assert "steps: 2000" in config.read_text()
-    assert "is finished already" in workspace.command("train", *words).out
-
-
 def test_epochs_of_endless_data_are_refused(workspace):
     assert "endless" in workspace.refusal("data=quadratic", "model=quadratic", "stop.epochs=1")
 

@@ -1,6 +1,5 @@
 """Checkpoints of these runs: format 1 from the release 34f4ab2, 2 from e8b0caa, 3 from 971e8d5."""
 
-import importlib
 from functools import partial
 from pathlib import Path
 
@@ -128,18 +127,3 @@ def test_under_the_default_rule_adams_count_of_updates_becomes_one_of_steps():
     assert {float(each["step"]) for each in optimizer.state.values()} == {4}
     optimizer.load_state_dict(optimizer.state_dict())
     assert {float(each["step"]) for each in optimizer.state.values()} == {4}
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "tsa.data.own.OwnDataset",
-        "tsa.schedules.plan.plan",
-        "tsa.schedules.theorems.sample_ratio",
-        "tsa.schedules.theory.convex_bounds",
-        "tsa.training.sweep.SweepCallback",
-    ],
-)
-def test_a_name_from_a_released_document_is_found_at_its_path(path):
-    module, _, name = path.rpartition(".")
-    assert getattr(importlib.import_module(module), name).__name__ == name

@@ -7,20 +7,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.grammar.utils import escape_special_characters
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from tsa.config.asked_keys import PRESETS, top_level_keys
+from tsa.config.defaults import PRESETS, top_level_keys
 from tsa.errors import InputError
 from tsa.files.text import read_text
 
 OVERRIDE = re.compile(r"~|[^-{][^=]*=")
-# Lists of a data file's own words, of which "None" may be one.
+_SPECIAL = re.compile(r"[\\()\[\]{}:=, \t]")
+# These list words from a data file, and "None" may be one of them.
 _WORD_LISTS = ("data.classes", "data.missing", "data.drop", "data.categorical")
 
 
 def as_overrides(words: list[str]) -> list[str]:
-    """`words`, with Hydra's own flags and overrides left as they are.
+    """Return `words` as overrides. Hydra's flags and overrides are left unchanged.
 
     >>> as_overrides(["--seed", "3", "--keep_recipe", "stop={'loss': None, 'steps': 5}", "-m"])
     ['seed=3', 'keep_recipe=true', 'stop.loss=null', 'stop.steps=5', '-m']
@@ -52,7 +52,7 @@ def _json_object(word: str) -> dict[str, Any]:
 
 
 def _with_python_values(word: str) -> list[str]:
-    """Hydra reads Python's numbers, booleans and plain lists as they are."""
+    """Translate None, dicts and nested lists. Hydra reads Python's other values itself."""
     key, _, text = word.partition("=")
     is_word_list = key.lstrip("+") in _WORD_LISTS and "'" not in text
     is_list = text.startswith("[") and re.search(r"None|[{\\]", text) and not is_word_list
@@ -76,7 +76,7 @@ def _overrides(key: str, value: Any) -> list[str]:
 
 def _written(value: Any) -> str:
     if isinstance(value, dict):
-        pairs = (f"{escape_special_characters(str(k))}:{_written(x)}" for k, x in value.items())
+        pairs = (_SPECIAL.sub(r"\\\g<0>", str(k)) + f":{_written(x)}" for k, x in value.items())
         return f"{{{','.join(pairs)}}}"
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_written, value))}]"

@@ -14,12 +14,12 @@ from tsa.cli.agent_words import OVERRIDE, as_overrides
 from tsa.cli.plain_errors import plain_errors
 from tsa.cli.typed_words import as_typed
 from tsa.config import loader, user_yaml
-from tsa.config.asked_keys import top_level_keys
 from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys
-from tsa.config.secrets import is_secret
-from tsa.errors import InputError, ProcessFailed
+from tsa.config.defaults import top_level_keys
+from tsa.errors import InputError
 from tsa.launch import signals, sweep
+from tsa.runs.environment import refuse_plain_secret
 
 _OPEN_GROUPS = ("data", "model", "schedule", "optimizer", "lr_schedule", "logger")
 
@@ -44,12 +44,6 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             raise InputError(_explain(error)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
-        except RuntimeError as error:
-            if type(error).__name__ != "UncompletedJobError":
-                raise
-            raise ProcessFailed(
-                f"A job was stopped and not requeued. Launch the sweep again to go on.\n{error}"
-            ) from error
 
 
 def _rewrite_command() -> None:
@@ -58,7 +52,7 @@ def _rewrite_command() -> None:
     overrides = [word for word in words if OVERRIDE.match(word)]
     flags = [word for word in words if word not in overrides]
     for key, override in zip(overridden_keys(overrides), overrides, strict=True):
-        is_secret(key, override.partition("=")[2] or None)
+        refuse_plain_secret(key, override.partition("=")[2] or None)
     is_sweep = bool({"-m", "--multirun"} & set(flags))
     is_resumed = any(re.match(r"\+*resume=(?!null$)", word) for word in overrides)
     is_packaged = not any(flag.startswith(("-cn", "--config-name")) for flag in flags)
@@ -67,9 +61,9 @@ def _rewrite_command() -> None:
 
 
 def _with_right_plus(override: str, is_resumed: bool, is_packaged: bool) -> str:
-    """A + adds a key whether or not the config has it by now, and a group's option needs none.
+    """Return `override` with the + or ++ that Hydra needs, whichever the user typed.
 
-    Nor does a resumed run, as it has keys, such as data.path, that the default config lacks.
+    A resumed run needs ++, since it has keys, such as data.path, that the default config lacks.
     """
     bare = override.lstrip("+")
     section, mark = re.match(r"(\w*)(.?)", bare).groups()  # type: ignore[union-attr]

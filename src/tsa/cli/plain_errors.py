@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tsa.errors import Diverged, plain_message
+from tsa.runs.redaction import redact_streams
 
 BAD_INPUT, DIVERGED, CTRL_C = 2, 3, 130
 
@@ -17,6 +18,7 @@ def plain_errors() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the locale cannot spell must not cost a finished run its exit status.
         sys.stdout.reconfigure(errors="backslashreplace")
+    redact_streams(sys.stderr)
     try:
         yield
     except KeyboardInterrupt:

@@ -1,15 +1,20 @@
 """tsa-train: one run, or a sweep."""
 
+import sys
+
 import hydra
 from omegaconf import DictConfig
 
 from tsa.cli.hydra_command import run_hydra_command
 from tsa.launch.hydra_task import launch
+from tsa.runs.redaction import redact_streams
 
 
 @hydra.main(config_path="pkg://tsa.conf", config_name="train", version_base="1.3")
 def train(config: DictConfig) -> float:
-    """Returns the value that `optimized_metric` names, for Hydra's sweepers."""
+    """Run one job, and return the value that `optimized_metric` names, for Hydra's sweepers."""
+    # A launcher may call this in a new process.
+    redact_streams(sys.stdout, sys.stderr)
     return launch(config)
 
 

@@ -16,7 +16,7 @@ _TEXTS = ("label", "data.target", "logger.project", "logger.entity", "logger.gro
 
 
 def as_typed(override: str, is_sweep: bool) -> str:
-    """`override`, which is left alone if Hydra reads it as it was meant.
+    """Return `override`, quoted if Hydra would not read it as it was meant.
 
     >>> print(as_typed("label=Adam (tuned),plain", is_sweep=True))
     label='Adam (tuned)',plain
@@ -70,7 +70,7 @@ def _is_text(value: Any) -> bool:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are in no brackets and no quotes."""
+    """Split at the commas that are outside brackets and quotes."""
     parts, depth = [""], 0
     for piece in re.findall(r"""(?<![^,\[])(?:'[^']*'|"[^"]*")(?![^,\]])|.""", text, re.DOTALL):
         depth = max(0, depth + (piece in ("(", "[", "{")) - (piece in (")", "]", "}")))

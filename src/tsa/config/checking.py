@@ -1,41 +1,49 @@
-"""Checks a composed config, before any slow work."""
+"""Checks a composed config before any slow work."""
 
 import difflib
 import typing
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import ValidationError, create_model
 
-from tsa.config.defaults import DEFAULT_BATCH_SIZE
-from tsa.config.schema import Config, LightningLogger, Logger, Optimizer, Section, Stop
+from tsa.config.defaults import DEFAULT_BATCH_SIZE, target_defaults
+from tsa.config.schema import Config, Optimizer, Section, Stop
 from tsa.config.target_schemas import SCHEMAS
-from tsa.config.targets import arguments, build_schedule
+from tsa.config.targets import arguments, build_schedule, locate
 from tsa.errors import InputError
 from tsa.runs.layout import SCORES
+from tsa.runs.reader import value_at
+from tsa.runs.redaction import redacted
 from tsa.schedules import Constants
 
 S = TypeVar("S", bound=Section)
 
 # Arguments of Lightning's Trainer that other keys decide.
-_SET_ELSEWHERE = {
+SET_ELSEWHERE = {
     "devices": "device and device.count",
     "num_nodes": "the launcher (torchrun or srun)",
     "logger": "logger",
     "callbacks": "callbacks.NAME._target_",
 }
+_EXAMPLES = {
+    "callbacks": "rates._target_=lightning.pytorch.callbacks.LearningRateMonitor",
+    "metrics": "f1._target_=torchmetrics.classification.MulticlassF1Score",
+}
 
 
 def checked(values: dict[str, Any]) -> Config:
-    """The typed config, or an InputError that names every key at fault."""
-    values = _with_one_logger(_with_constant_size(_with_whole_numbers(values)))
+    """Return the typed config, or raise an InputError that names the keys at fault."""
+    schedule = values.get("schedule")
+    is_constant = value_at(schedule, "_target_") == "tsa.schedules.Constant"
+    # Under keep_recipe the batch size may be known only from the DataLoader.
+    if schedule and is_constant and schedule.get("n", 0) is None and not values.get("keep_recipe"):
+        size = values.get("batch_size") or DEFAULT_BATCH_SIZE
+        values = values | {"schedule": schedule | {"n": size}}
     config = _validate(Config, values, "")
     for group in ("data", "model"):
-        node = getattr(config, group)
-        if not isinstance(node.get("_target_"), str):
-            raise InputError(f"{group}._target_ must name a class, such as my_file.MyClass.")
-        if schema := SCHEMAS.get(node["_target_"]):
-            _validate(schema, arguments(node), f"{group}.")
+        if schema := SCHEMAS.get(str(getattr(config, group).get("_target_"))):
+            _validate(schema, arguments(getattr(config, group)), f"{group}.")
     known = {k: v for k, v in config.optimizer.items() if k in Optimizer.model_fields}
     _validate(Optimizer, known, "optimizer.")
     if "_target_" not in config.optimizer and (unused := arguments(config.optimizer)):
@@ -47,35 +55,36 @@ def checked(values: dict[str, Any]) -> Config:
     build_schedule(config.schedule)
     _check_problem(config)
     _check_lightning_keys(config)
-    _check_metrics(config)
     return config
 
 
+def check_arguments(group: str, node: dict[str, Any]) -> None:
+    """Check a packaged class's keys against its constructor's annotations. This imports torch."""
+    if keys := target_defaults(group, node["_target_"]):
+        types = typing.get_type_hints(locate(group, node).__init__, include_extras=True)
+        fields: dict[str, Any] = {key: (types[key], None) for key in keys}
+        _validate(create_model(group, __base__=Section, **fields), arguments(node), f"{group}.")
+
+
 def check_stop_rule(config: Config) -> None:
+    """Refuse a run that would never end."""
     stop = stop_rule(config)
     is_endless = config.data["_target_"].startswith("tsa.data.quadratic.")
     if is_endless and stop.epochs and not (stop.steps or stop.samples or stop.loss):
         raise InputError("data=quadratic is endless, so no epoch would end. Set stop.steps.")
-    if stop.steps is None and stop.samples is None and stop.epochs is None:
-        if not config.lr_schedule.is_flat:
-            raise InputError(
-                "lr_schedule needs the run's length. Set stop.steps, stop.samples or stop.epochs."
-            )
-        if stop.patience or config.callbacks or config.trainer.get("max_time"):
-            return
-        if stop.loss is None:
-            raise InputError(
-                "The run would never end. Set stop.steps, stop.samples, stop.epochs or stop.loss."
-            )
-        if config.eval.every == 0:
-            raise InputError(
-                "The run would never end: stop.loss is the only stop rule, and with eval.every=0 "
-                "the objective is not computed. Set eval.every=auto, or stop.steps."
-            )
+    if stop.steps or stop.samples or stop.epochs:
+        return
+    advice = "Set stop.steps, stop.samples or stop.epochs."
+    if not config.lr_schedule.is_flat:
+        raise InputError(f"lr_schedule needs the run's length. {advice}")
+    has_target = stop.loss is not None and config.eval.every != 0
+    if not (has_target or stop.patience or config.callbacks or config.trainer.get("max_time")):
+        cause = "" if stop.loss is None else ", as stop.loss is not checked with eval.every=0"
+        raise InputError(f"The run would never end{cause}. {advice}")
 
 
 def stop_rule(config: Config) -> Stop:
-    """`stop`, with the limits that were given under Lightning's names."""
+    """Return `stop`, with the limits that were given as trainer.max_steps or max_epochs."""
     limits = {}
     for name in ("steps", "epochs"):
         given = (getattr(config.stop, name), config.trainer.get(f"max_{name}"))
@@ -84,7 +93,7 @@ def stop_rule(config: Config) -> Stop:
 
 
 def offer(name: str, valid: Iterable[str], kind: str = "keys") -> str:
-    """A sentence with the valid names, after the nearest one if any is near."""
+    """Return a sentence that lists the valid names, after the nearest one if any is near."""
     names = sorted(valid)
     near = difflib.get_close_matches(name, names, n=1)
     guess = f"Did you mean {near[0]}? " if near else ""
@@ -92,8 +101,11 @@ def offer(name: str, valid: Iterable[str], kind: str = "keys") -> str:
 
 
 def _check_problem(config: Config) -> None:
-    """The mismatches that can be seen without loading anything."""
-    data, model = config.data["_target_"], config.model["_target_"]
+    """Refuse the mismatches of data and model that show without loading either."""
+    data, model = config.data.get("_target_"), config.model.get("_target_")
+    if not isinstance(data, str) or not isinstance(model, str):
+        group = "model" if isinstance(data, str) else "data"
+        raise InputError(f"{group}._target_ must name a class, such as my_file.MyClass.")
     if data.startswith("tsa.data.quadratic.") != model.startswith("tsa.models.quadratic."):
         raise InputError("data=quadratic and model=quadratic fit only each other. Give both.")
     is_text, is_gpt = data.startswith("tsa.data.text."), model.startswith("tsa.models.gpt.")
@@ -103,69 +115,21 @@ def _check_problem(config: Config) -> None:
 
 def _check_lightning_keys(config: Config) -> None:
     for key, value in config.trainer.items():
-        if key in _SET_ELSEWHERE and value not in (None, 1):
-            raise InputError(f"trainer.{key} cannot be set. Use {_SET_ELSEWHERE[key]} for that.")
+        if key in SET_ELSEWHERE and value not in (None, 1):
+            raise InputError(f"trainer.{key} cannot be set. Use {SET_ELSEWHERE[key]} for that.")
         is_limit = key in ("max_steps", "max_epochs") and value not in (None, -1)
         if is_limit and (type(value) is not int or value < 1):
             raise InputError(f"trainer.{key} is {value!r}, but should be a whole number above 0.")
-    for name, node in config.callbacks.items():
-        if node is not None and not (isinstance(node, dict) and "_target_" in node):
-            raise InputError(
-                f"callbacks.{name} names no class. Give each callback a name of your choice and a "
-                "class, as in +callbacks.rates._target_=lightning.pytorch.callbacks."
-                "LearningRateMonitor."
-            )
-
-
-def _check_metrics(config: Config) -> None:
+    for section, example in _EXAMPLES.items():
+        for name, node in getattr(config, section).items():
+            if node is not None and not value_at(node, "_target_"):
+                raise InputError(
+                    f"{section}.{name} names no class. Give each entry a name of your choice and "
+                    f"a class, as in +{section}.{example}."
+                )
     for name, node in config.metrics.items():
-        if node is not None and not (isinstance(node, dict) and "_target_" in node):
-            raise InputError(
-                f"metrics.{name} names no class. Give each metric a name of your choice and a "
-                "class, as in +metrics.f1._target_=torchmetrics.classification.MulticlassF1Score."
-            )
         if node is not None and f"val_{name}" in SCORES:
-            raise InputError(f"Every run has its own val_{name}. Give metrics.{name} another name.")
-
-
-def _with_constant_size(values: dict[str, Any]) -> dict[str, Any]:
-    """A kept recipe's batch size may be known only from its DataLoader."""
-    schedule = values.get("schedule")
-    if (
-        not isinstance(schedule, dict)
-        or (schedule.get("_target_"), schedule.get("n", 0)) != ("tsa.schedules.Constant", None)
-        or values.get("keep_recipe")
-    ):
-        return values
-    return {**values, "schedule": {**schedule, "n": values.get("batch_size") or DEFAULT_BATCH_SIZE}}
-
-
-def _with_one_logger(values: dict[str, Any]) -> dict[str, Any]:
-    """A `_target_` takes the place of the packaged option that it was added to."""
-    logger = values.get("logger")
-    if not isinstance(logger, dict):
-        return values
-    if logger.get("_target_") is None:
-        logger = {key: value for key, value in logger.items() if key != "_target_"}
-        _validate(Logger, logger, "logger.")
-    else:
-        unused = [*Logger(name="wandb").model_dump().items(), ("name", "none")]
-        logger = dict(item for item in logger.items() if item not in unused)
-        _validate(LightningLogger, logger, "logger.")
-    return {**values, "logger": logger}
-
-
-def _with_whole_numbers(values: dict[str, Any]) -> dict[str, Any]:
-    """People write a budget as 1e6, which Hydra reads as a float."""
-    stop = values.get("stop")
-    if not isinstance(stop, dict):
-        return values
-    whole = {
-        key: int(value)
-        for key, value in stop.items()
-        if key != "loss" and isinstance(value, float) and value.is_integer()
-    }
-    return {**values, "stop": {**stop, **whole}}
+            raise InputError(f"Every run already has val_{name}. Give metrics.{name} another name.")
 
 
 def _validate(schema: type[S], values: dict[str, Any], prefix: str) -> S:
@@ -174,32 +138,19 @@ def _validate(schema: type[S], values: dict[str, Any], prefix: str) -> S:
     except ValidationError as error:
         faults: dict[str, list[str]] = {}
         for fault in error.errors():
-            path, section = _locate(schema, fault["loc"])
-            key = prefix + ".".join(path)
-            if fault["type"] == "extra_forbidden":
-                faults[f"There is no key {key}."] = [offer(path[-1], section.model_fields)]
+            # pydantic's location also holds list positions and the names of a union's members.
+            key, node = prefix, values
+            for part in fault["loc"]:
+                if isinstance(node, dict) and part in node:
+                    key, node = f"{key}{part}.", node[part]
+            if fault["type"] == "unknown_key":
+                name, valid = fault["ctx"]["name"], fault["ctx"]["valid"]
+                faults[f"There is no key {key}{name}."] = [offer(name, valid)]
             elif fault["type"] == "missing":
-                faults[f"The key {key} is missing."] = []
+                faults[f"The key {key}{fault['loc'][-1]} is missing"] = []
             else:
                 wanted = fault["msg"].removeprefix("Input ").replace("a valid ", "a ")
-                wanted = wanted.replace("a integer", "a whole number")
-                faults.setdefault(f"{key} is {fault['input']!r:.80}, but", []).append(wanted)
-        lines = (
-            f"{head} {', or '.join(rest)}".strip().rstrip(".") + "."
-            for head, rest in faults.items()
-        )
-        raise InputError("\n".join(lines)) from None
-
-
-def _locate(schema: type[Section], location: tuple[Any, ...]) -> tuple[list[str], type[Section]]:
-    """The keys in a fault's location, less pydantic's type names; and the last one's section."""
-    path = []
-    for part in location:
-        path.append(str(part))
-        field = schema.model_fields.get(part)
-        inner = field.annotation if field else None
-        if typing.get_origin(inner) or not (isinstance(inner, type) and issubclass(inner, Section)):
-            break
-        if len(path) < len(location):
-            schema = inner
-    return path, schema
+                head = f"{key[:-1]} is {redacted(fault['input'])!r:.80}, but"
+                faults.setdefault(head, []).append(wanted.replace("a integer", "a whole number"))
+        lines = (f"{head} {', or '.join(rest)}".rstrip(". ") for head, rest in faults.items())
+        raise InputError(".\n".join(lines) + ".") from None

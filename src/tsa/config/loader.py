@@ -1,4 +1,4 @@
-"""Hydra's config loader, made to check each job of a sweep against that job's own config."""
+"""Hydra's config loader, with clearer errors and each job of a sweep checked on its own."""
 
 import re
 from typing import Any
@@ -9,9 +9,9 @@ from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from tsa.config.asked_keys import PRESETS
 from tsa.config.checking import offer
 from tsa.config.composed import overridden_keys
+from tsa.config.defaults import PRESETS
 from tsa.errors import InputError
 
 _NO_SUCH_KEY = re.compile(r"Could not (?:override|delete from config\.) '([\w./@]+)'")
@@ -24,30 +24,29 @@ def install() -> None:
 class JobConfigLoader(ConfigLoaderImpl):
     """Hydra first composes a sweep with each swept group at its default, which no job may use."""
 
-    def load_configuration(
-        self,
-        config_name: str | None,
-        overrides: list[str],
-        run_mode: RunMode,
-        *args: Any,
-        **kwargs: Any,
+    def load_configuration(  # type: ignore[override]
+        self, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: Any
     ) -> DictConfig:
         try:
-            return super().load_configuration(config_name, overrides, run_mode, *args, **kwargs)
+            return super().load_configuration(config_name, overrides, run_mode, **options)
         except ValueError as error:
             if not str(error).startswith("Config group override must be"):
                 raise
             raise InputError("A group takes the name of an option, as in model=mlp.") from error
         except ConfigCompositionException as error:
+            if run_mode is RunMode.RUN and "--multirun" in str(error):
+                # Hydra takes a preset that fails to compose for a single run, and blames the
+                # command's lists. Composing it as a sweep raises the real error, if there is one.
+                self.load_configuration(config_name, overrides, RunMode.MULTIRUN, **options)
             keys, found = overridden_keys(overrides), _NO_SUCH_KEY.match(str(error))
             if not found or found[1] not in keys or _is_hydras(found[1]):
                 raise
             key = found[1]
-            others = [word for word, own in zip(overrides, keys, strict=True) if own != key]
+            others = [word for word, name in zip(overrides, keys, strict=True) if name != key]
             if run_mode is RunMode.MULTIRUN:
                 # The sweep's folder may be named after the value.
                 others += [f"++{o}" for o in overrides if "." in key and o.startswith(f"{key}=")]
-            config = self.load_configuration(config_name, others, run_mode, *args, **kwargs)
+            config = self.load_configuration(config_name, others, run_mode, **options)
             if run_mode is RunMode.RUN:
                 raise InputError(_why_unknown(key, config) or str(error)) from error
         config.hydra.overrides.task = [word for word in overrides if not _is_hydras(word)]

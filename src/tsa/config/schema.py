@@ -2,26 +2,36 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic_core import PydanticCustomError
 
-from tsa.limits import MAX_BATCH, MAX_PROCESSES
+from tsa.limits import MAX_PROCESSES
+from tsa.runs.environment import with_environment, with_references
+from tsa.value_types import Count, Fraction, NonNegative, Positive, Text
 
-Total = Annotated[int, Field(ge=1, le=2**62)]
-Share = Annotated[float, Field(ge=0, le=1)]
+
+def _whole(value: Any) -> Any:
+    """Accept a budget that is written as 1e6, which Hydra reads as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Total = Annotated[int, Field(ge=1, le=2**62), BeforeValidator(_whole)]
 
 
 class Section(BaseModel):
     """A part of the config: no unknown key, no NaN, and no value converted from another type."""
 
-    model_config = ConfigDict(
-        extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True
-    )
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
 
-
-Count = Annotated[int, Field(ge=1, le=MAX_BATCH)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Text = Annotated[str, Field(min_length=1)]
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict) and cls.model_config.get("extra") != "allow":
+            for name in values.keys() - cls.model_fields.keys():
+                context = {"name": str(name), "valid": list(cls.model_fields)}
+                raise PydanticCustomError("unknown_key", "unknown key", context)
+        return values
 
 
 class GivenConstants(Section):
@@ -77,7 +87,7 @@ class Logger(Section):
 
 
 class LightningLogger(Section):
-    """One that a `_target_` names. Its other keys go to that class."""
+    """A logger that `_target_` names. Its other keys go to that class."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -89,12 +99,22 @@ def _logger_kind(logger: Any) -> str:
     return "lightning" if is_named else "packaged"
 
 
+def _one_logger(logger: Any) -> Any:
+    """Let a `_target_` replace the packaged option that it was added to."""
+    if not isinstance(logger, dict):
+        return logger
+    unused = [("_target_", None)]
+    if logger.get("_target_"):
+        unused += [*Logger(name="wandb").model_dump().items(), ("name", "none")]
+    return dict(item for item in logger.items() if item not in unused)
+
+
 class LRSchedule(Section):
     name: Literal["constant", "cosine", "linear", "wsd", "step"] = "constant"
-    warmup: Share = 0.0
-    floor: Share = 0.0
+    warmup: Fraction = 0.0
+    floor: Fraction = 0.0
     decay: Annotated[float, Field(gt=0, le=1)] = 0.2
-    milestones: list[Share] = Field(default=[0.5, 0.75])
+    milestones: list[Fraction] = Field(default=[0.5, 0.75])
     factor: Positive = 0.1
     scale: Positive = 1.0
 
@@ -110,7 +130,10 @@ class Optimizer(Section):
 
 
 class Config(Section):
-    """The whole config. The groups that name a `_target_` are checked by what they name."""
+    """The whole config. A group that names a `_target_` is checked by that class.
+
+    The attributes hold the environment's text. `model_dump` gives the references to it instead.
+    """
 
     data: dict[str, Any]
     model: dict[str, Any]
@@ -125,6 +148,7 @@ class Config(Section):
     logger: Annotated[
         Annotated[Logger, Tag("packaged")] | Annotated[LightningLogger, Tag("lightning")],
         Discriminator(_logger_kind),
+        BeforeValidator(_one_logger),
     ]
     micro_batch: Count | Literal["auto"] | None
     seed: int
@@ -137,3 +161,15 @@ class Config(Section):
     trainer: dict[str, Any] = Field(default={})
     callbacks: dict[str, Any] = Field(default={})
     metrics: dict[str, Any] = Field(default={})
+    _stored: Any = None
+
+    @pydantic.model_validator(mode="wrap")
+    @classmethod
+    def _read_environment(cls, values: Any, validate: Any) -> Any:
+        config = validate(with_environment(values))
+        config._stored = values
+        return config
+
+    @pydantic.model_serializer(mode="wrap")
+    def _hide_environment(self, dump: Any) -> Any:
+        return with_references(dump(self), self._stored)

@@ -4,8 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tsa.config.schema import Count, NonNegative, Positive, Section, Text
+from tsa.config.schema import Section
 from tsa.limits import MAX_CLASSES, MAX_FEATURES, MAX_PROCESSES
+from tsa.value_types import Count, NonNegative, Positive, Text
 
 Side = Annotated[int, Field(ge=1, le=4096)]
 Change = Literal["crop", "flip"]

@@ -1,4 +1,4 @@
-"""Builds what a `_target_` names, be it packaged or in a user's file."""
+"""Builds what a `_target_` names, whether it is packaged or in a user's file."""
 
 import inspect
 import re
@@ -19,7 +19,7 @@ _SCORE = re.compile(r"acc|f1|auc|auroc|precision|recall|iou|dice|bleu|rouge|r2|s
 
 
 def arguments(node: dict[str, Any]) -> dict[str, Any]:
-    """The keys of a group's node that are meant for its constructor."""
+    """Return the keys of a group's node that are meant for its constructor."""
     return {k: v for k, v in node.items() if k != "name" and not str(k).startswith("_")}
 
 
@@ -41,7 +41,7 @@ def locate(group: str, node: dict[str, Any]) -> Any:
 
 
 def named_parameters(group: str, node: dict[str, Any]) -> set[str]:
-    """The names of the arguments that the node's target takes."""
+    """Return the names of the arguments that the node's target takes."""
     parameters = inspect.signature(locate(group, node)).parameters.values()
     return {p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
@@ -67,7 +67,7 @@ def build(group: str, node: dict[str, Any], offered: dict[str, Any] | None = Non
 
 
 def higher_is_better(score: str, metrics: Mapping[str, Any]) -> bool:
-    """As its class says, if it is one of `metrics`; and else as far as its name tells."""
+    """Return what the score's class declares, if it is one of `metrics`, or else go by its name."""
     split, _, name = score.partition("_")
     if split in ("val", "test") and isinstance(node := metrics.get(name), Mapping):
         stated = getattr(locate(f"metrics.{name}", dict(node)), "higher_is_better", None)

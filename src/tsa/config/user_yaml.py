@@ -1,7 +1,9 @@
-"""Reads users' own YAML: in any encoding, within limits, and ahead of the packaged files."""
+"""Reads users' YAML files: in any encoding, within limits, and before the packaged ones."""
 
 import re
+from contextlib import suppress
 from importlib.resources import files
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +56,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return self._file(config_path).is_file()
 
     def _file(self, config_path: str) -> Path:
-        """Hydra itself knows only .yaml."""
+        """Return the config's file. Hydra itself knows only .yaml."""
         if config_path.endswith(_EXTENSIONS):
             return Path(self.path, config_path)
         paths = [Path(self.path, config_path + extension) for extension in _EXTENSIONS]
@@ -74,7 +76,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 
 def load_yaml(path: Path) -> tuple[str, DictConfig]:
-    """A file's text and its content."""
+    """Return a file's text and its parsed content."""
     if path.is_file() and path.stat().st_size > MAX_YAML_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_YAML_BYTES:,} bytes for a config.")
     text = read_text(path)
@@ -85,33 +87,31 @@ def load_yaml(path: Path) -> tuple[str, DictConfig]:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = " Use spaces, not tabs." if "\\t" in str(error.problem) else ""
         raise InputError(f"{path}, line {line}: {error.problem}.{hint}") from None
+    except InputError:
+        raise
     except (yaml.YAMLError, OmegaConfBaseException, ValueError) as error:
         raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
 
 
 def _check_size(text: str, path: Path) -> None:
-    """Count nodes with aliases expanded, as a few lines of them can stand for billions."""
-    nodes = 0
-    open_nodes: list[tuple[Any, int]] = []
-    sizes: dict[Any, int] = {}
-    for event in yaml.parse(text, yaml.SafeLoader):
-        if (
-            isinstance(event, yaml.NodeEvent)
-            and not nodes
-            and not isinstance(event, yaml.MappingStartEvent)
-        ):
+    """Count the nodes level by level, since a few lines of aliases can expand to billions."""
+    with suppress(RecursionError):
+        root = yaml.compose(text, yaml.SafeLoader)
+        if not isinstance(root, yaml.MappingNode | None):
             raise InputError(f"{path} must hold lines of `key: value`.")
-        if isinstance(event, yaml.CollectionStartEvent):
-            open_nodes.append((event.anchor, nodes))
-            # An alias to a node that is still open would expand without end.
-            sizes[event.anchor] = MAX_YAML_NODES
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = open_nodes.pop()
-            sizes[anchor] = nodes - before
-        if isinstance(event, yaml.NodeEvent):
-            nodes += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-        if len(open_nodes) > MAX_YAML_DEPTH or nodes > MAX_YAML_NODES:
-            raise InputError(
-                f"{path} is over the limits for a config: {MAX_YAML_DEPTH} levels of nesting, and "
-                f"{MAX_YAML_NODES:,} values with aliases expanded."
-            )
+        level, room = [root] if root else [], MAX_YAML_NODES
+        for _ in range(MAX_YAML_DEPTH + 1):
+            level = list(islice(chain.from_iterable(map(_children, level)), room))
+            room -= len(level)
+            if not level and room:
+                return
+    raise InputError(
+        f"{path} is over the limits for a config: {MAX_YAML_DEPTH} levels of nesting, and "
+        f"{MAX_YAML_NODES:,} values with aliases expanded."
+    )
+
+
+def _children(node: yaml.Node) -> Any:
+    if isinstance(node, yaml.MappingNode):
+        return chain.from_iterable(node.value)
+    return node.value if isinstance(node, yaml.SequenceNode) else ()

@@ -1,1 +1,1 @@
-"""The run folder: its one writer and its one reader. Nothing here imports torch."""
+"""Reading and writing run folders. Nothing here imports torch."""

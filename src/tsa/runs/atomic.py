@@ -14,7 +14,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """The file's next content. A full disk, a kill or a power cut leaves the old one as it was."""
+    """Yield a file that replaces `path`. A full disk or a kill leaves the old file intact."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:

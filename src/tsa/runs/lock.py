@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ class FolderInUse(InputError):
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder. The lock goes with this process, however it ends.
+    """Lock the folder. The lock is released when this process ends, however it ends.
 
     It is a POSIX lock, because DataLoader workers would inherit a `flock` and outlive a kill.
     """
@@ -37,8 +38,13 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def is_in_use(folder: Path) -> bool:
+    """Return True if another process holds the lock. This takes no lock and writes nothing."""
     try:
-        with locked(folder):
-            return False
-    except FolderInUse:
-        return True
+        with (folder / layout.LOCK).open("rb") as file:
+            try:
+                os.lockf(file.fileno(), os.F_TEST, 0)
+            except (PermissionError, BlockingIOError):
+                return True
+    except OSError:
+        pass
+    return False

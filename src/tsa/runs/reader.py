@@ -1,4 +1,4 @@
-"""The one reader of run folders."""
+"""Reads run folders."""
 
 from __future__ import annotations
 
@@ -14,12 +14,18 @@ from typing import TYPE_CHECKING, Any
 from tsa.errors import InputError
 from tsa.limits import MAX_YAML_DEPTH
 from tsa.runs import layout
+from tsa.runs.lock import is_in_use
+from tsa.runs.migrations import migrated
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 COUNTING_COLUMNS = ("step", "batch_size", "samples", "seconds")
-"""Those that every row fills, even in a run that diverged."""
+"""The columns that every row fills, even in a run that diverged."""
+
+
+class StillRunning(InputError):
+    """A live process is writing to the run folder."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +41,19 @@ class Run:
         return bool(self.summary["status"] == "diverged")
 
     def setting(self, *keys: str) -> Any:
-        """The config's value at `keys`, such as ("stop", "loss"); None if it has none."""
+        """Return the config's value at `keys`, such as ("stop", "loss"), or None."""
         return value_at(self.summary["config"], ".".join(keys))
 
 
 def value_at(values: Any, key: str) -> Any:
-    """The value at a dotted key, or None."""
+    """Return the value at a dotted key, or None."""
     for name in key.split("."):
         values = values.get(name) if isinstance(values, dict) else None
     return values
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """The content of summary.json, with its format, status, counts and config checked."""
+    """Return summary.json, with its format, status, counts and config checked."""
     path = folder / layout.SUMMARY
     if not os.path.lexists(path):
         raise InputError(_why_no_summary(folder))
@@ -74,11 +80,11 @@ def read_summary(folder: Path) -> dict[str, Any]:
     for key, usable in checks.items():
         if not usable:
             raise InputError(f"{path} is damaged: it has no usable {key!r}.")
-    return summary
+    return {**summary, "config": migrated(summary["config"])}
 
 
 def read_metrics(folder: Path) -> DataFrame:
-    """The rows of metrics.csv, with NaN for an empty cell, less a last row that was cut short."""
+    """Return metrics.csv, with NaN for empty cells and without an incomplete last row."""
     import numpy as np
     import pandas as pd
 
@@ -107,7 +113,9 @@ def read_metrics(folder: Path) -> DataFrame:
 
 
 def read_run(folder: Path) -> Run:
-    """The run in `folder`. One that is unfinished or damaged is refused, with the cause."""
+    """Return the run in `folder`. Refuse one that is running, unfinished or damaged."""
+    if is_in_use(folder):
+        raise StillRunning(f"{folder} is still running, at step {_last_step(folder):,}.")
     summary = read_summary(folder)
     if summary["status"] == "interrupted":
         raise InputError(f"{folder} is unfinished: it was interrupted at step {summary['steps']}.")
@@ -116,14 +124,14 @@ def read_run(folder: Path) -> Run:
     # The step at which a run diverged may have no row.
     if last_step != summary["steps"] and not (run.diverged and last_step == summary["steps"] - 1):
         raise InputError(
-            f"{folder} is damaged or still running: {layout.METRICS} ends at step {last_step}, "
+            f"{folder} is damaged or incomplete: {layout.METRICS} ends at step {last_step}, "
             f"and {layout.SUMMARY} at step {summary['steps']}."
         )
     return run
 
 
 def read_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
-    """Every run under `folders`, each once, and a sentence on each that cannot be used."""
+    """Return every run under `folders` once, and a sentence on each that cannot be used."""
     runs: list[Run] = []
     refusals: list[str] = []
     seen: set[Path] = set()
@@ -139,7 +147,7 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
 
 
 def is_number(value: object) -> bool:
-    """Whether a value from JSON is a finite number."""
+    """Return True if a value from JSON is a finite number."""
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
 
 
@@ -168,6 +176,13 @@ def _read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def _last_step(folder: Path) -> int:
+    try:
+        return len(read_metrics(folder))
+    except InputError:
+        return 0
 
 
 def _why_no_summary(folder: Path) -> str:

@@ -1,4 +1,4 @@
-"""The one writer of run folders."""
+"""Writes run folders."""
 
 import csv
 import io
@@ -16,6 +16,7 @@ import yaml
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.runs.atomic import replacing, write_whole
+from tsa.runs.redaction import redacted
 
 _FLUSH_SECONDS = 0.2
 
@@ -40,13 +41,13 @@ class RunWriter:
     def write_error(self, text: str) -> None:
         # The error may be that the folder cannot be written.
         with suppress(OSError):
-            write_whole(self.folder / layout.ERROR, f"{text}\n".encode(errors="replace"))
+            write_whole(self.folder / layout.ERROR, redacted(f"{text}\n").encode(errors="replace"))
 
     def clear_error(self) -> None:
         (self.folder / layout.ERROR).unlink(missing_ok=True)
 
     def wandb_id(self, new_id: str) -> str:
-        """The id of the run in W&B, which is `new_id` only the first time."""
+        """Return the run's stored W&B id. If there is none yet, store and return `new_id`."""
         path = self.folder / layout.WANDB_ID
         if not path.exists():
             write_whole(path, f"{new_id}\n".encode())
@@ -84,14 +85,14 @@ class MetricsFile:
         return bool(self._last)
 
     def append(self, row: Sequence[float | None]) -> None:
-        """`row` has the first columns' values."""
+        """Add a row, given the values of its first columns."""
         if self._last:
             self._closed_rows.append(self._last_line())
         self._last = ["" if value is None else str(value) for value in row]
         self._flush_if_due()
 
     def amend(self, values: Mapping[str, float]) -> None:
-        """Put `values` into the last row, under new columns where need be."""
+        """Put `values` into the last row, adding columns if necessary."""
         if new := [name for name in values if name not in self._columns]:
             self._widen(new)
         self._last += [""] * (len(self._columns) - len(self._last))
@@ -164,7 +165,7 @@ class MetricsFile:
 
 
 def with_null_for_nan(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """Return `value` with None for NaN and infinity, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: with_null_for_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

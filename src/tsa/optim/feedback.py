@@ -180,9 +180,8 @@ class Feedback:
             if schedule.reads_noise and self._probe:
                 step.noise = self._probe.batch_noise()
         if self._owns_step_size:
-            step.step_size = float(
-                schedule.safe_step_size(step) if self._is_usable else schedule.alpha
-            )
+            rate = schedule.safe_step_size(step) if self._is_usable else schedule.alpha
+            step.step_size = float(rate) * optimizer.param_groups[0].get("lr_factor", 1.0)
             for group in optimizer.param_groups:
                 group["lr"] = step.step_size
         if self._is_usable and self._lends_gradient:

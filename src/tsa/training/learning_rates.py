@@ -1,30 +1,25 @@
-"""The learning rate over a run: its peak, `lr_schedule`, and a module's own schedulers."""
+"""The learning rate over a run: its peak, `lr_schedule`, and a module's schedulers."""
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
-import torch
 from pytorch_lightning import LightningModule, Trainer
 
 from tsa.config.schema import LRSchedule
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
-from tsa.schedules import Schedule, Step
 from tsa.training.monitor import RunMonitor
 from tsa.training.stopping import RunLength
 from tsa.training.trainer import has_given_estimate, package_of
 
 
-def rate_factor(shape: LRSchedule, before: float, after: float) -> float:
-    """The rate over its peak, for a step that takes the run from one share to another.
+def shape_factor(shape: LRSchedule, before: float, after: float) -> float:
+    """Return the rate over its peak, for a step from one fraction of the run to another.
 
     The warm-up goes by the step's end and the decay by its start, so that no step has rate zero.
     """
-    return shape.scale * _shape_factor(shape, before, after)
-
-
-def _shape_factor(shape: LRSchedule, before: float, after: float) -> float:
     if after < shape.warmup:
         return after / shape.warmup
     if shape.name == "step":
@@ -37,116 +32,129 @@ def _shape_factor(shape: LRSchedule, before: float, after: float) -> float:
     return shape.floor + (1 - shape.floor) * left
 
 
-class RecipeRates(Callback):
-    """Makes `lr_schedule` a scheduler of the recipe, which Lightning steps like a module's own.
+class LearningRates(Callback):
+    """Multiplies the learning rate by the factor that `lr_schedule` gives for the next step.
+
+    The factor follows from the run's counters, so there is no state to save, and a run that is
+    resumed with another length stretches what is left.
 
     Args:
-        peak: a rate in place of the optimizer's own; "1/L" for the measured one.
+        peak: in a recipe, a rate in place of the optimizer's; "1/L" for the measured one.
     """
 
     def __init__(
-        self, shape: LRSchedule, peak: float | Literal["1/L"] | None, monitor: RunMonitor
+        self,
+        shape: LRSchedule,
+        length: RunLength,
+        monitor: RunMonitor,
+        peak: float | Literal["1/L"] | None = None,
     ) -> None:
-        self.shape = shape
-        self.peak = peak
-        self.monitor = monitor
-        monitor.on_begin.append(self._set_rates)
-        self._scheduler: torch.optim.lr_scheduler.LambdaLR | None = None
+        self.shape, self.length, self.monitor, self.peak = shape, length, monitor, peak
+        self._varies = shape.name != "constant" or shape.warmup > 0
+        self._keeps_recipe = monitor.counters.recipe_steps is not None
+        monitor.on_begin.append(self._begin)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.peak is not None:
-            _refuse_own_scheduler(trainer, "schedule.step_size")
-        if self.shape.is_flat:
-            return
-        _refuse_own_scheduler(trainer, "lr_schedule")
-        # A run that is over has had its limits lifted.
-        steps = (
-            self.monitor.counters.global_step
-            if self.monitor.is_over
-            else trainer.estimated_stepping_batches
-        )
-        if not 0 < steps < math.inf:
+        self._trainer = trainer
+        if trainer.lr_scheduler_configs and (self._varies or self.peak):
+            key = "lr_schedule" if self._varies else "schedule.step_size"
             raise InputError(
-                "lr_schedule needs the run's length, which this data hides. Set stop.steps."
+                f"Both {key} and the module's scheduler would set the learning rate. Drop {key}, "
+                "or choose an optimizer (such as optimizer=adamw) in place of the module's. "
+                "lr_schedule.scale multiplies the rates that the module sets."
             )
-        self._scheduler = torch.optim.lr_scheduler.LambdaLR(
-            trainer.optimizers[0],
-            lambda step: rate_factor(self.shape, step / steps, (step + 1) / steps),
-        )
-        config = package_of(pl_module).utilities.types.LRSchedulerConfig
-        trainer.lr_scheduler_configs.append(config(self._scheduler, interval="step"))
-
-    def _set_rates(self, trainer: Trainer) -> None:
-        peak: Any = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
-        scheduler = self._scheduler
-        for optimizer in trainer.optimizers:
-            for index, group in enumerate(optimizer.param_groups):
-                if scheduler is None:
-                    group["lr"] = peak or group["lr"]
-                    continue
-                scheduler.base_lrs[index] = peak or scheduler.base_lrs[index]
-                # A resumed run may have been given another length.
-                factor = scheduler.lr_lambdas[index](scheduler.last_epoch)
-                group["lr"] = scheduler.base_lrs[index] * factor
-
-
-class GrowingRates(Callback):
-    """Where no recipe is kept the updates are not known ahead, so rates go by the run's share."""
-
-    def __init__(self, shape: LRSchedule, length: RunLength, monitor: RunMonitor) -> None:
-        self.shape = shape
-        self.length = length
-        self.monitor = monitor
-        monitor.on_begin.append(self._prepare_next_update)
-        self._factor = 1.0
-
-    def scale(self, schedule: Schedule) -> None:
-        """Apply `lr_schedule` to the step sizes that `schedule` sets."""
-        if self.shape.is_flat:
-            return
-        own = type(schedule)
-
-        def safe_step_size(schedule: Schedule, step: Step) -> float:
-            return self._factor * own.safe_step_size(schedule, step)
-
-        # On the class, since a schedule's attributes go into checkpoints.
-        schedule.__class__ = type(own.__name__, (own,), {"safe_step_size": safe_step_size})
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self.shape.is_flat:
-            _refuse_own_scheduler(trainer, "lr_schedule")
-            if self.length.steps is None and self.length.samples is None:
-                raise InputError("lr_schedule needs the run's length. Set stop.samples.")
-        elif has_given_estimate(trainer) and self.length.estimated_steps:
-            # TSABatchCallback's warning, of what is made up for here.
+        is_rescaled = trainer.lr_scheduler_configs and self.shape.scale != 1
+        if not pl_module.automatic_optimization and (self._varies or is_rescaled):
+            raise InputError(
+                "With manual optimization the module sets its rates. Drop lr_schedule."
+            )
+        if self._varies and self._keeps_recipe:
+            # A run that is over has had its limits lifted.
+            done = self.monitor.counters.global_step
+            self._steps = done if self.monitor.is_over else trainer.estimated_stepping_batches
+            if not 0 < self._steps < math.inf:
+                raise InputError(
+                    "lr_schedule needs the run's length, which this data hides. Set stop.steps."
+                )
+        elif self._varies and self.length.steps is None and self.length.samples is None:
+            raise InputError("lr_schedule needs the run's length. Set stop.samples.")
+        if self._schedulers_lag():
             warnings.filterwarnings("ignore", "The scheduler .* counts steps")
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self._prepare_next_update(trainer)
+        if self._varies:
+            self.step()
+        elif self._schedulers_lag():
+            self._catch_up()
 
-    def _prepare_next_update(self, trainer: Trainer) -> None:
-        counters = self.monitor.counters
-        before = self.length.share(counters.steps, counters.samples)
-        if not self.shape.is_flat:
-            size = self.monitor.batch.schedule.batch_size
-            after = self.length.share(counters.steps + 1, counters.samples + size)
-            self._factor = rate_factor(self.shape, before, after)
-            for group in trainer.optimizers[0].param_groups:
-                group["lr"] = group.setdefault("initial_lr", group["lr"]) * self._factor
-        elif has_given_estimate(trainer) and (steps := self.length.estimated_steps):
-            # A scheduler that was sized for steps at the first batch size is stepped for each.
-            for config in trainer.lr_scheduler_configs:
-                if config.interval == "step" and not config.reduce_on_plateau:
-                    due = min(int(before * steps), steps - 1) // config.frequency
-                    for _ in range(due - getattr(config.scheduler, "last_epoch", due)):
-                        trainer.lightning_module.lr_scheduler_step(config.scheduler, None)
+    def step(self) -> None:
+        """Set the rates of the next step."""
+        factor = self.shape.scale
+        if self._varies:
+            factor *= shape_factor(self.shape, *self._next_step())
+        for group in self._groups():
+            group["lr"] = group.setdefault("initial_lr", group["lr"]) * factor
+            if not self._keeps_recipe:
+                # A batch schedule that sets the rate itself multiplies it by this.
+                group["lr_factor"] = factor
 
+    def _begin(self, trainer: Trainer) -> None:
+        module = trainer.lightning_module
+        if trainer.lr_scheduler_configs:
+            if self.shape.scale != 1:
+                # A checkpoint holds the scaled rates.
+                self._multiply_rates(1 if trainer.ckpt_path else self.shape.scale)
+                vars(module)["lr_scheduler_step"] = self._scaled(module.lr_scheduler_step)
+            if self._schedulers_lag():
+                self._catch_up()
+            return
+        peak = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
+        for group in self._groups() if peak else ():
+            group["initial_lr"] = peak
+        if peak or not self.shape.is_flat:
+            self.step()
+        if self._varies and self._keeps_recipe:
+            # Merged steps run their schedulers, but not their hooks.
+            self.optimizer = trainer.optimizers[0]
+            config = package_of(module).utilities.types.LRSchedulerConfig
+            trainer.lr_scheduler_configs.append(config(self, interval="step"))
 
-def _refuse_own_scheduler(trainer: Trainer, key: str) -> None:
-    if trainer.lr_scheduler_configs:
-        raise InputError(
-            f"Both {key} and the module's own scheduler would set the learning rate. Drop {key}, "
-            "or choose an optimizer (such as optimizer=adamw) in place of the module's."
-        )
-    if key == "lr_schedule" and not trainer.lightning_module.automatic_optimization:
-        raise InputError("With manual optimization the module sets its rates. Drop lr_schedule.")
+    def _next_step(self) -> tuple[float, float]:
+        """Return the fractions of the run that are over before the next step, and after it."""
+        if self._keeps_recipe:
+            done = self._trainer.global_step
+            return done / self._steps, (done + 1) / self._steps
+        steps, samples = self.monitor.counters.steps, self.monitor.counters.samples
+        size = self.monitor.batch.schedule.batch_size
+        return self.length.share(steps, samples), self.length.share(steps + 1, samples + size)
+
+    def _scaled(self, step_scheduler: Callable[..., None]) -> Callable[..., None]:
+        """Hide the scale from a scheduler, which may set a rate outright or from the last one."""
+
+        def lr_scheduler_step(*arguments: Any) -> None:
+            self._multiply_rates(1 / self.shape.scale)
+            step_scheduler(*arguments)
+            self._multiply_rates(self.shape.scale)
+
+        return lr_scheduler_step
+
+    def _multiply_rates(self, factor: float) -> None:
+        for group in self._groups():
+            group["lr"] = group["lr"] * factor
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return [group for each in self._trainer.optimizers for group in each.param_groups]
+
+    def _schedulers_lag(self) -> bool:
+        """Return True if a scheduler was sized for steps of the first batch size, which grows."""
+        is_sized = has_given_estimate(self._trainer) and self.length.estimated_steps
+        return bool(is_sized) and not self._keeps_recipe
+
+    def _catch_up(self) -> None:
+        steps = self.length.estimated_steps or 1
+        done = min(int(self._next_step()[0] * steps), steps - 1)
+        for config in self._trainer.lr_scheduler_configs:
+            if config.interval == "step" and not config.reduce_on_plateau:
+                due = done // config.frequency
+                for _ in range(due - getattr(config.scheduler, "last_epoch", due)):
+                    self._trainer.lightning_module.lr_scheduler_step(config.scheduler, None)

@@ -24,7 +24,7 @@ from tsa.training.checkpoints import (
     take_asked_size,
 )
 from tsa.training.job import Job, launched_rank
-from tsa.training.learning_rates import GrowingRates, RecipeRates
+from tsa.training.learning_rates import LearningRates
 from tsa.training.metrics import regression_errors
 from tsa.training.monitor import CutShort, RunMonitor
 from tsa.training.problem import Problem, build_problem
@@ -142,7 +142,7 @@ def _for_recipe(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
     if peak is None and _has_no_rate_of_its_own(problem):
         peak, schedule.needs = "1/L", tuple(sorted({"L", *schedule.needs}))  # type: ignore[misc]
     monitor = _monitor(job, problem, schedule, keep_recipe=True)
-    return data, length, monitor, RecipeRates(config.lr_schedule, peak, monitor)
+    return data, length, monitor, LearningRates(config.lr_schedule, length, monitor, peak)
 
 
 def _for_growth(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
@@ -166,9 +166,7 @@ def _for_growth(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
         set_step_size=False if keeps_own_rate else "auto",
         start_at_loader_size=follows_loader,
     )
-    rates = GrowingRates(config.lr_schedule, length, monitor)
-    rates.scale(schedule)
-    return data, length, monitor, rates
+    return data, length, monitor, LearningRates(config.lr_schedule, length, monitor)
 
 
 def _monitor(job: Job, problem: Problem, schedule: Schedule, **options: Any) -> RunMonitor:

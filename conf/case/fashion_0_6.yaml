@@ -4,8 +4,8 @@ defaults:
 
 data:
   classes: [0, 6]
-constants:
-  L: 36.65808024
-  w: 43.65143648
+constants:  # of the logistic model; any other measures its own
+  L: ${tsa_if_logistic:36.65808024}
+  w: ${tsa_if_logistic:43.65143648}
 eval:
-  optimum: 0.3505872429
+  optimum: ${tsa_if_logistic:0.3505872429}

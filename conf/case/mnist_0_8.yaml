@@ -4,8 +4,8 @@ defaults:
 
 data:
   classes: [0, 8]
-constants:
-  L: 14.33773479
-  w: 25.40652392
+constants:  # of the logistic model; any other measures its own
+  L: ${tsa_if_logistic:14.33773479}
+  w: ${tsa_if_logistic:25.40652392}
 eval:
-  optimum: 0.0619870894
+  optimum: ${tsa_if_logistic:0.0619870894}

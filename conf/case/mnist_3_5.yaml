@@ -4,8 +4,8 @@ defaults:
 
 data:
   classes: [3, 5]
-constants:
-  L: 11.30611528
-  w: 21.85864316
+constants:  # of the logistic model; any other measures its own
+  L: ${tsa_if_logistic:11.30611528}
+  w: ${tsa_if_logistic:21.85864316}
 eval:
-  optimum: 0.1810825927
+  optimum: ${tsa_if_logistic:0.1810825927}

@@ -2,7 +2,7 @@
 # Every schedule at its defaults, on the logistic problems. Each list can be replaced from the command line.
 constants:
   # The cases give L and w, so that the smallest budget is not spent on measuring them.
-  D: 0.6931471806
+  D: ${tsa_if_logistic:0.6931471806}
 stop:
   steps: null
   samples: ${tsa_default_length:300000}

@@ -3,7 +3,7 @@
 # and under tsa_recipe, which skips the padding. See scripts/demo.
 defaults:
   - override /data: text
-  - override /model: gpt
+  - override /model: preset/gpt_64
   - override /optimizer: adamw
   - override /lr_schedule: cosine
   - override /logger: none
@@ -12,7 +12,6 @@ data:
   context: 256
   val: 0.05
   val_tokens: 16384
-model: {width: 64, layers: 2, heads: 2}
 optimizer: {lr: 0.002, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0, val_check_interval: 40}

@@ -7,8 +7,6 @@ defaults:
 
 data:
   classes: [0, 8]
-model:
-  l2: 0.01
 stop:
   steps: ${tsa_default_length:1500}
   loss: 0.063

@@ -3,7 +3,7 @@
 # its recipe as it is, and under tsa_recipe, which merges its batches. See scripts/demo.
 defaults:
   - override /data: text
-  - override /model: gpt
+  - override /model: preset/gpt_32
   - override /optimizer: adamw
   - override /lr_schedule: cosine
   - override /logger: none
@@ -12,7 +12,6 @@ data:
   context: 8
   val: 0.05
   val_tokens: 32768
-model: {width: 32, layers: 1, heads: 2}
 optimizer: {lr: 0.006, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0, val_check_interval: 200}

@@ -2,7 +2,7 @@
 # A transformer on the plays, with AdamW and a cosine.
 defaults:
   - override /data: text
-  - override /model: gpt
+  - override /model: preset/gpt_32
   - override /optimizer: adamw
   - override /lr_schedule: cosine
 data:
@@ -10,7 +10,6 @@ data:
   context: 8
   val: 0.05
   val_tokens: 32768
-model: {width: 32, layers: 1, heads: 2}
 optimizer: {lr: 0.004, betas: [0.9, 0.99]}
 lr_schedule: {warmup: 0.05}
 trainer: {gradient_clip_val: 1.0}

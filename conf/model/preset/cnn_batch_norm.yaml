@@ -1,0 +1,5 @@
+defaults:
+  - /model/cnn@_here_
+  - _self_
+filters: [8, 16]
+batch_norm: true

@@ -1,0 +1,4 @@
+defaults:
+  - /model/mlp@_here_
+  - _self_
+hidden: [64]

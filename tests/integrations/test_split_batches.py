@@ -3,6 +3,7 @@
 import copy
 import itertools
 import warnings
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -49,22 +50,78 @@ def test_the_trainers_loader_is_the_users_and_reading_it_changes_nothing():
     assert read.batches() == unread.batches()
 
 
-def test_hooks_get_every_sample_and_their_edits_reach_all_of_the_batch():
-    class Editing(pl.Callback):
-        ids = ()
+def test_hooks_run_once_an_update_with_its_first_micro_batch_and_its_whole_loss():
+    class Recording(Net):
+        calls = ()
 
+        def training_step(self, batch, batch_idx):
+            return {"loss": super().training_step(batch, batch_idx), "id": batch["id"]}
+
+        def on_train_batch_start(self, batch, batch_idx):
+            self.calls += (("start", batch_idx, batch["id"].tolist()),)
+
+        def on_after_backward(self):
+            self.calls += ("after_backward",)
+
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            self.calls += (("end", batch_idx, outputs["id"].tolist()),)
+            self.log("outputs", outputs["loss"], on_step=False, on_epoch=True)
+
+    module = Recording(optimizer=sgd(0.0))
+    fit(TSABatchCallback(Sizes(10, 40)), module, loader(shuffle=False), max_epochs=1)
+    first, second = list(range(10)), list(range(10, 18))
+    assert module.calls == (
+        *(("start", 0, first), "after_backward", ("end", 0, first)),
+        *(("start", 1, second), "after_backward", ("end", 1, second)),
+    )
+    assert_close(
+        module.trainer.callback_metrics["outputs"], module.loss(default_collate(list(Points())))
+    )
+
+
+def test_a_hook_that_edits_the_batch_reaches_all_of_it():
+    class Editing(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
             batch["x"].neg_()
 
-        def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
-            self.ids += tuple(batch["id"].tolist())
-            assert batch_idx == (len(self.ids) - 1) // 24
-
-    editing, negated = Editing(), Points()
+    negated = Points()
     negated.x *= -1
-    module = fit(TSABatchCallback(Sizes(24)), others=[editing], max_steps=2)
-    assert list(editing.ids) == samples(module)
+    module = fit(TSABatchCallback(Sizes(24)), others=[Editing()], max_steps=2)
     assert_close(module.weights(), replay(module.batches(), dataset=negated), **CLOSE)
+
+
+def test_what_on_after_backward_adds_to_the_gradient_counts_once():
+    class Decaying(Net):
+        def on_after_backward(self):
+            for parameter in self.parameters():
+                parameter.grad.add_(parameter.detach(), alpha=0.5)
+
+    module = fit(TSABatchCallback(Sizes(24)), Decaying(), max_steps=3)
+    twin = Net(optimizer=partial(torch.optim.SGD, lr=0.1, weight_decay=0.5))
+    assert_close(module.weights(), replay(module.batches(), twin), **CLOSE)
+
+
+def test_an_optimizer_step_that_calls_the_closure_itself_gets_the_whole_batch():
+    class Stepping(Net):
+        def optimizer_step(self, epoch, batch_idx, optimizer, optimizer_closure):
+            optimizer_closure()
+            optimizer.step()
+
+    callback = TSABatchCallback(Sizes(8, 24, 16))
+    module = fit(callback, Stepping(), max_steps=3)
+    assert [len(batch) for batch in module.batches()] == [8, 24, 16]
+    assert_close(module.weights(), replay(module.batches()), **CLOSE)
+
+
+@pytest.mark.parametrize("dropped", [0, 4])
+def test_a_micro_batch_that_is_collated_to_none_costs_the_others_nothing(dropped):
+    def collate(rows):
+        return None if rows[0]["id"] == dropped else default_collate(rows)
+
+    train = loader(Points(8), 4, shuffle=False, collate_fn=collate)
+    module = fit(TSABatchCallback(Sizes(8)), train=train, max_steps=1)
+    kept = [index for index in range(8) if index // 4 != dropped // 4]
+    assert_close(module.weights(), replay([kept], Net(optimizer=sgd(0.05)), Points(8)), **CLOSE)
 
 
 def test_values_logged_on_step_are_those_of_the_whole_batch():
@@ -100,6 +157,14 @@ class Teaching(Net):
         self.teacher[0].weight.data.lerp_(self.net[0].weight.data, 0.1)
 
 
+class Momentum(Teaching):
+    on_train_batch_end = None
+
+    def loss(self, batch):
+        self.teacher[0].weight.data = self.teacher[0].weight.data + 1
+        return super().loss(batch)
+
+
 @pytest.mark.parametrize("micro_batch", [None, 8])
 @pytest.mark.parametrize(
     ("module", "named"),
@@ -108,7 +173,7 @@ class Teaching(Net):
         (Masked, "Masked.training_step is not a plain mean"),
         (Contrastive, "in-batch negatives"),
         (Weighted, "'criterion' is a mean weighted by class"),
-        (Teaching, "Teaching.teacher.0.weight is changed"),
+        (Momentum, "changes Momentum.teacher.0.weight"),
         (lambda: Net(norm=True), "BatchNorm sees each micro-batch"),
     ],
 )
@@ -137,7 +202,7 @@ class Averaging(Net):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("module", [lambda: Net(dropout=0.5), Noisy, Averaging])
+@pytest.mark.parametrize("module", [lambda: Net(dropout=0.5), Noisy, Averaging, Teaching])
 def test_a_plain_mean_gets_no_warning(module, precision):
     train = loader(Points(jitter=0.5))
     assert (
@@ -178,14 +243,17 @@ def test_sampler_weights_that_are_set_as_an_epoch_starts_hold_for_it():
 @pytest.mark.parametrize("micro_batch", [None, "auto"])
 def test_a_stream_that_is_read_once_gives_all_its_samples_to_training(schedule, micro_batch):
     class Counting(Net):
-        def on_train_start(self):
-            self.ids = []
+        ids = ()
 
-        def on_train_batch_end(self, outputs, batch, batch_idx):
-            self.ids += batch["id"].tolist()
+        def training_step(self, batch, batch_idx):
+            self.latest = batch["id"]
+            return super().training_step(batch, batch_idx)
+
+        def on_before_backward(self, loss):
+            self.ids += tuple(self.latest.tolist())
 
     callback = TSABatchCallback(schedule, micro_batch=micro_batch)
-    assert fit(callback, Counting(), loader(Once()), max_epochs=1).ids[:50] == list(range(50))
+    assert fit(callback, Counting(), loader(Once()), max_epochs=1).ids[:50] == tuple(range(50))
 
 
 def test_a_second_epoch_of_such_a_stream_is_refused_with_the_cause():
@@ -248,13 +316,6 @@ def test_milestones_take_sizes_that_a_parser_made_floats_of():
 
 
 def test_the_trial_leaves_a_teacher_that_training_step_moves_where_it_was():
-    class Momentum(Teaching):
-        on_train_batch_end = None
-
-        def loss(self, batch):
-            self.teacher[0].weight.data = self.teacher[0].weight.data + 1
-            return super().loss(batch)
-
     with pytest.warns(UserWarning, match="teacher"):
         module = fit(TSABatchCallback(Sizes(16)), Momentum(), max_steps=1)
     assert_close(module.teacher[0].weight, Net().net[0].weight + 2)

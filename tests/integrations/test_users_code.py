@@ -17,7 +17,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
-from toys import Net, Points, loader
+from toys import Net, Points
 
 from tsa import TSABatchCallback
 from tsa.schedules import Constant, RecipeTSA
@@ -425,14 +425,6 @@ def test_updates_inside_a_step_take_one_copy_of_the_weights():
 
 
 # Without keep_recipe
-
-
-def test_an_edit_after_the_backward_pass_of_a_micro_batch_gets_a_warning():
-    module = hooked("on_after_backward", lambda module: module.weight.grad.add_(0.1))()
-    with pytest.warns(UserWarning, match="on_after_backward runs for each micro-batch"):
-        train(
-            TSABatchCallback(Constant(16)), module, lambda: loader(torch.ones(32, 3)), max_steps=1
-        )
 
 
 def test_an_earlier_callback_is_given_the_loss_of_the_whole_batch():

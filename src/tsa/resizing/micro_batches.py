@@ -12,7 +12,7 @@ from tsa.resizing.adopt import own_batch_size
 from tsa.resizing.layout import Chunk, Layout
 from tsa.resizing.order import Cursor
 from tsa.resizing.probes.footprint import free_memory, is_out_of_memory
-from tsa.resizing.probes.loss_check import dependence_on_split
+from tsa.resizing.probes.loss_check import compare
 from tsa.resizing.probes.probe import ModelProbe
 from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.resizing.samples import Samples
@@ -165,7 +165,13 @@ class MicroBatches:
                 stacklevel=2,
             )
         count = 2 * micro_batch if self.layout.whole else max(2, min(micro_batch, _CHECKED_SAMPLES))
-        kind = self._dependence_on_split(count)
+        kind, state = self._dependence_on_split(count)
+        if state:
+            warnings.warn(
+                f"training_step changes {state}, and runs once for each micro-batch. "
+                "Make the change in on_train_batch_end, which runs once an update.",
+                stacklevel=2,
+            )
         name = f"of {type(module).__name__}.training_step"
         for path, part in module.named_modules():
             if kind and getattr(part, "reduction", None) == "sum":
@@ -181,7 +187,9 @@ class MicroBatches:
                 stacklevel=2,
             )
 
-    def _dependence_on_split(self, count: int) -> str | None:
+    def _dependence_on_split(self, count: int) -> tuple[str | None, str | None]:
+        """Return the kind of loss unless it is a mean, and any state that the step changes."""
+
         def drawn(micro_batch: int) -> list[Chunk]:
             with rehearsal(self.measured):
                 return list(self.samples.glimpse(count, "trial", Layout(micro_batch)))
@@ -196,8 +204,9 @@ class MicroBatches:
                 whole, size = drawn(count)[0]
                 if size > 1 and (not by_rows or has_rows(whole, size)):
                     parts = cut(whole, size) if by_rows else drawn(-(-size // 2))
-                    return dependence_on_split(self.measured, whole, parts)
+                    found = compare(self.measured, whole, [part.batch for part in parts])
+                    return found.dependence([part.counted for part in parts]), found.state
             except Exception:
                 # A module that cannot run outside the loop, or at this size, still trains.
                 continue
-        return None
+        return None, None

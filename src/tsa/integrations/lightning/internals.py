@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -121,30 +121,28 @@ class TrainerAccess:
         """From before its first hook, and outside its inference mode."""
         self.wrap(self._epoch_loop.val_loop, "run", wrapper)
 
-    def accumulate_while(
-        self, more_will_come: Callable[[], bool], some_have_come: Callable[[], bool]
-    ) -> None:
-        """Let the caller, not the batch's index, say which micro-batches begin and end a step."""
-        loop = self._epoch_loop
-        self.wrap(loop, "_should_accumulate", lambda _: more_will_come())
-        self.wrap(loop, "_num_ready_batches_reached", lambda own: not more_will_come() and own())
-        self.wrap(
-            loop.automatic_optimization,
-            "_make_zero_grad_fn",
-            lambda own, *args: None if some_have_come() else own(*args),
-        )
-        for saver in self.trainer.checkpoint_callbacks:
-            if saver.on_train_batch_end is not None:
-                self.wrap(
-                    saver, "on_train_batch_end", lambda own, *args: more_will_come() or own(*args)
-                )
-
     def before_epoch_hooks(self, action: Callable[[], None]) -> None:
         def start(original: Callable[[], None]) -> None:
             action()
             original()
 
         self.wrap(self._fit_loop, "on_advance_start", start)
+
+    def before_batch_hooks(self, action: Callable[[Any], None]) -> None:
+        """Call `action` with each batch on the device, just before `on_train_batch_start`."""
+
+        def start(original: Callable[..., None], batch: Any, *args: Any) -> None:
+            action(batch)
+            original(batch, *args)
+
+        self.wrap(self.trainer._logger_connector, "on_batch_start", start)
+
+    def defer_after_backward_hooks(self) -> Callable[[Tensor], Any]:
+        """Keep backward passes from calling `on_after_backward`. Return a function that does."""
+        plugin = self.trainer.precision_plugin
+        call_hooks = partial(plugin.post_backward, module=self.module)
+        self.wrap(plugin, "post_backward", lambda _original, loss, _module: loss.detach())
+        return call_hooks
 
     # One forward pass
 
@@ -170,11 +168,40 @@ class TrainerAccess:
         finally:
             self.module._current_fx_name = hook
 
-    def step_without_closure(self, loss: Any) -> None:
+    def begin_micro_batch(self, batch: Any) -> Any:
+        """Return a further micro-batch of the present step, on the device."""
+        batch = self.to_device(batch)
+        self.trainer._logger_connector.on_batch_start(batch)
+        return batch
+
+    def call_batch_start_hooks(self, owners: Sequence[Any], batch: Any) -> None:
+        """Call `on_train_batch_start` of these callbacks, or the module, once more."""
+        hook, self.module._current_fx_name = self.module._current_fx_name, "on_train_batch_start"
+        for owner in owners:
+            context = () if owner is self.module else (self.trainer, self.module)
+            owner.on_train_batch_start(*context, batch, self.steps_in_epoch() - 1)
+        self.module._current_fx_name = hook
+
+    def forward_and_backward(self, batch: Any, zero_grad: bool) -> dict[str, Any]:
+        """Run Lightning's closure on a batch that is on the device, and return its outputs."""
+        index, loop = self.steps_in_epoch() - 1, self._epoch_loop
+        arguments = loop._build_kwargs({}, batch, index)
+        optimizer = self.trainer.optimizers[0]
+        closure = loop.automatic_optimization._make_closure(arguments, optimizer, index)
+        if not zero_grad:
+            closure._zero_grad_fn = None
+        return {} if closure() is None else closure.consume_result().asdict()
+
+    def set_logged_batch_size(self, samples: int) -> None:
+        """Set the weight that `self.log` gives to values from the rest of this step."""
+        self._epoch_loop._results.batch_size = samples
+
+    def optimizer_step(self, closure: Callable[[], Any]) -> None:
         """Call the module's `optimizer_step`, and count the step."""
-        self._epoch_loop.automatic_optimization._optimizer_step(
-            self.steps_in_epoch() - 1, lambda: loss
-        )
+        self._epoch_loop.automatic_optimization._optimizer_step(self.steps_in_epoch() - 1, closure)
+
+    def step_without_closure(self, loss: Any) -> None:
+        self.optimizer_step(lambda: loss)
 
     def checkpoint_periods(self) -> list[int]:
         savers = self.trainer.checkpoint_callbacks
@@ -224,18 +251,6 @@ class TrainerAccess:
 
     def continue_epoch_at(self, steps: int) -> None:
         self._epoch_loop.batch_progress.current.increment_by(steps - self.steps_in_epoch())
-
-    def mark(self) -> tuple[int, int]:
-        """The counts of finished batches, for `rewind`."""
-        batches = self._epoch_loop.batch_progress
-        return batches.current.ready, batches.total.ready
-
-    def rewind(self, mark: tuple[int, int]) -> None:
-        """Let the next micro-batch have the same index as the last."""
-        batches = self._epoch_loop.batch_progress
-        for tracker, count in zip((batches.current, batches.total), mark, strict=True):
-            tracker.reset()
-            tracker.increment_by(count)
 
     def skip_batch(self, on_step: Callable[[], None]) -> None:
         """Move every counter and scheduler on by a batch, and call no hook."""

@@ -1,19 +1,19 @@
-"""Without `keep_recipe`: Lightning's steps are updates, whose batches have the schedule's size."""
+"""The mode without `keep_recipe`: each Lightning step is one update of the schedule's size."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sized
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
+from torch import Tensor
 
+from tsa.batches import columns
 from tsa.errors import InputError
 from tsa.integrations.lightning import compatibility
 from tsa.integrations.lightning.fit import Fit
-from tsa.integrations.lightning.hooks import class_names, defines
+from tsa.integrations.lightning.hooks import defines
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
 from tsa.integrations.lightning.step_logs import StepLogs
 from tsa.optim import saved_state
@@ -23,22 +23,18 @@ from tsa.resizing.layout import Layout
 from tsa.resizing.micro_batches import MicroBatch, MicroBatches
 from tsa.resizing.order import Cursor
 from tsa.resizing.probes.footprint import bytes_per_sample, fitting_micro_batch, free_memory
-from tsa.resizing.probes.measured_model import loss_in
-from tsa.resizing.probes.moving_state import MovingState
 from tsa.resizing.same_data import checked_fingerprint
 from tsa.resizing.samples import Samples
 from tsa.resizing.session import ResizedSession
 from tsa.seeds import kept_random_state
 
-# A teacher that starts as a copy of the weights moves only once they have.
-_WATCHED_UPDATES = 3
-
 
 class ResizedFit(Fit):
-    """All the micro-batches of an update have its batch index, and Lightning accumulates over them.
+    """Run all the micro-batches of an update inside the closure of one Lightning step.
 
-    An epoch is one pass over the samples. It ends with the update that holds the last one, whose
-    batch is filled up from the next pass.
+    Lightning fetches the first micro-batch, and passes it to the batch hooks. An epoch is one
+    pass over the samples. It ends with the update that holds the last sample, whose batch is
+    filled up from the next pass.
     """
 
     samples: Samples
@@ -46,27 +42,35 @@ class ResizedFit(Fit):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        # The micro-batch in progress, and those after it. Both are None between updates.
         self._current: MicroBatch | None = None
+        self._remaining: Iterator[MicroBatch] | None = None
         self._is_first_batch = True
-        self._is_stepping = self._is_synced_once = self._has_warned = False
-        self._watches_left = _WATCHED_UPDATES
-        self._whole_loss: torch.Tensor | None = None
-        self._logs: StepLogs | None = None
+        self._has_synced = self._has_stepped = False
+        self._evaluations = 0
+        self._outputs: dict[str, Any] = {}
+        self._batch_hook_owners: list[Any] = []
+        self._versions_before_hooks: list[tuple[int, int]] = []
+        self._hooks_edit_batch = False
         loading = self.loading
         loading.tap_iteration(lambda: [Unread(loader) for loader in loading.loaders], lambda: True)
 
     def state(self) -> dict[str, Any]:
+        layout = self.batches.layout
         return {
             **self.session.state_dict(),
             **super().state(),
-            "data": self._data,
+            "data": self._fingerprint,
             "cursor": list(self.batches.cursor),
             "set_size": self.samples.size,
-            "is_between_passes": self._more_will_come(),
-            "shrunk_to": None
-            if self.batches.layout == self._layout
-            else self.batches.layout.micro_batch,
+            "is_between_passes": self._current is not None,
+            "shrunk_to": None if layout == self._initial_layout else layout.micro_batch,
+            "hooks_edit_batch": self._hooks_edit_batch,
         }
+
+    def before_optimizer_step(self, optimizer: Any) -> None:
+        self.session.before_step(optimizer)
+        self._has_stepped = True
 
     def _summary(self) -> Summary:
         summary, name = self.session.summary(), type(self.schedule).__name__
@@ -74,13 +78,12 @@ class ResizedFit(Fit):
             summary = replace(summary, notes=(f"{name} kept the batch at its first size.",))
         return summary
 
-    def before_optimizer_step(self, optimizer: Any) -> None:
-        self.session.before_step(optimizer)
+    # Setting up
 
     def _note_loader(self, loader: Any) -> None:
         self._loader = plain_loader(loader)
-        share = self.trainer.val_check_interval
-        if isinstance(share, float) and share < 1 and not isinstance(loader.dataset, Sized):
+        interval = self.trainer.val_check_interval
+        if isinstance(interval, float) and interval < 1 and not isinstance(loader.dataset, Sized):
             raise InputError(
                 "A fractional val_check_interval needs a data set with a length. "
                 "Give it as a number of steps."
@@ -93,16 +96,16 @@ class ResizedFit(Fit):
         self.samples = samples_of(self._loader, ranks.gather(state.get("seed", seed))[0])
         limit, length = self.trainer.limit_train_batches, self.trainer.num_training_batches
         self._epoch_limit: float = limit if isinstance(limit, int) else math.inf
-        access.wrap(self.trainer.strategy, "optimizer_step", self._optimizer_step)
         self._ddp = access.ddp()
-        access.accumulate_while(self._more_will_come, self._some_have_come)
+        self._call_after_backward_hooks = access.defer_after_backward_hooks()
         access.before_epoch_hooks(lambda: access.set_epoch_length(length))
+        access.before_batch_hooks(self._record_versions)
         with kept_random_state(ranks.device), closing(self.samples):
             schedule, wish = self.options.schedule, self.options.set_step_size
             self._owns_step_size = compatibility.owns_step_size(self.trainer, schedule, wish)
             if state:
                 saved_state.check_same_rule(state, schedule, keeps_recipe=False)
-            self._data = checked_fingerprint(
+            self._fingerprint = checked_fingerprint(
                 self.samples, ranks, state.get("data"), state.get("set_size")
             )
             if state:
@@ -113,6 +116,7 @@ class ResizedFit(Fit):
                     prepare=partial(access.announce_step, self.position),
                     is_between_passes=state.get("is_between_passes", False),
                 )
+            # This frame lasts as long as the run, and the state may be as large as the model.
             del state
             yield
 
@@ -126,9 +130,9 @@ class ResizedFit(Fit):
         else:
             micro_batch = options.micro_batch or loader_size
         is_whole = options.micro_batch is None
-        self._layout = layout = Layout(micro_batch, ranks.rank, ranks.count, is_whole)
+        self._initial_layout = Layout(micro_batch, ranks.rank, ranks.count, is_whole)
         first_size = loader_size * (ranks.count if is_whole else 1)
-        self._make_probe(layout, self._owns_step_size)
+        self._make_probe(self._initial_layout, self._owns_step_size)
         self.session = ResizedSession(
             self.schedule, self.probe, self._owns_step_size, self._scaler()
         )
@@ -143,201 +147,189 @@ class ResizedFit(Fit):
         self.batches = MicroBatches(self.schedule, self.probe, self.samples, may_shrink)
         if state:
             self.batches.cursor, self.samples.size = Cursor(*state["cursor"]), state["set_size"]
+            self._hooks_edit_batch = state.get("hooks_edit_batch", False)
             if may_shrink and state.get("shrunk_to"):
                 self.batches.shrink_to(state["shrunk_to"])
         self.batches.check_single_sample()
 
+    # One update, from the outside in
+
     def _run_batch(self, original: Callable[[Any], None], fetcher: Any) -> None:
+        """Choose the update's size, and let Lightning take one step."""
         self.start()
         access, batches = self.access, self.batches
         if self._is_first_batch and not self.position.is_over:
             access.continue_epoch_at(self.position.steps)
         if self._is_first_batch or not access.steps_in_epoch():
             batches.start_epoch()
+            owners = (*self.trainer.callbacks, access.module)
+            self._batch_hook_owners = [o for o in owners if defines(o, "on_train_batch_start")]
         self._is_first_batch = False
         if skips_backward(self.trainer):
             self._refresh_batch_norm(original)
             return
-        self._size = size = batches.next_size()
-        batches.prepare(size)
-        length = access.steps_in_epoch() + batches.steps_left(size)
+        self._size, self._steps = batches.next_size(), access.steps_in_epoch() + 1
+        batches.prepare(self._size)
+        length = self._steps - 1 + batches.steps_left(self._size)
         access.set_epoch_length(min(length, self._epoch_limit))
-        mark = access.mark()
-        while not self._has_updated(original, mark):
-            free_memory()
-
-    def _has_updated(self, original: Callable[[Any], None], mark: tuple[int, int]) -> bool:
-        """False if memory ran out, and the update is to be made again in smaller parts."""
-        access, size = self.access, self._size
-        self.session.begin_update(size)
-        self._is_stepping = False
-        is_split = self.batches.layout.rounds(size) > 1
-        self._logs = StepLogs(access) if is_split else None
+        first = self._take_first(batches.of(self._size))
+        ends_epoch = self._announce_position().is_over
         try:
-            for current in self.batches.of(size):
-                self._current = current
-                if current.number > 1:
-                    access.rewind(mark)
-                self._run_micro_batch(original, current)
+            original(OneBatch(lambda: (first.batch, ends_epoch)))
         except StopIteration:
             # The module's `on_train_batch_start` has ended the epoch.
-            self._current = None
+            self._current = self._remaining = None
             raise
-        except Exception as error:
-            failed = self._current.counted if self._current and not self._is_stepping else 0
-            if self.measured.ranks.count > 1 or not self.batches.shrinks_after(error, failed):
-                raise
-            access.rewind(mark)
-            return False
-        if not self._is_stepping:
-            # The last micro-batch was empty, or the module's `optimizer_step` left the step out.
-            self._move_on()
-        self._current = None
-        return True
+        if first.batch is None:
+            self._advance()
 
-    def _run_micro_batch(self, original: Callable[[Any], None], current: MicroBatch) -> None:
-        if current.is_last:
-            self._next_position = self._position_after(self._size)
-            self.access.announce_step(self._next_position)
-        ends_epoch = current.is_last and self._next_position.is_over
-        # What moves once an update moves at its first micro-batch or its last.
-        watch = (
-            self._watch()
-            if current.rounds > 1 and current.number == min(2, current.rounds - 1)
-            else None
-        )
-        original(OneBatch(lambda: (current.batch, ends_epoch)))
-        if watch is not None:
-            self._watches_left -= 1
-            if name := watch.moved():
-                self._watches_left = 0
-                warnings.warn(
-                    f"{name} is changed in training_step or a batch hook, and so once for each "
-                    "micro-batch and not once an update. Change it in optimizer_step, or use "
-                    "keep_recipe=True, which keeps its pace in samples.",
-                    stacklevel=2,
-                )
-
-    def _more_will_come(self) -> bool:
-        return self._current is not None and not self._current.is_last
-
-    def _some_have_come(self) -> bool:
-        return self._current is not None and self._current.number > 1
-
-    def _watch(self) -> MovingState | None:
-        """During the first updates, a watch on what the user's code moves with each micro-batch."""
-        if self._watches_left <= 0:
-            return None
-        owners = {type(self.access.module).__name__: self.access.module}
-        for callback in self.trainer.callbacks:
-            is_ours = type(callback).__module__.startswith("tsa.")
-            if not (is_ours or "WeightAveraging" in class_names(callback)):
-                owners[type(callback).__name__] = callback
-        trained = [p for o in self.trainer.optimizers for g in o.param_groups for p in g["params"]]
-        return MovingState(owners, trained)
-
-    def _optimize(self, original: Callable[..., Any], *arguments: Any) -> Any:
-        outputs = original(*arguments)
-        if self._logs is not None and self._current is not None:
-            self._logs.add_micro_batch(self._current.counted)
-            if self._current.is_last and outputs and self._whole_loss is not None:
-                outputs["loss"] = self._whole_loss / (self.session.weight or 1)
+    def _optimize(
+        self, original: Callable[..., Any], optimizer: Any, index: int, arguments: dict[str, Any]
+    ) -> Any:
+        """Call the module's `optimizer_step`, and return the outputs for `on_train_batch_end`."""
+        batch = arguments["batch"]
+        if self._batch_hook_owners and self._versions_before_hooks != _versions(batch):
+            self._hooks_edit_batch = True
+        self._evaluations, self._has_stepped = 0, False
+        if skips_backward(self.trainer):
+            self._accumulate(batch)
+            return self._outputs
+        self.session.begin_update(self._size)
+        self.access.optimizer_step(partial(self._closure, batch))
+        if not self._evaluations:
+            raise InputError("optimizer_step must call its closure, or pass it to optimizer.step.")
+        self._advance()
+        if self._has_stepped:
+            self.session.after_step()
+        outputs, self._outputs = self._outputs, {}
         return outputs
 
-    def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
-        """DDP decides in the forward pass whether the backward pass will average gradients."""
-        assert self._current is not None
-        if self.schedule.reads_noise and not self._is_stepping:
-            self.probe.note_batch(arguments[0], self._current.counted)
-        if (ddp := self._ddp) is None:
-            return super()._forward(original, *arguments)
-        # A static graph is recorded in the first forward pass, which fails if that is held back.
-        syncs = self._current.is_last or (ddp.static_graph and not self._is_synced_once)
-        self._is_synced_once = True
-        before, ddp.require_backward_grad_sync = ddp.require_backward_grad_sync, syncs
+    def _closure(self, first_batch: Any) -> Tensor | None:
+        """Compute the update's gradient, and return its loss. L-BFGS calls this several times."""
+        self.session.evaluate_again()
+        while not self._accumulate_within_memory(first_batch):
+            free_memory()
+            self.session.begin_update(self._size)
+        self._evaluations += 1
+        if (loss := self.session.loss) is not None:
+            self._call_after_backward_hooks(loss)
+            if self._current is not None and self._current.rounds > 1:
+                self._outputs["loss"] = loss / (self.session.weight or 1)
+        return loss
+
+    def _accumulate_within_memory(self, first_batch: Any) -> bool:
+        """Return False if memory ran out, and the micro-batches have been made smaller."""
         try:
-            return super()._forward(original, *arguments)
-        finally:
-            ddp.require_backward_grad_sync = before
+            self._accumulate(first_batch)
+        except Exception as error:
+            assert self._current is not None
+            can_retry = self.measured.ranks.count == 1 and not self._evaluations
+            if not (can_retry and self.batches.shrinks_after(error, self._current.counted)):
+                raise
+            return False
+        return True
+
+    def _accumulate(self, first_batch: Any) -> None:
+        """Run the forward and the backward pass of each micro-batch."""
+        logs, samples = StepLogs(self.access), 0
+        for index, (current, batch) in enumerate(self._on_device(first_batch)):
+            if self.schedule.reads_noise and current.weight and not self._evaluations:
+                self.probe.note_batch(batch, current.counted)
+            with self._synchronised(current):
+                outputs = self.access.forward_and_backward(batch, zero_grad=index == 0)
+            if index == 0:
+                # These go to `on_train_batch_end`, so they must match the batch that it gets.
+                self._outputs = outputs
+            if current.rounds > 1:
+                logs.add_micro_batch(current.counted)
+                samples += current.counted
+        if samples:
+            self.access.set_logged_batch_size(samples)
+
+    def _on_device(self, first_batch: Any) -> Iterator[tuple[MicroBatch, Any]]:
+        """Yield each of the update's micro-batches, with its batch on the device."""
+        remaining, self._remaining = self._remaining, None
+        assert self._current is not None
+        if remaining is not None or self.batches.layout.rounds(self._size) == 1:
+            yield self._current, first_batch
+        else:
+            # A split batch is read again, since all of it may not fit in memory.
+            remaining = self.batches.of(self._size)
+        for current in remaining or ():
+            self._current = current
+            if current.batch is not None:
+                batch = self.access.begin_micro_batch(current.batch)
+                if self._hooks_edit_batch:
+                    self.access.call_batch_start_hooks(self._batch_hook_owners, batch)
+                yield current, batch
+
+    @contextmanager
+    def _synchronised(self, current: MicroBatch) -> Iterator[None]:
+        """Let DDP average the gradients only in the update's last micro-batch."""
+        if (ddp := self._ddp) is None:
+            yield
+            return
+        # A static graph is recorded in the first forward pass, which must therefore synchronise.
+        syncs = current.is_last or (ddp.static_graph and not self._has_synced)
+        self._has_synced = True
+        with nullcontext() if syncs else ddp.no_sync():
+            yield
 
     def _backward(self, original: Callable[..., Any], loss: Any, *args: Any, **kw: Any) -> Any:
         current, optimizer = self._current, self.trainer.optimizers[0]
         assert current is not None
         weighted = loss if current.weight == 1 else loss * current.weight
-        if current.number == 1 < current.rounds:
-            self._warn_of_edits()
         original(weighted, *args, **kw)
-        weight, is_halfway = (
-            current.weight * (not self._is_stepping),
-            current.number == current.rounds // 2,
-        )
+        weight = 0.0 if self._evaluations else current.weight
+        is_halfway = current.number == current.rounds // 2
         self.session.after_backward(optimizer, weighted, weight, is_halfway)
         return loss.detach()
 
-    def _warn_of_edits(self) -> None:
-        owners = [self.access.module, *self.trainer.callbacks]
-        if not self._has_warned and any(defines(each, "on_after_backward") for each in owners):
-            warnings.warn(
-                "on_after_backward runs for each micro-batch, on the sum so far, so what it adds "
-                "to the gradient counts several times. Edit the gradient in "
-                "on_before_optimizer_step, or use keep_recipe=True.",
-                stacklevel=2,
-            )
-        self._has_warned = True
-
-    def _optimizer_step(
-        self, original: Callable[..., Any], optimizer: Any, closure: Any, *args: Any, **kw: Any
-    ) -> Any:
-        def whole_batch() -> Any:
-            if self._is_stepping and self._some_have_come():
-                self._run_again(optimizer)
-            elif self._is_stepping:
-                return closure()
-            else:
-                closure()
-                self._whole_loss = self.session.loss
-            self._is_stepping = True
-            return self.session.loss
-
-        output = original(optimizer, whole_batch, *args, **kw)
-        self._move_on()
-        self.session.after_step()
-        return output
-
-    def _run_again(self, optimizer: torch.optim.Optimizer) -> None:
-        """An optimizer such as L-BFGS evaluates the same batch several times."""
-        optimizer.zero_grad()
-        self.session.evaluate_again()
-        with torch.enable_grad(), self.measured.muted():
-            for current in self.batches.of(self._size):
-                self._current = current
-                loss = loss_in(self.access.forward_aside(current.batch))
-                if loss is not None:
-                    self.trainer.strategy.backward(loss, optimizer)
-
-    def _move_on(self) -> None:
-        self.batches.move_on(self._size)
-        self.position = self._next_position
-
     def _refresh_batch_norm(self, original: Callable[[Any], None]) -> None:
-        """One pass over the samples with no update, as StochasticWeightAveraging asks."""
-        access, mark = self.access, self.access.mark()
-        for batch, counted in self.samples.draw(None, "refresh", self.batches.layout):
-            access.rewind(mark)
-            self._current = MicroBatch(batch, counted, 0.0, number=1, rounds=2)
-            original(OneBatch(lambda batch=batch: (batch, False)))  # type: ignore[misc]
+        """Pass over all the samples with no update, as StochasticWeightAveraging asks."""
+        chunks = self.samples.draw(None, "refresh", self.batches.layout)
+        first = self._take_first(MicroBatch(*chunk, 0.0, number=1, rounds=2) for chunk in chunks)
+        original(OneBatch(lambda: (first.batch, False)))
         self._current = None
         self.position = EpochPosition(self.trainer.current_epoch, 1, True, True)
-        access.announce_step(self.position)
+        self.access.announce_step(self.position)
 
-    def _position_after(self, batch_size: int) -> EpochPosition:
-        trainer, cursor = self.trainer, self.batches.cursor
-        steps = self.access.steps_in_epoch() + 1
-        is_over = self.samples.ends_pass(cursor, batch_size) or steps >= self._epoch_limit
-        share, size = trainer.val_check_interval, self.samples.size
-        if isinstance(share, float) and 0 < share < 1 and size:
-            before, after = cursor.offset, min(cursor.offset + batch_size, size)
-            is_due = int(after / size / share + 1e-9) > int(before / size / share + 1e-9)
+    # Keeping the position
+
+    def _take_first(self, micro_batches: Iterator[MicroBatch]) -> MicroBatch:
+        """Return the micro-batch for Lightning to fetch. It would skip the whole step for None."""
+        for first in micro_batches:
+            if first.batch is not None:
+                break
+        self._current, self._remaining = first, micro_batches
+        return first
+
+    def _record_versions(self, batch: Any) -> None:
+        if self._batch_hook_owners:
+            self._versions_before_hooks = _versions(batch)
+
+    def _advance(self) -> None:
+        # Whether a stream has ended is known only now that all of the batch has been read.
+        self.position = self._announce_position()
+        self.batches.move_on(self._size)
+        self._current = self._remaining = None
+
+    def _announce_position(self) -> EpochPosition:
+        """Tell Lightning where the update in progress will leave the epoch, and return that."""
+        cursor, set_size = self.batches.cursor, self.samples.size
+        is_over = self.samples.ends_pass(cursor, self._size) or self._steps >= self._epoch_limit
+        interval = self.trainer.val_check_interval
+        if isinstance(interval, float) and 0 < interval < 1 and set_size:
+            offsets = cursor.offset, min(cursor.offset + self._size, set_size)
+            before, after = (int(offset / set_size / interval + 1e-9) for offset in offsets)
+            validates = after > before
         else:
-            is_due = is_over
-        return EpochPosition(trainer.current_epoch, steps, is_over, is_due)
+            validates = is_over
+        position = EpochPosition(self.trainer.current_epoch, self._steps, is_over, validates)
+        self.access.announce_step(position)
+        return position
+
+
+def _versions(batch: Any) -> list[tuple[int, int]]:
+    """Return values that change when a column of the batch is replaced or edited in place."""
+    return [(id(column), getattr(column, "_version", 0)) for column in columns(batch).values()]

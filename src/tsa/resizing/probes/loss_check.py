@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from tsa.resizing.layout import Chunk
 from tsa.resizing.probes.measured_model import MeasuredModel
 from tsa.resizing.probes.moving_state import MovingState
 from tsa.resizing.probes.rehearsal import rehearsal, schedulers_of
@@ -90,11 +89,6 @@ def compare(measured: MeasuredModel, whole: Any, parts: Sequence[Any]) -> Compar
         pass
     # Some models give a loss only in training mode. A handler would hold the failed pass.
     return _compare(measured, whole, parts, kept=list(measured.module.modules()))
-
-
-def dependence_on_split(measured: MeasuredModel, whole: Any, parts: Sequence[Chunk]) -> str | None:
-    found = compare(measured, whole, [part.batch for part in parts])
-    return found.dependence([part.counted for part in parts])
 
 
 def _compare(

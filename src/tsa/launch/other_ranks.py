@@ -19,22 +19,18 @@ from omegaconf import DictConfig
 
 from tsa.config.composed import PATH_KEYS, plain_values
 from tsa.errors import ProcessFailed, plain_message
-from tsa.launch.processes import free_port, run_here
+from tsa.launch import rank_errors
+from tsa.launch.processes import GRACE_SECONDS, free_port, run_here
 from tsa.training.job import Job, launched_rank
 from tsa.training.stopping import Interrupted, StopRequest
 
-_MEETING_SECONDS = 600
-_PARTING_SECONDS = 20
-_POLL_SECONDS = 0.05
-_is_told = True
+_MEETING_SECONDS, _PARTING_SECONDS, _POLL_SECONDS = 600, 20, 0.05
+_has_sent_order = True
 
 
 @cache
 def meeting_store() -> Any:
-    """The launcher's address serves only this, and each job's process group gets a new port.
-
-    A group would else find the addresses that an earlier job or a restarted one had left.
-    """
+    """Return the store at the launcher's address."""
     from torch.distributed import rendezvous
 
     return next(rendezvous("env://", timeout=timedelta(seconds=_MEETING_SECONDS)))[0]
@@ -42,47 +38,64 @@ def meeting_store() -> Any:
 
 @contextmanager
 def leading() -> Iterator[None]:
-    """If the job ends without `start`, tell the other ranks that there is nothing to do."""
-    global _is_told
-    _is_told, failure = launched_rank() is None, None
+    """Tell the other ranks that there is nothing to do, if the job ends without `joined`."""
+    global _has_sent_order
+    _has_sent_order, failure = launched_rank() is None, None
     try:
         yield
     except Exception as error:
         failure = plain_message(error) or repr(error)
         raise
     finally:
-        if not _is_told:
+        if not _has_sent_order:
             with suppress(RuntimeError):
-                _tell({"failure": failure, "signal": StopRequest.number}, _PARTING_SECONDS)
+                _send({"failure": failure, "signal": StopRequest.number}, _PARTING_SECONDS)
 
 
-def start(job: Job) -> None:
-    """Have the other ranks make `job` with this one."""
+@contextmanager
+def joined(job: Job) -> Iterator[None]:
+    """Have the other ranks train `job` with this one, and raise the error of one that fails."""
+    rank_errors.collect(job.folder)  # Those of an earlier attempt.
     port = free_port()
-    _tell({"job": job.to_json(), "port": port}, _MEETING_SECONDS)
+    _send({"job": job.to_json(), "port": port}, _MEETING_SECONDS)
     _use_port(port)
+    try:
+        yield
+    except RuntimeError as error:
+        if not rank_errors.is_lost_connection(str(error)):
+            raise
+        time.sleep(GRACE_SECONDS)
+        cause = rank_errors.collect(job.folder)
+        if not cause or rank_errors.is_lost_connection(cause):
+            cause = f"Another rank ended without a message, as when its memory runs out.\n{error}"
+        raise ProcessFailed(cause) from error
+    finally:
+        rank_errors.collect(job.folder)
 
 
 def follow(config: DictConfig, is_sweep: bool) -> None:
-    """Do as rank 0 says. In a sweep it is rank 0 that records a failure."""
+    """Do as rank 0 says. In a sweep, it is rank 0 that records a failure."""
+    order: dict[str, Any] = {}
     try:
-        order = _ask()
+        order = _receive()
         if order.get("signal"):
             raise Interrupted(order["signal"])
         if order.get("failure"):
             raise ProcessFailed(f"Rank 0 could not start: {order['failure']}")
         if "job" in order:
             _use_port(order["port"])
-            run_here(_with_own_paths(Job.from_json(order["job"]), config))
+            run_here(_with_local_paths(Job.from_json(order["job"]), config))
     except Exception as error:
         StopRequest.raise_if_made()
+        if "job" in order and not rank_errors.is_lost_connection(str(error)):
+            rank_errors.report(Job.from_json(order["job"]).folder, error)
         if not is_sweep:
             raise
-        print(f"Rank {launched_rank()}: {plain_message(error) or repr(error)}", file=sys.stderr)
+        print(f"Rank {launched_rank()}: {rank_errors.describe(error)}", file=sys.stderr)
 
 
-def _ask() -> dict[str, Any]:
-    """Each question has a token of its own, as torchrun's store outlives a restart."""
+def _receive() -> dict[str, Any]:
+    """Ask rank 0 for its order under a new token, as torchrun's store outlives a restart."""
     token = secrets.token_hex(8)
     try:
         store = meeting_store()
@@ -96,9 +109,9 @@ def _ask() -> dict[str, Any]:
     return order
 
 
-def _tell(order: dict[str, Any], seconds: float) -> None:
-    global _is_told
-    _is_told, store = True, meeting_store()
+def _send(order: dict[str, Any], seconds: float) -> None:
+    global _has_sent_order
+    _has_sent_order, store = True, meeting_store()
     answered: dict[int, str | None] = dict.fromkeys(range(1, int(os.environ["WORLD_SIZE"])))
     deadline = time.monotonic() + seconds
     while answered:
@@ -117,11 +130,12 @@ def _tell(order: dict[str, Any], seconds: float) -> None:
 
 
 def _use_port(port: int) -> None:
+    """Give the process group a new port, or it would find the addresses of an earlier job's."""
     os.environ.update(MASTER_PORT=str(port), TORCHELASTIC_USE_AGENT_STORE="False")
 
 
-def _with_own_paths(job: Job, config: DictConfig) -> Job:
-    """Each node may keep the data in a place of its own."""
-    own = plain_values(config, []).get("data", {})
-    paths = {key: path for key, path in own.items() if path and f"data.{key}" in PATH_KEYS}
+def _with_local_paths(job: Job, config: DictConfig) -> Job:
+    """Return `job` with this node's data paths, which may differ from rank 0's."""
+    data = plain_values(config, []).get("data", {})
+    paths = {key: path for key, path in data.items() if path and f"data.{key}" in PATH_KEYS}
     return replace(job, config=job.config.model_copy(update={"data": job.config.data | paths}))

@@ -1,10 +1,9 @@
-"""Starts a run's processes on this machine, as torchrun would, and watches over them.
+"""Runs a job on this machine: in this process, or in one new process for each rank.
 
-Lightning's own launchers do not serve: `ddp` starts a whole sweep again in each rank, and
-`ddp_spawn` neither passes signals on nor works inside joblib's workers.
+The libraries' launchers do not serve. Lightning's `ddp` starts a whole sweep again in each rank,
+and `ddp_spawn` passes no signal on. The ranks of torch's `elastic_launch` outlive a killed parent.
 """
 
-import json
 import os
 import signal
 import socket
@@ -13,40 +12,70 @@ import sys
 import tempfile
 import threading
 import time
-import traceback
-from contextlib import nullcontext
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import count as count_from
 from pathlib import Path
 from types import FrameType
-from typing import NoReturn
+from typing import Any
 
 from tsa.config.schema import Device
-from tsa.errors import InputError, ProcessFailed, plain_message
-from tsa.launch import signals
-from tsa.launch.allocation import allowed_cpus, least_used_gpu
+from tsa.errors import InputError, ProcessFailed
+from tsa.launch import rank_errors, signals
+from tsa.runs.lock import FolderInUse, locked
 from tsa.training.job import Job, launched_rank
 from tsa.training.stopping import STOP_SIGNALS, StopRequest
 
-# How long the others get, once one process has failed, to fail in turn or to close their files.
-_GRACE_SECONDS = 5
-# `python -m` would let a user's random.py or tsa/ stand in for the installed one.
+GRACE_SECONDS = 5
+"""How long the other ranks get, once one has failed, to fail in turn or to close their files."""
+# `python -m` would let a user's random.py or tsa/ replace the installed one.
 _START = (
     "import sys; sys.path[:] = filter(None, sys.path); "
-    "from tsa.launch.processes import be_one_process; be_one_process(*sys.argv[1:])"
+    "from tsa.launch.processes import run_as_child; run_as_child()"
 )
 
 
-def process_count(device: Device) -> int:
-    """How many processes `device` asks for, if the machine has what it names."""
-    if device.accelerator == "cpu":
-        return device.count or 2
-    if device.accelerator == "auto" and device.count == 1:
-        return 1
+def allowed_cpus() -> int:
+    """Return the CPUs that this process's affinity, its container and Slurm allow."""
+    from joblib import cpu_count
+
+    on_node, sharing = os.getenv("SLURM_CPUS_ON_NODE"), int(os.getenv("LOCAL_WORLD_SIZE", "1"))
+    given = os.getenv("SLURM_CPUS_PER_TASK") or (
+        int(on_node) // sharing if on_node else cpu_count()
+    )
+    return max(1, min(cpu_count(), int(given)))
+
+
+def visible_gpus() -> list[str]:
+    """Return each CUDA GPU that torch finds, by its name in CUDA_VISIBLE_DEVICES."""
     import torch
 
-    gpus = torch.cuda.device_count() or int(torch.backends.mps.is_available())
-    if device.accelerator == "auto" and not torch.cuda.is_available():
+    found, names = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    return names.split(",")[:found] if names else [str(index) for index in range(found)]
+
+
+def claim_gpu(claims: ExitStack) -> int | None:
+    """Return the index of the GPU on which this user has the fewest runs, if there is a choice."""
+    gpus, places = visible_gpus(), Path(tempfile.gettempdir(), f"tsa-gpus-{os.getuid()}")
+    # A folder that cannot be written costs only the spreading.
+    with suppress(OSError):
+        for turn in count_from() if len(gpus) > 1 else ():
+            depth, index = divmod(turn, len(gpus))
+            with suppress(FolderInUse):
+                claims.enter_context(locked(places / f"{gpus[index]}-{depth}"))
+                return index
+    return None
+
+
+def process_count(device: Device) -> int:
+    """Return how many processes `device` asks for. Refuse GPUs that the machine lacks."""
+    if device.accelerator == "cpu":
+        return device.count or 2
+    import torch
+
+    if device.accelerator == "auto" and not torch.cuda.device_count():
         return device.count or 1
+    gpus = torch.cuda.device_count() or int(torch.backends.mps.is_available())
     if gpus < (device.count or 1):
         raise InputError(
             f"device={device.name} needs {'a GPU' if not gpus else f'{device.count} GPUs'}, and "
@@ -57,7 +86,7 @@ def process_count(device: Device) -> int:
 
 
 def run_here(job: Job) -> None:
-    """Make the run, or this rank's part of it, in this process."""
+    """Train in this process, alone or as one rank."""
     try:
         # Only now, as importing Lightning takes seconds.
         import torch
@@ -70,52 +99,15 @@ def run_here(job: Job) -> None:
         torch.set_num_threads(cpus)
     accelerator = job.config.trainer.get("accelerator") or job.config.device.accelerator
     has_choice = launched_rank() is None and accelerator != "cpu"
-    with least_used_gpu() if has_choice else nullcontext() as gpu:
-        run(replace(job, gpu=gpu))
+    with ExitStack() as claims:
+        run(replace(job, gpu=claim_gpu(claims) if has_choice else None))
     StopRequest.raise_if_made()
 
 
 def run_in_processes(job: Job, count: int) -> None:
-    children: list[subprocess.Popen[bytes]] = []
-
-    def pass_on(number: int, frame: FrameType | None) -> None:
-        signals.stop_after_step(number, frame)
-        for child in children:
-            child.send_signal(number)
-
-    with tempfile.TemporaryDirectory() as scratch, signals.handled_with(pass_on):
-        task, errors = Path(scratch, "job.json"), Path(scratch, "errors")
-        task.write_text(job.to_json())
-        shared = _environment(count)
-        try:
-            for rank in range(count):
-                StopRequest.raise_if_made()
-                children.append(
-                    subprocess.Popen(
-                        [sys.executable, "-c", _START, task, errors],
-                        env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
-                        stdin=subprocess.PIPE,
-                        # Or Ctrl-C would reach each of them twice.
-                        start_new_session=True,
-                    )
-                )
-            statuses = _wait(children)
-        finally:
-            for child in children:
-                child.kill()
-                child.communicate()
-        StopRequest.raise_if_made()
-        _raise_first_failure(statuses, errors)
-
-
-def free_port() -> int:
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        return int(free.getsockname()[1])
-
-
-def _environment(count: int) -> dict[str, str]:
-    return {
+    """Start `count` ranks, pass signals on to them, and raise the first failure."""
+    children: list[Any] = []
+    shared = {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "OMP_NUM_THREADS": str(max(1, allowed_cpus() // count)),
         **os.environ,
@@ -126,43 +118,59 @@ def _environment(count: int) -> dict[str, str]:
         "GROUP_RANK": "0",
     }
 
+    def pass_on(number: int, frame: FrameType | None) -> None:
+        signals.stop_after_step(number, frame)
+        for child in children:
+            child.send_signal(number)
 
-def _wait(children: list[subprocess.Popen[bytes]]) -> list[int | None]:
-    deadline = float("inf")
-    while None in (statuses := [child.poll() for child in children]):
-        if any(statuses):
-            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
-        if time.monotonic() > deadline:
-            break
-        time.sleep(0.05)
-    return statuses
+    with signals.handled_with(pass_on), ExitStack() as stack:
+        for rank in range(count):
+            StopRequest.raise_if_made()
+            env = {**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}
+            command = [sys.executable, "-c", _START]
+            # Without a session of its own, Ctrl-C would reach each child twice.
+            child = subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=env, start_new_session=True
+            )
+            children.append(stack.enter_context(child))
+            stack.callback(child.kill)
+            children[-1].stdin.write(f"{job.to_json()}\n".encode())
+            children[-1].stdin.flush()
+        deadline = float("inf")
+        while None in (codes := [each.poll() for each in children]) and time.monotonic() < deadline:
+            if any(codes):
+                deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
+            time.sleep(0.05)
+    cause = rank_errors.collect(job.folder)
+    StopRequest.raise_if_made()
+    for rank, code in enumerate(codes):
+        if code and code - 128 in STOP_SIGNALS:
+            signals.stop_at_once(code - 128, None)
+        if code and code < 0:
+            raise ProcessFailed(f"Process {rank} was killed by {signal.Signals(-code).name}.")
+    if any(codes):
+        raise ProcessFailed(cause or f"The run's processes ended with the statuses {codes}.")
 
 
-def _raise_first_failure(statuses: list[int | None], errors: Path) -> None:
-    for rank, status in enumerate(statuses):
-        if status and status - 128 in STOP_SIGNALS:
-            signals.stop_at_once(status - 128, None)
-        if status and status < 0:
-            raise ProcessFailed(f"Process {rank} was killed by {signal.Signals(-status).name}.")
-    if errors.exists():
-        # The later ones are only the others losing their connection.
-        raise ProcessFailed(json.loads(errors.read_text().splitlines()[0]))
-    if any(statuses):
-        raise ProcessFailed(f"The run's processes ended with the statuses {statuses}.")
+def run_as_child() -> None:
+    """Train as one rank of the job that the parent writes to standard input."""
 
+    def end_with_parent() -> None:
+        # The parent holds the folder's lock, so nothing may go on writing without it.
+        os.read(0, 1)
+        os._exit(1)
 
-def be_one_process(task: str, errors: str) -> None:
     signals.handle_with(signals.stop_when_safe())
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    job = Job.from_json(sys.stdin.buffer.readline().decode())
+    threading.Thread(target=end_with_parent, daemon=True).start()
     try:
-        run_here(Job.from_json(Path(task).read_text()))
+        run_here(job)
     except Exception as error:
-        with Path(errors).open("a") as file:
-            print(json.dumps(plain_message(error) or traceback.format_exc()), file=file)
+        rank_errors.report(job.folder, error)
         sys.exit(1)
 
 
-def _die_with_parent() -> NoReturn:
-    """The parent holds the folder's lock, so nothing may go on writing without it."""
-    os.read(0, 1)
-    os._exit(1)
+def free_port() -> int:
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return int(free.getsockname()[1])

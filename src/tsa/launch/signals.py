@@ -13,8 +13,9 @@ from typing import Any
 from tsa.training.job import launched_rank
 from tsa.training.stopping import STOP_SIGNALS, Interrupted, StopRequest
 
+Handler = Callable[[int, FrameType | None], None]
 _REQUEUE_SECONDS = 5
-"""How long after its SIGTERM a pre-emption's own signal is waited for."""
+"""How long to wait, after a pre-emption's SIGTERM, for the signal on which submitit requeues."""
 _received: set[int] = set()
 
 
@@ -37,32 +38,34 @@ def stop_after_step(number: int, frame: FrameType | None) -> None:
     StopRequest.number = number
 
 
-def stop_when_safe() -> Callable[[int, FrameType | None], None]:
-    """The handler of a process that trains."""
+def stop_when_safe() -> Handler:
+    """Return the handler for a process that trains."""
     owner = os.getpid()
 
     def handler(number: int, frame: FrameType | None) -> None:
-        # A forked DataLoader worker inherits it, and has a batch to finish.
-        if os.getpid() != owner and number != signal.SIGTERM:
-            return
-        waits = StopRequest.waits_for_step and os.getpid() == owner
-        (stop_after_step if waits else stop_at_once)(number, frame)
+        if os.getpid() == owner:
+            (stop_after_step if StopRequest.waits_for_step else stop_at_once)(number, frame)
+        # A forked DataLoader worker inherits the handler, and has a batch to finish.
+        elif number == signal.SIGTERM:
+            stop_at_once(number, frame)
 
     return handler
 
 
-def handle_with(handler: Callable[[int, FrameType | None], None]) -> None:
-    _install(dict.fromkeys(STOP_SIGNALS, handler))
+def handle_with(handler: Handler) -> dict[int, Any]:
+    """Install `handler` for each stop signal, and return the previous handlers."""
+    is_allowed = threading.current_thread() is threading.main_thread()
+    return {number: signal.signal(number, handler) for number in STOP_SIGNALS if is_allowed}
 
 
 @contextmanager
-def handled_with(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
-    handle_with(handler)
+def handled_with(handler: Handler) -> Iterator[None]:
+    previous = handle_with(handler)
     try:
         yield
     finally:
-        _install(previous)
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
 
 
 @contextmanager
@@ -84,11 +87,11 @@ def stopping_job() -> Iterator[None]:
 
 
 def _hand_to_submitit() -> None:
-    """Its handler requeues the job and ends the process, which must leave no result behind."""
+    """Call submitit's handler, which requeues the job and ends the process without a result."""
     from submitit.core.utils import UncompletedJobError
 
     if launched_rank():
-        # Slurm may kill rank 0 before it has requeued, if another ends with an error.
+        # If another rank ends with an error, Slurm may kill rank 0 before it has requeued.
         raise SystemExit(0)
     try:
         for number in sorted({*_received, StopRequest.number} - {signal.SIGINT}):
@@ -98,9 +101,3 @@ def _hand_to_submitit() -> None:
             time.sleep(_REQUEUE_SECONDS)
     except UncompletedJobError as refusal:
         raise NotRequeued(str(refusal)) from None
-
-
-def _install(handlers: dict[signal.Signals, Any]) -> None:
-    if threading.current_thread() is threading.main_thread():
-        for number, handler in handlers.items():
-            signal.signal(number, handler)

@@ -4,40 +4,23 @@ import json
 import os
 import re
 import sys
-from dataclasses import dataclass
 from typing import Any
 
 from tsa.errors import InputError
-from tsa.launch.allocation import visible_gpus
 from tsa.launch.other_ranks import meeting_store
+from tsa.launch.processes import visible_gpus
 
 _FIRST_PORT, _PORTS = 15_000, 15_000
 
 
-@dataclass(frozen=True)
-class Task:
-    rank: int
-    count: int
-    node: str
-    first_host: str
-    job_number: int
-
-
-def has_own_allocation() -> bool:
-    """Whether this job of a sweep shares its CPUs with no other."""
-    return os.environ.get("SUBMITIT_EXECUTOR") == "slurm"
-
-
-def this_task() -> Task | None:
-    """None unless this process is one of several that were started together."""
+def this_task() -> tuple[int, int, str, int] | None:
+    """Return the rank, the number of tasks, the first host and a job number, or None if alone."""
     env = os.environ
-    if "LOCAL_WORLD_SIZE" in env:
-        return None
     if env.get("SUBMITIT_EXECUTOR") == "local":
         rank, count, job = (
             int(env[f"SUBMITIT_LOCAL_{n}"]) for n in ("GLOBALID", "NTASKS", "JOB_ID")
         )
-        return Task(rank, count, "0", "127.0.0.1", job) if count > 1 else None
+        return (rank, count, "127.0.0.1", job) if count > 1 else None
     # A batch script's shell and an interactive one have a task's variables too, and are alone.
     step = int(env.get("SLURM_STEP_ID", 0))
     is_script = env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env
@@ -48,25 +31,32 @@ def this_task() -> Task | None:
     lists = (env.get(f"SLURM_{name}") for name in ("STEP_NODELIST", "JOB_NODELIST", "NODELIST"))
     hosts = next(filter(None, lists), "127.0.0.1")
     first_host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", hosts).split(",")[0]
-    job = 16 * int(env.get("SLURM_JOB_ID", 0)) + step
-    return Task(int(env["SLURM_PROCID"]), count, env.get("SLURM_NODEID", "0"), first_host, job)
+    return int(env["SLURM_PROCID"]), count, first_host, 16 * int(env.get("SLURM_JOB_ID", 0)) + step
 
 
 def make_tasks_ranks() -> None:
-    """Tasks that were given different commands stay runs of their own."""
-    if (task := this_task()) is None:
+    """Set torchrun's variables, unless torchrun has. Tasks with different commands stay apart."""
+    if "LOCAL_WORLD_SIZE" in os.environ or (task := this_task()) is None:
         return
-    os.environ.setdefault("MASTER_ADDR", task.first_host)
-    os.environ.setdefault("MASTER_PORT", str(_FIRST_PORT + task.job_number % _PORTS))
-    os.environ.update(RANK=str(task.rank), WORLD_SIZE=str(task.count))
-    gpus = visible_gpus()
-    tasks = _everyones(task, {"command": sys.argv[1:], "node": task.node, "gpus": len(gpus)})
+    rank, count, first_host, job = task
+    host = os.environ.setdefault("MASTER_ADDR", first_host)
+    port = os.environ.setdefault("MASTER_PORT", str(_FIRST_PORT + job % _PORTS))
+    os.environ.update(RANK=str(rank), WORLD_SIZE=str(count))
+    gpus, node = visible_gpus(), os.environ.get("SLURM_NODEID", "0")
+    try:
+        tasks = _gather({"command": sys.argv[1:], "node": node, "gpus": len(gpus)}, rank, count)
+    except RuntimeError as error:
+        raise InputError(
+            f"Slurm started {count} tasks, which did not all meet at {host}:{port} ({error}). Run "
+            "tsa-train in each, or use srun --ntasks=1. MASTER_ADDR and MASTER_PORT choose "
+            "another address."
+        ) from error
     if any(each["command"] != tasks[0]["command"] for each in tasks):
         print("The tasks' commands differ, so each is a run of its own.", file=sys.stderr)
         os.environ.update(RANK="0", WORLD_SIZE="1", LOCAL_WORLD_SIZE="1")
         return
-    os.environ.update(local_layout(task.rank, tasks, gpus))
-    if not task.rank and len(gpus) > (sharing := sum(each["node"] == task.node for each in tasks)):
+    os.environ.update(local_layout(rank, tasks, gpus))
+    if not rank and len(gpus) > (sharing := sum(each["node"] == node for each in tasks)):
         print(
             f"Warning: a task uses one GPU, and this node has {len(gpus)} for {sharing}. Ask for "
             "a task for each GPU.",
@@ -75,30 +65,23 @@ def make_tasks_ranks() -> None:
 
 
 def local_layout(rank: int, tasks: list[dict[str, Any]], gpus: list[str]) -> dict[str, str]:
-    """Lightning wants as many ranks on each node, each of which sees all their GPUs."""
+    """Place the rank. Lightning wants as many on each node, and each must see all their GPUs."""
     nodes = [each["node"] for each in tasks]
     size, place = nodes.count(nodes[rank]), nodes[:rank].count(nodes[rank])
     is_even = all(nodes.count(node) == size for node in nodes)
     if is_even and not any(0 < each["gpus"] < size for each in tasks):
         node = list(dict.fromkeys(nodes)).index(nodes[rank])
         return {"LOCAL_WORLD_SIZE": str(size), "LOCAL_RANK": str(place), "GROUP_RANK": str(node)}
-    own_gpu = {"CUDA_VISIBLE_DEVICES": gpus[place % len(gpus)]} if gpus else {}
-    return {"LOCAL_WORLD_SIZE": "1", "LOCAL_RANK": "0", "GROUP_RANK": str(rank), **own_gpu}
+    one_gpu = {"CUDA_VISIBLE_DEVICES": gpus[place % len(gpus)]} if gpus else {}
+    return {"LOCAL_WORLD_SIZE": "1", "LOCAL_RANK": "0", "GROUP_RANK": str(rank), **one_gpu}
 
 
-def _everyones(task: Task, own: dict[str, Any]) -> list[dict[str, Any]]:
-    try:
-        store = meeting_store()
-        store.set(f"tsa/task/{task.rank}", json.dumps(own))
-        tasks = [json.loads(store.get(f"tsa/task/{rank}")) for rank in range(task.count)]
-        # Rank 0 holds the store, and must not end before the others have read it.
-        store.set(f"tsa/read/{task.rank}", "")
-        if not task.rank:
-            store.wait([f"tsa/read/{rank}" for rank in range(task.count)])
-    except RuntimeError as error:
-        raise InputError(
-            f"Slurm started {task.count} tasks, which did not all meet at "
-            f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']} ({error}). Run tsa-train in "
-            "each, or use srun --ntasks=1. MASTER_ADDR and MASTER_PORT choose another address."
-        ) from error
+def _gather(task: dict[str, Any], rank: int, count: int) -> list[dict[str, Any]]:
+    store = meeting_store()
+    store.set(f"tsa/task/{rank}", json.dumps(task))
+    tasks = [json.loads(store.get(f"tsa/task/{other}")) for other in range(count)]
+    # Rank 0 holds the store, and must not end before the others have read it.
+    store.set(f"tsa/read/{rank}", "")
+    if not rank:
+        store.wait([f"tsa/read/{other}" for other in range(count)])
     return tasks

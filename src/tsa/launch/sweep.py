@@ -1,22 +1,26 @@
-"""Watches over a sweep or a search: how its jobs ended, and the score that each gives back."""
+"""Follows a sweep or a search: how far it is, how its jobs ended, and each job's score."""
 
 import importlib.util
+import json
 import math
 import multiprocessing
 import os
 import time
 from collections import Counter
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from tsa.config.checking import offer
-from tsa.config.composed import overridden_keys, written_overrides
+from tsa.config.composed import written_overrides
 from tsa.config.targets import higher_is_better
 from tsa.errors import InputError
 from tsa.launch import job_folders, signals
@@ -25,22 +29,28 @@ from tsa.runs.lock import is_in_use
 from tsa.runs.reader import is_number
 from tsa.training.job import launched_rank, pasteable, shown
 
-LEDGER = "jobs.log"
+FINISHED = ("budget", "reached")
 EARLIER = "finished earlier"
-_SAVE_SECONDS = 60
-_IN_WORDS = {
+_SUCCESSES = {
     "budget": "finished",
     "reached": "reached the target loss",
     EARLIER: "had finished in an earlier launch",
+}
+_FAILURES = {
     "interrupted": "ran out of time",
+    "cancelled": "got cancelled",
     "diverged": "diverged",
     "failed": "failed",
 }
+_LEDGER = "jobs.log"
+_PLAN = "TSA_SWEEP"
+"""The variable that tells each job the sweep's folder, its size, and where its ledger begins."""
+_SAVE_SECONDS = 60
 
 
 def register_resolver() -> None:
     OmegaConf.register_new_resolver("tsa_job_folder", job_folders.folder_name, replace=True)
-    OmegaConf.register_new_resolver("tsa_direction", direction_of, replace=True)
+    OmegaConf.register_new_resolver("tsa_direction", _direction_of, replace=True)
     OmegaConf.register_new_resolver("tsa_module_file", _module_file, replace=True)
 
 
@@ -49,69 +59,104 @@ def _module_file(name: str) -> str | None:
     return spec.origin if spec else None
 
 
-def record(root: Path, folder: Path, outcome: str) -> None:
-    with suppress(OSError), (root / LEDGER).open("a", encoding="utf-8") as ledger:
-        ledger.write(f"{outcome}\t{folder.name}\n")
+def root() -> Path:
+    return Path(_plan().get("root") or HydraConfig.get().sweep.dir)
+
+
+def _plan() -> dict[str, Any]:
+    """Return what `SweepCallback` has found. Another primary config may leave that out."""
+    return dict(json.loads(os.environ.get(_PLAN, "{}")))
+
+
+def record(outcome: str, folder: Path, job_id: str, started: float | None = None) -> None:
+    """Add a job to the ledger. `started` is a time of `time.monotonic`."""
+    seconds = time.monotonic() - started if started else 0
+    with suppress(OSError), (root() / _LEDGER).open("a", encoding="utf-8") as ledger:
+        ledger.write(f"{outcome}\t{folder.name}\t{job_id}\t{seconds:.1f}\n")
+
+
+def recorded() -> list[list[str]]:
+    """Return the outcome, folder, id and seconds of each job that has ended in this launch."""
+    with suppress(OSError):
+        lines = (root() / _LEDGER).read_text(encoding="utf-8").splitlines()
+        return [line.split("\t") for line in lines[_plan().get("earlier", 0) :]]
+    return []
+
+
+def print_progress(at_once: int | None = None) -> None:
+    """Print the jobs done, the failures, and the time left if `at_once` jobs run side by side."""
+    total, jobs = _plan().get("total") or 0, recorded()
+    counts = Counter(job[0] for job in jobs)
+    parts = [f"{len(jobs)} of {total or '?'} jobs done"]
+    parts += [f"{counts[key]} {words}" for key, words in _FAILURES.items() if counts[key]]
+    # Jobs that were skipped or failed say nothing about the length of the rest.
+    lengths = [float(job[3]) for job in jobs if job[0] in FINISHED]
+    if lengths and (left := total - len(jobs)) > 0:
+        seconds = sum(lengths) / len(lengths) * left / (at_once or _plan()["at_once"])
+        parts.append(f"about {timedelta(seconds=math.ceil(seconds))} left")
+    print(f"Sweep: {', '.join(parts)}.", flush=True)
 
 
 class SweepCallback(Callback):
-    """Runs in the process that launches the sweep."""
+    """Prepares and sums up a sweep, in the process that launches it."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        params = OmegaConf.to_container(config.hydra.sweeper).get("params") or {}  # type: ignore[union-attr]
-        given = written_overrides(config.hydra)
-        parsed = OverridesParser.create().parse_overrides(given)
-        fixed = {o.key_or_group for o in parsed if not o.is_sweep_override()}
-        swept = set(overridden_keys([*given, *map(str, params)])) - fixed
+        hydra: Any = config.hydra
+        params = OmegaConf.to_container(hydra.sweeper).get("params") or {}  # type: ignore[union-attr]
+        words = [*(f"{key}={value}" for key, value in params.items()), *written_overrides(hydra)]
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        given = {each.key_or_group: each for each in parser.parse_overrides(words)}
+        swept = {key: each for key, each in given.items() if each.is_sweep_override()}
         os.environ[job_folders.SWEPT_KEYS] = " ".join(swept)
         job_folders.fingerprints.clear()
-        self._root = Path(config.hydra.sweep.dir).absolute()
-        self._earlier_jobs = len(self._outcomes())
-        signals.handle_with(self._stop_jobs)
+        choices = (each.sweep_iterator() for each in swept.values() if each.is_discrete_sweep())
+        grid = math.prod(len(list(values)) for values in choices)
+        at_once = hydra.launcher.get("n_jobs") or 1
+        if at_once < 0:
+            # joblib counts back from the number of CPUs.
+            at_once = max(1, (os.cpu_count() or 1) + 1 + at_once)
+        plan = {
+            "root": str(Path(hydra.sweep.dir).absolute()),
+            "total": hydra.sweeper.get("n_trials") if _is_search(hydra) else grid,
+            "at_once": min(at_once, hydra.sweeper.get("n_jobs") or at_once),
+        }
+        os.environ[_PLAN] = json.dumps(plan)
+        os.environ[_PLAN] = json.dumps(plan | {"earlier": len(recorded())})
+        signals.handle_with(_stop_workers)
+        if "submitit" in hydra.launcher._target_:
+            from tsa.launch import submitit_jobs
+
+            submitit_jobs.install()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if launched_rank():
             return
-        counts = Counter(self._outcomes()[self._earlier_jobs :])
+        counts = Counter(job[0] for job in recorded())
         tally = ", ".join(
             f"{counts[key]} {'job' if counts[key] == 1 else 'jobs'} {words}"
-            for key, words in _IN_WORDS.items()
+            for key, words in (_SUCCESSES | _FAILURES).items()
             if counts[key]
         )
-        print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(self._root)}")
+        print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(root())}")
         # To a search, a trial that diverged is an answer, unless they all did.
-        searches = is_search(config.hydra) or "lr_schedule.scale" in job_folders.swept_keys()
-        is_answered = searches and counts["diverged"] < counts.total()
-        if counts["failed"] or counts["interrupted"] or (counts["diverged"] and not is_answered):
-            raise SystemExit(f"Some jobs did not finish. {shown(self._root / LEDGER)} lists them.")
-
-    def _outcomes(self) -> list[str]:
-        with suppress(OSError):
-            lines = (self._root / LEDGER).read_text(encoding="utf-8").splitlines()
-            return [line.split("\t")[0] for line in lines]
-        return []
-
-    def _stop_jobs(self, number: int, frame: FrameType | None) -> None:
-        """Let jobs that run side by side save, as joblib kills them when this process stops."""
-        signals.handle_with(signals.stop_at_once)
-        workers = multiprocessing.active_children()
-        for worker in workers:
-            worker.terminate()
-        deadline = time.monotonic() + _SAVE_SECONDS
-        while workers and time.monotonic() < deadline:
-            if not any(is_in_use(lock.parent) for lock in self._root.glob(f"*/{layout.LOCK}")):
-                break
-            time.sleep(0.1)
-        signals.stop_at_once(number, frame)
+        is_search = _is_search(config.hydra) or "lr_schedule.scale" in job_folders.swept_keys()
+        if is_search and counts["diverged"] < counts.total():
+            del counts["diverged"]
+        if any(counts[key] for key in _FAILURES):
+            raise SystemExit(f"Some jobs did not finish. {shown(root() / _LEDGER)} lists them.")
 
 
-def is_search(hydra: Any) -> bool:
-    return not hydra.sweeper._target_.endswith(".BasicSweeper")
-
-
-def direction_of(metric: str, *, _root_: Any = None) -> str:
-    metrics = _root_ and _root_.get("metrics")
-    return "maximize" if higher_is_better(str(metric), metrics or {}) else "minimize"
+def _stop_workers(number: int, frame: FrameType | None) -> None:
+    """Let jobs that run side by side save, as joblib kills them when this process stops."""
+    signals.handle_with(signals.stop_at_once)
+    workers = multiprocessing.active_children()
+    for worker in workers:
+        worker.terminate()
+    deadline = time.monotonic() + _SAVE_SECONDS * bool(workers)
+    folders = [lock.parent for lock in root().glob(f"*/{layout.LOCK}")]
+    while time.monotonic() < deadline and any(map(is_in_use, folders)):
+        time.sleep(0.1)
+    signals.stop_at_once(number, frame)
 
 
 def check_direction(hydra: Any, metric: str) -> None:
@@ -122,12 +167,12 @@ def check_direction(hydra: Any, metric: str) -> None:
 
 
 def job_score(summary: dict[str, Any], metric: str, hydra: Any) -> float:
-    """The metric's last value. A job that failed or diverged has the worst that there can be."""
+    """Return the metric's last value, or the worst possible for a job that did not finish."""
     scores = {**summary.get("metrics", {}), **summary}
-    is_finished = summary.get("status") in ("reached", "budget")
+    is_finished = summary.get("status") in FINISHED
     if is_finished and is_number(scores.get(metric)):
         return float(scores[metric])
-    if is_finished and is_search(hydra):
+    if is_finished and _is_search(hydra):
         advice = " For a validation set, give data.val=0.1." if metric.startswith("val") else ""
         names = (name for name, value in scores.items() if is_number(value) and name != "format")
         raise InputError(
@@ -137,6 +182,15 @@ def job_score(summary: dict[str, Any], metric: str, hydra: Any) -> float:
     return -math.inf if _direction(hydra, metric) == "maximize" else math.inf
 
 
+def _is_search(hydra: Any) -> bool:
+    return not hydra.sweeper._target_.endswith(".BasicSweeper")
+
+
+def _direction_of(metric: str, *, _root_: Any = None) -> str:
+    metrics = _root_ and _root_.get("metrics")
+    return "maximize" if higher_is_better(str(metric), metrics or {}) else "minimize"
+
+
 def _direction(hydra: Any, metric: str) -> str:
-    direction = hydra.sweeper.get("direction") or direction_of(metric)
+    direction = hydra.sweeper.get("direction") or _direction_of(metric)
     return str(getattr(direction, "name", direction))

@@ -1,19 +1,17 @@
-"""Which version of the user's own files made a run: their digests, and the record of those.
-
-Nothing is imported to find the files.
-"""
+"""Records which version of the user's files made a run. Nothing is imported to find them."""
 
 import ast
+import glob
 import hashlib
 import importlib.util
 import json
 import os
 import sys
-import sysconfig
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +19,11 @@ from tsa.runs import layout
 from tsa.runs.atomic import write_whole
 from tsa.runs.reader import Run
 
-_END_BYTES = 2**24
-"""How much of each end of a large file is read."""
-_WITH_FILES = ("data", "model", "schedule")
 _when_imported: dict[Path, tuple[str, list[str]]] = {}
 
 
 def read_own_files(folder: Path) -> dict[str, list[str]]:
-    """Each file's digests: one, or more if the run was resumed after an edit."""
+    """Return each file's digests: one, or more if the run was resumed after an edit."""
     with suppress(OSError, ValueError, AttributeError, TypeError, RecursionError):
         record = json.loads((folder / layout.OWN_FILES).read_bytes())
         return {name: list(map(str, digests)) for name, digests in record.items() if digests}
@@ -36,11 +31,30 @@ def read_own_files(folder: Path) -> dict[str, list[str]]:
 
 
 def changed_files(folder: Path, digests: dict[str, str]) -> list[str]:
-    """The files that are no longer as they were when the run last went on."""
-    record = read_own_files(folder)
-    return [
-        name for name in sorted(record) if digests.get(name, record[name][-1]) != record[name][-1]
-    ]
+    """Return the files that have changed or gone since the run last trained. They may move."""
+    last = {name: versions[-1] for name, versions in sorted(read_own_files(folder).items())}
+    moved = {name: digest for name, digest in last.items() if digest in digests.values()}
+    return [name for name in last if (moved | digests).get(name) != last[name]]
+
+
+@contextmanager
+def recording_own_files(folder: Path, values: dict[str, Any]) -> Iterator[None]:
+    """Record the files' versions for a run, and take that back if it then takes no step."""
+    record, metrics = folder / layout.OWN_FILES, folder / layout.METRICS
+    if not (folder / layout.CHECKPOINT).exists():
+        record.unlink(missing_ok=True)
+    digests, before = own_file_digests(values), read_own_files(folder)
+    if files := [name for name in changed_files(folder, digests) if name in digests]:
+        print(f"Warning: {', '.join(files)} changed since this run last ran.", file=sys.stderr)
+    size = metrics.exists() and metrics.stat().st_size
+    record_own_files(folder, digests)
+    try:
+        yield
+    finally:
+        if size == (metrics.exists() and metrics.stat().st_size):
+            record.unlink(missing_ok=True)
+            if before:
+                write_whole(record, json.dumps(before, indent=2).encode() + b"\n")
 
 
 def record_own_files(folder: Path, digests: dict[str, str]) -> None:
@@ -52,7 +66,7 @@ def record_own_files(folder: Path, digests: dict[str, str]) -> None:
 
 
 def by_version(runs: Sequence[Run]) -> dict[str | None, list[Run]]:
-    """`runs` under a short digest of their files, or all under None if none is known to differ."""
+    """Group `runs` by a digest of their files, or all under None if none is known to differ."""
     groups: dict[str | None, list[Run]] = defaultdict(list)
     for run in runs:
         record = read_own_files(run.folder)
@@ -62,7 +76,7 @@ def by_version(runs: Sequence[Run]) -> dict[str | None, list[Run]]:
 
 
 def edited_files(runs: Sequence[Run]) -> list[str]:
-    """The files of which `runs` used more than one version."""
+    """Return the files of which `runs` used more than one version."""
     versions = defaultdict(set)
     for run in runs:
         for name, digests in read_own_files(run.folder).items():
@@ -71,7 +85,7 @@ def edited_files(runs: Sequence[Run]) -> list[str]:
 
 
 def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
-    """The Python files behind each `_target_`, all that they import, and the files given to them.
+    """Digest the Python files behind each `_target_`, their imports, and the files given to them.
 
     Installed packages are left out.
     """
@@ -88,16 +102,19 @@ def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
                     _when_imported[path] = _read_source(path, package)
                 digests[name], imports = _when_imported[path]
                 pending += imports
-    for group in _WITH_FILES:
+    for group in ("data", "model", "schedule"):
         node = values.get(group)
         if any(not target.startswith("tsa.") for target in _targets(node)):
-            named = (text for _, text in _strings(node) if os.path.isfile(text))  # noqa: PTH113
-            digests |= {text: _content_digest(Path(text)) for text in named}
+            for _, text in _strings(node):
+                # A folder in a model's config holds its weights. The data has a fingerprint.
+                inside = glob.glob(f"{glob.escape(text)}/*") if text and group == "model" else []
+                for name in filter(os.path.isfile, [text, *inside]):
+                    digests[name] = _content_digest(Path(name))
     return digests
 
 
 def _strings(node: Any, key: Any = None) -> Iterator[tuple[Any, str]]:
-    """Each string at any depth, after the key that it stands under."""
+    """Yield each string at any depth, after its key."""
     if isinstance(node, str):
         yield key, node
     elif isinstance(node, dict | list):
@@ -110,7 +127,7 @@ def _targets(node: Any) -> list[str]:
 
 
 def _source_files(dotted: str) -> Iterator[tuple[str, Path]]:
-    """Each module on the way to a dotted name, and its file."""
+    """Yield each module on the way to a dotted name, and its file."""
     parts = dotted.split(".")
     folders = _homes(parts[0])
     for depth, part in enumerate(parts, start=1):
@@ -121,7 +138,7 @@ def _source_files(dotted: str) -> Iterator[tuple[str, Path]]:
 
 
 def _homes(top: str) -> list[Path]:
-    """The folders that hold a top-level module, if it is the user's own."""
+    """Return the folders that hold a top-level module, unless it is installed."""
     if top == "tsa" or top in sys.stdlib_module_names or not top.isidentifier():
         return []
     homes = [Path.cwd()]
@@ -129,12 +146,11 @@ def _homes(top: str) -> list[Path]:
         if spec := importlib.util.find_spec(top):
             places = spec.submodule_search_locations or [str(spec.origin)]
             homes = [Path(place).parent for place in places]
-    installed = {Path(sysconfig.get_path(name)).name for name in ("purelib", "platlib")}
-    return [home for home in homes if not {*installed, "dist-packages"} & set(home.parts)]
+    return [home for home in homes if not {"site-packages", "dist-packages"} & set(home.parts)]
 
 
 def _read_source(path: Path, package: str) -> tuple[str, list[str]]:
-    """A digest that comments and layout do not change, and the names that the file imports."""
+    """Return a digest that ignores comments and layout, and the names that the file imports."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -156,9 +172,14 @@ def _read_source(path: Path, package: str) -> tuple[str, list[str]]:
 
 
 def _content_digest(path: Path) -> str:
-    size = path.stat().st_size
+    status = path.stat()
+    return _read_digest(path.absolute(), status.st_size, status.st_ctime_ns)
+
+
+@cache
+def _read_digest(path: Path, size: int, _changed: int) -> str:
+    digest = hashlib.sha256(b"%d " % size)
     with path.open("rb") as file:
-        digest = hashlib.sha256(b"%d " % size + file.read(_END_BYTES))
-        file.seek(max(file.tell(), size - _END_BYTES))
-        digest.update(file.read())
+        while block := file.read(2**20):
+            digest.update(block)
     return digest.hexdigest()[:12]

@@ -10,7 +10,7 @@ import torch
 from commands import RunFolder, finish
 from submitit.core.utils import UncompletedJobError
 
-from tsa.launch import allocation, signals, slurm
+from tsa.launch import processes, signals, slurm
 from tsa.launch.processes import free_port
 from tsa.runs.lock import FolderInUse
 
@@ -73,14 +73,20 @@ def test_the_tasks_of_srun_are_the_ranks_of_each_job_of_a_sweep(workspace):
         (BATCH, None),
         (BATCH | STEP | {"SLURM_STEP_NUM_TASKS": "1"}, None),
         (BATCH | STEP | {"SLURM_PTY_PORT": "1"}, None),
-        (BATCH | STEP | {"LOCAL_WORLD_SIZE": "8"}, None),
     ],
-    ids=["srun", "script", "one task", "shell", "torchrun"],
+    ids=["srun", "script", "one task", "shell"],
 )
 def test_only_a_step_of_several_tasks_makes_ranks(variables, expected):
     with mock.patch.dict(os.environ, variables, clear=True):
         task = slurm.this_task()
-    assert (task and (task.rank, task.count, task.first_host)) == expected
+    assert (task and task[:3]) == expected
+
+
+def test_torchrun_inside_a_slurm_step_keeps_its_ranks():
+    variables = BATCH | STEP | {"LOCAL_WORLD_SIZE": "8", "RANK": "5"}
+    with mock.patch.dict(os.environ, variables, clear=True):
+        slurm.make_tasks_ranks()
+        assert os.environ == variables
 
 
 @pytest.mark.parametrize(
@@ -110,19 +116,18 @@ def test_runs_side_by_side_take_the_least_used_gpu(monkeypatch):
         release.callback(held.remove, place)
         return release
 
-    monkeypatch.setattr(allocation, "locked", locked_by_others_too)
+    monkeypatch.setattr(processes, "locked", locked_by_others_too)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     runs = [ExitStack() for _ in range(4)]
-    assert [run.enter_context(allocation.least_used_gpu()) for run in runs] == [0, 1, 2, 0]
+    assert [processes.claim_gpu(run) for run in runs] == [0, 1, 2, 0]
     runs[2].close()
-    with allocation.least_used_gpu() as gpu:
-        assert gpu == 2
+    assert processes.claim_gpu(runs[2]) == 2
 
 
 def test_threads_follow_the_allocation(monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "12")
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
-    assert allocation.allowed_cpus() == 6
+    assert processes.allowed_cpus() == 6
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
-    assert allocation.allowed_cpus() == 4
+    assert processes.allowed_cpus() == 4

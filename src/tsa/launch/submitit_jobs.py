@@ -76,11 +76,12 @@ class WatchingExecutor(submitit.AutoExecutor):
 def _watch(names: dict[Any, str], is_slurm: bool) -> dict[Any, JobReturn | None]:
     results: dict[Any, JobReturn | None] = {}
     states: dict[str, str] = {}
-    started, next_poll, at_once, is_cancelled = time.monotonic(), 0.0, 1, False
+    started = next_poll = time.monotonic()
+    done, at_once, is_cancelled = len(sweep.recorded()), 1, False
     while waiting := [job for job in names if job not in results]:
         time.sleep(0.2)
         if StopRequest.number and not is_cancelled:
-            print(f"Cancelling {len(waiting)} jobs, which save first. Launch again to go on.")
+            print("Cancelling the jobs, which save first. Launch again to go on.", flush=True)
             next_poll, started = 0, time.monotonic()
         if (now := time.monotonic()) < next_poll:
             continue
@@ -98,7 +99,7 @@ def _watch(names: dict[Any, str], is_slurm: bool) -> dict[Any, JobReturn | None]
             if state in _ENDINGS or (state is None and job.done()):
                 ending = "CANCELLED" if is_cancelled else state or job.state.split()[0]
                 results[job] = _settle(job, names[job], ending)
-        if any(job in results for job in waiting):
+        if done < (done := len(sweep.recorded())):
             sweep.print_progress(at_once)
     return results
 
@@ -128,22 +129,20 @@ def _settle(job: Any, name: str, state: str) -> JobReturn | None:
     # `done` also refreshes a network file system's view of the folder.
     if first.done() and first.paths.result_pickle.exists() and not first.exception():
         return first.result()
-    log = shown(first.paths.stderr if first.paths.stderr.exists() else first.paths.stdout)
     note = job.paths.submitted_pickle.with_suffix(".run")
-    folder = Path(note.read_text()) if note.exists() else sweep.root() / f"job_{job.job_id}"
+    folder = Path(note.read_text()) if note.exists() else None
     outcome = next((line[0] for line in sweep.recorded() if line[2] == job.job_id), None)
     if outcome is None:
         # A job that was told to stop has written its summary since it started.
-        summary = folder / layout.SUMMARY
-        has_saved = summary.exists() and summary.stat().st_mtime > note.stat().st_mtime
+        summary = folder and folder / layout.SUMMARY
+        has_saved = summary and summary.exists() and summary.stat().st_mtime > note.stat().st_mtime
         outcome = "cancelled" if state == "CANCELLED" or has_saved else "failed"
-        sweep.record(outcome, folder, job.job_id)
-        if outcome == "failed":
-            # A job that died before its first line has no folder yet.
-            cause = _ENDINGS.get(state, _KILLED) if note.exists() else "It could not start."
-            folder.mkdir(exist_ok=True)
-            RunWriter(folder).write_error(f"{rank_errors.collect(folder) or cause}\nSee {log}.")
-    error = folder / layout.ERROR
-    cause = error.read_text().partition("\n")[0] if outcome == "failed" and error.exists() else ""
-    print(f"{name} (job {job.job_id}): {outcome}. {cause} Log: {log}", file=sys.stderr, flush=True)
+        sweep.record(outcome, folder or Path(name), job.job_id)
+        if folder and outcome == "failed":
+            cause = rank_errors.collect(folder) or _ENDINGS.get(state, _KILLED)
+            RunWriter(folder).write_error(cause)
+    if folder and outcome == "failed" and (error := folder / layout.ERROR).exists():
+        outcome += ": " + error.read_text(encoding="utf-8").partition("\n")[0]
+    log = shown(first.paths.stderr.parent)
+    print(f"Job {job.job_id} ({name}; logs in {log}): {outcome}", file=sys.stderr, flush=True)
     return None

@@ -1,7 +1,6 @@
 """Records which version of the user's files made a run. Nothing is imported to find them."""
 
 import ast
-import glob
 import hashlib
 import importlib.util
 import json
@@ -106,11 +105,15 @@ def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
         node = values.get(group)
         if any(not target.startswith("tsa.") for target in _targets(node)):
             for _, text in _strings(node):
-                # A folder in a model's config holds its weights. The data has a fingerprint.
-                inside = glob.glob(f"{glob.escape(text)}/*") if text and group == "model" else []
-                for name in filter(os.path.isfile, [text, *inside]):
-                    digests[name] = _content_digest(Path(name))
+                digests |= {name: _content_digest(Path(name)) for name in _named_files(text)}
     return digests
+
+
+def _named_files(text: str) -> Iterator[str]:
+    """Return the file that `text` names, or those of the Hugging Face model that it names."""
+    # Unlike `Path`'s methods, `os.path.isfile` takes any text, however long.
+    is_model = text and os.path.isfile(f"{text}/config.json")  # noqa: PTH113
+    return filter(os.path.isfile, map(str, Path(text).iterdir()) if is_model else [text])
 
 
 def _strings(node: Any, key: Any = None) -> Iterator[tuple[Any, str]]:

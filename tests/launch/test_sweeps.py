@@ -3,6 +3,7 @@
 import csv
 import math
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -46,10 +47,24 @@ def test_a_job_that_fails_or_diverges_costs_no_other_its_result(workspace, monke
     outcome = workspace.command("train", *words, "-m", "hydra.sweep.dir=sweep")
     assert outcome.status == 1
     assert "1 job finished, 1 job diverged, 1 job failed" in outcome.out
+    assert [line for line in outcome.out.splitlines() if line.startswith("Sweep:")] == [
+        "Sweep: 1 of 3 jobs done, 1 failed.",
+        "Sweep: 2 of 3 jobs done, 1 diverged, 1 failed.",
+        "Sweep: 3 of 3 jobs done, 1 diverged, 1 failed.",
+    ]
     (error,) = workspace.path.glob("sweep/*/error.txt")
     assert "step_size must be greater than 0" in error.read_text()
     good = runs_in(workspace.path / "sweep")["schedule.step_size=0.1"]
     assert returned == [math.inf, math.inf, good.summary["objective"]]
+
+
+def test_the_time_left_comes_from_the_jobs_that_trained(workspace):
+    words = ["-m", "schedule=fixed/8", "stop.steps=2", "logger=none", "hydra.sweep.dir=sweep"]
+    workspace.command("train", *words, "seed=0")
+    out = workspace.command("train", *words, "seed=range(4)").out
+    assert "Sweep: 1 of 4 jobs done.\n" in out
+    seconds = float((workspace.path / "sweep/jobs.log").read_text().splitlines()[2].split("\t")[3])
+    assert f"2 of 4 jobs done, about {timedelta(seconds=math.ceil(2 * seconds))} left." in out
 
 
 def test_launching_again_skips_finished_jobs_and_goes_on_with_the_rest(workspace, monkeypatch):

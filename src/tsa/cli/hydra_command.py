@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException
@@ -44,6 +45,11 @@ def run_hydra_command(application: Callable[[], Any]) -> None:
             raise InputError(_explain(error)) from error
         except RecursionError as error:
             raise InputError("The config is nested too deeply, or refers to itself.") from error
+        except BrokenExecutor:
+            sys.exit(
+                "A job was killed, most likely for lack of memory, and joblib ended the others. "
+                "Launch the sweep again to go on, with a lower hydra.launcher.n_jobs."
+            )
 
 
 def _rewrite_command() -> None:

@@ -35,7 +35,7 @@ def launch(config: DictConfig) -> float:
             summary = _run_as_rank_zero(config, hydra, folder)
     except signals.NotRequeued as refusal:
         print(f"{refusal} Launch the sweep again to go on.", file=sys.stderr)
-        sweep.record("interrupted", folder, hydra.job.id)
+        sweep.record("interrupted", folder.name, hydra.job.id)
         summary = {"status": "interrupted"}
     finally:
         # Hydra has made the folder, which a refused or resumed run leaves empty.

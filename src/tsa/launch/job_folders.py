@@ -1,7 +1,6 @@
 """Names a sweep job's folder, finds the one from an earlier launch, and checks that it holds."""
 
 import hashlib
-import json
 import os
 import re
 from contextlib import suppress
@@ -25,15 +24,15 @@ from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.runs.own_files import changed_files, own_file_digests
-from tsa.runs.reader import read_summary
 from tsa.training.job import shown
 
 # Launchers compose each job's config anew, but they all pass the environment on.
 SWEPT_KEYS = "TSA_SWEPT_KEYS"
 _LONGEST_NAME = 100
-_NOT_IN_DIGEST = ("logger", "checkpoint.s", "resume=auto", "resume='auto'", "optimized_metric")
-fingerprints: dict[str, dict[str, str | None]] = {}
-"""Those found in this launch, as reading the data for each job would be slow."""
+_RESUME_AUTO = ("resume=auto", "resume='auto'")
+_NOT_IN_DIGEST = ("logger", "checkpoint.s", "optimized_metric", *_RESUME_AUTO)
+data_cache: dict[str, tuple[str, str]] = {}
+"""What this launch has found of its data, as reading that for each job would be slow."""
 
 
 def swept_keys() -> list[str]:
@@ -75,6 +74,8 @@ def earlier_folder(proposed: Path, overrides: list[str], values: dict[str, Any])
 
 def set_aside_if_outdated(folder: Path, config: Config, overrides: list[str]) -> None:
     """Move the run out of `folder` if its settings, its files or its data have changed."""
+    from tsa.training.data_digest import data_change
+
     values = config.model_dump()
     keys = differing_keys(checked(stored_values(folder)).model_dump(), values)
     # The fingerprint vouches for data that has moved.
@@ -84,48 +85,22 @@ def set_aside_if_outdated(folder: Path, config: Config, overrides: list[str]) ->
             f"{shown(folder)} holds a run with other settings. Give this sweep another "
             "hydra.sweep.dir."
         )
+    keeps_unchecked = any(override.startswith(_RESUME_AUTO) for override in overrides)
     # Data that cannot be read raises here, so that the job fails and its run stays as it is.
-    data_change = None if keys else _data_change(folder, config)
+    of_data = None if keys else data_change(folder, config, keeps_unchecked, data_cache)
     changed = keys or changed_files(folder, own_file_digests(values))
-    if not (reason := f"{', '.join(changed)} changed" if changed else data_change):
+    if not (reason := f"{', '.join(changed)} changed" if changed else of_data):
         return
     places = (folder.parent / layout.OUTDATED / f"{folder.name}.{number}" for number in count(1))
     place = next(place for place in places if not place.exists())
     place.mkdir(parents=True)
     # These go last, so that a launch that is killed here finds the rest outdated again.
-    last = (layout.SUMMARY, layout.OWN_FILES, layout.CONFIG)
+    last = (layout.SUMMARY, layout.OWN_FILES, layout.DATA_DIGEST, layout.CONFIG)
     for path in sorted(folder.iterdir(), key=lambda path: path.name in last):
         if path.name != layout.LOCK:
             path.rename(place / path.name)
     name = job_name(overrides)
     print(f"{name} starts anew, as {reason}. The old run is in {shown(place)}.", flush=True)
-
-
-def _data_change(folder: Path, config: Config) -> str | None:
-    """Return why the run's data is not known to be today's, or None if it is."""
-    from tsa.training.checkpoints import RUN_STATE, load_checkpoint
-    from tsa.training.problem import build_source
-    from tsa.training.trainer import quiet_frameworks
-
-    try:
-        state = read_summary(folder)
-    except InputError:
-        if not (folder / layout.CHECKPOINT).exists():
-            return None
-        state = load_checkpoint(folder / layout.CHECKPOINT)[RUN_STATE]
-    model = config.model if config.data.get("name") == "module" else None
-    if (key := json.dumps([config.data, model, config.seed], default=str)) not in fingerprints:
-        with quiet_frameworks():
-            source = build_source(config)
-            full = getattr(source, "full_fingerprint", source.fingerprint)()
-            fingerprints[key] = {"data_fingerprint": source.fingerprint(), "full_fingerprint": full}
-    if any(state.get(name, now) != now for name, now in fingerprints[key].items()):
-        return "the data changed"
-    # An unfinished run goes on, or a job that is requeued would never end.
-    is_finished = state.get("status", "interrupted") != "interrupted"
-    if is_finished and not fingerprints[key]["full_fingerprint"]:
-        return "its data cannot be read twice alike, and so cannot be checked"
-    return None
 
 
 def _is_named_for(folder: Path, overrides: list[str]) -> bool:

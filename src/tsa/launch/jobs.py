@@ -77,10 +77,12 @@ def run_in_sweep(
                 submitit_jobs.announce_folder(folder if is_copy else Path(values["resume"]))
                 summary = run_alone(config, overrides, folder, is_copy)
     except (Exception, SystemExit) as error:
+        if StopRequest.number:
+            submitit_jobs.announce_folder(folder, has_stopped=True)
         StopRequest.raise_if_made()
         print(f"{name} failed: {rank_errors.describe(error)}", file=sys.stderr, flush=True)
         summary = {"status": "failed"}
-    sweep.record(summary.get("outcome", summary["status"]), folder, hydra.job.id, started)
+    sweep.record(summary.get("outcome", summary["status"]), folder.name, hydra.job.id, started)
     if "SUBMITIT_FOLDER" not in os.environ:
         sweep.print_progress()
     return summary
@@ -89,6 +91,8 @@ def run_in_sweep(
 def _bring_up_to_date(
     values: dict[str, Any], overrides: list[str], folder: Path, group: str
 ) -> dict[str, Any]:
+    from tsa.training.data_digest import record_user_data
+
     name, writer, device = job_folders.job_name(overrides), RunWriter(folder), values.get("device")
     # Thread counts decide roundings, and must not depend on how many jobs share the machine.
     shares_cpus = os.environ.get("SUBMITIT_EXECUTOR") != "slurm"
@@ -105,7 +109,10 @@ def _bring_up_to_date(
         try:
             if not writer.has_results():
                 writer.write_config(values)
-            return _train(replace(_checked_job(values, folder), name=name, sweep=group))
+            job = replace(_checked_job(values, folder), name=name, sweep=group)
+            if not writer.checkpoint.exists():
+                record_user_data(folder, job.config, job_folders.data_cache)
+            return _train(job)
         except (Exception, SystemExit) as error:
             StopRequest.raise_if_made()
             writer.write_error(rank_errors.describe(error))

@@ -4,6 +4,7 @@ The launchers themselves only wait for each result. They show no job ids, leave 
 Ctrl-C, and abandon the sweep when one job is killed.
 """
 
+import json
 import os
 import signal
 import subprocess
@@ -19,6 +20,7 @@ from hydra.core.utils import JobReturn, JobStatus
 
 from tsa.launch import job_folders, rank_errors, signals, sweep
 from tsa.runs import layout
+from tsa.runs.atomic import write_whole
 from tsa.runs.writer import RunWriter
 from tsa.training.job import shown
 from tsa.training.stopping import StopRequest
@@ -44,12 +46,15 @@ def install() -> None:
     vars(submitit)["AutoExecutor"] = WatchingExecutor
 
 
-def announce_folder(folder: Path) -> None:
-    """Tell the launching process where this job trains, in case it is killed."""
+def announce_folder(folder: Path, has_stopped: bool = False) -> None:
+    """Tell the launching process where this job trains, and whether a signal has stopped it."""
     if "SUBMITIT_FOLDER" in os.environ:
-        submitit.JobEnvironment().paths.submitted_pickle.with_suffix(".run").write_text(
-            str(folder.expanduser().absolute())
-        )
+        note = json.dumps([str(folder.expanduser().absolute()), has_stopped])
+        write_whole(_note_path(submitit.JobEnvironment()), note.encode())
+
+
+def _note_path(job: Any) -> Path:
+    return Path(job.paths.submitted_pickle).with_suffix(".run")
 
 
 class WatchingExecutor(submitit.AutoExecutor):
@@ -65,6 +70,7 @@ class WatchingExecutor(submitit.AutoExecutor):
             names = dict(zip(jobs, map(job_folders.job_name, overrides), strict=True))
             for job, name in names.items():
                 print(f"Submitted job {job.job_id}: {name}", flush=True)
+            print("Waiting for the jobs. Ctrl-C cancels them.", flush=True)
             results = _watch(names, self.cluster == "slurm")
         StopRequest.raise_if_made()
         metric = str(launcher.config.get("optimized_metric", "objective"))
@@ -129,20 +135,22 @@ def _settle(job: Any, name: str, state: str) -> JobReturn | None:
     # `done` also refreshes a network file system's view of the folder.
     if first.done() and first.paths.result_pickle.exists() and not first.exception():
         return first.result()
-    note = job.paths.submitted_pickle.with_suffix(".run")
-    folder = Path(note.read_text()) if note.exists() else None
+    note, log = _note_path(job), first.paths.stderr
+    place, has_stopped = json.loads(note.read_text()) if note.exists() else (None, False)
+    cause = _ENDINGS.get(state, _KILLED) if place else "It ended before its run began."
     outcome = next((line[0] for line in sweep.recorded() if line[2] == job.job_id), None)
     if outcome is None:
-        # A job that was told to stop has written its summary since it started.
-        summary = folder and folder / layout.SUMMARY
-        has_saved = summary and summary.exists() and summary.stat().st_mtime > note.stat().st_mtime
-        outcome = "cancelled" if state == "CANCELLED" or has_saved else "failed"
-        sweep.record(outcome, folder or Path(name), job.job_id)
-        if folder and outcome == "failed":
-            cause = rank_errors.collect(folder) or _ENDINGS.get(state, _KILLED)
-            RunWriter(folder).write_error(cause)
-    if folder and outcome == "failed" and (error := folder / layout.ERROR).exists():
-        outcome += ": " + error.read_text(encoding="utf-8").partition("\n")[0]
-    log = shown(first.paths.stderr.parent)
-    print(f"Job {job.job_id} ({name}; logs in {log}): {outcome}", file=sys.stderr, flush=True)
+        outcome = "stopped" if has_stopped or state == "CANCELLED" else "failed"
+        sweep.record(outcome, Path(place).name if place else name, job.job_id)
+        if place and outcome == "failed":
+            cause = rank_errors.collect(Path(place)) or cause
+            RunWriter(Path(place)).write_error(f"{cause}\nIts log is {log}.")
+    elif place and (error := Path(place, layout.ERROR)).exists():
+        cause = error.read_text(encoding="utf-8")
+    else:
+        cause = ""
+    line = f"Job {job.job_id} ({name}) {sweep.FAILURES.get(outcome, 'left no result')}."
+    if cause and (outcome == "failed" or cause != _KILLED):
+        line += f" {cause.splitlines()[0]}"
+    print(f"{line} Logs: {shown(log.parent)}", file=sys.stderr, flush=True)
     return None

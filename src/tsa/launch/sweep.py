@@ -36,9 +36,9 @@ _SUCCESSES = {
     "reached": "reached the target loss",
     EARLIER: "had finished in an earlier launch",
 }
-_FAILURES = {
+FAILURES = {
     "interrupted": "ran out of time",
-    "cancelled": "got cancelled",
+    "stopped": "got stopped",
     "diverged": "diverged",
     "failed": "failed",
 }
@@ -68,11 +68,11 @@ def _plan() -> dict[str, Any]:
     return dict(json.loads(os.environ.get(_PLAN, "{}")))
 
 
-def record(outcome: str, folder: Path, job_id: str, started: float | None = None) -> None:
+def record(outcome: str, name: str, job_id: str, started: float | None = None) -> None:
     """Add a job to the ledger. `started` is a time of `time.monotonic`."""
     seconds = time.monotonic() - started if started else 0
     with suppress(OSError), (root() / _LEDGER).open("a", encoding="utf-8") as ledger:
-        ledger.write(f"{outcome}\t{folder.name}\t{job_id}\t{seconds:.1f}\n")
+        ledger.write(f"{outcome}\t{' '.join(name.split())}\t{job_id}\t{seconds:.1f}\n")
 
 
 def recorded() -> list[list[str]]:
@@ -88,7 +88,7 @@ def print_progress(at_once: int | None = None) -> None:
     total, jobs = _plan().get("total") or 0, recorded()
     counts = Counter(job[0] for job in jobs)
     parts = [f"{len(jobs)} of {total or '?'} jobs done"]
-    parts += [f"{counts[key]} {words}" for key, words in _FAILURES.items() if counts[key]]
+    parts += [f"{counts[key]} {words}" for key, words in FAILURES.items() if counts[key]]
     # Jobs that were skipped or failed say nothing about the length of the rest.
     lengths = [float(job[3]) for job in jobs if job[0] in FINISHED]
     if lengths and (left := total - len(jobs)) > 0:
@@ -108,7 +108,7 @@ class SweepCallback(Callback):
         given = {each.key_or_group: each for each in parser.parse_overrides(words)}
         swept = {key: each for key, each in given.items() if each.is_sweep_override()}
         os.environ[job_folders.SWEPT_KEYS] = " ".join(swept)
-        job_folders.fingerprints.clear()
+        job_folders.data_cache.clear()
         choices = (each.sweep_iterator() for each in swept.values() if each.is_discrete_sweep())
         grid = math.prod(len(list(values)) for values in choices)
         at_once = hydra.launcher.get("n_jobs") or 1
@@ -134,7 +134,7 @@ class SweepCallback(Callback):
         counts = Counter(job[0] for job in recorded())
         tally = ", ".join(
             f"{counts[key]} {'job' if counts[key] == 1 else 'jobs'} {words}"
-            for key, words in (_SUCCESSES | _FAILURES).items()
+            for key, words in (_SUCCESSES | FAILURES).items()
             if counts[key]
         )
         print(f"Sweep done: {tally}.\nTables and figures: tsa-report {pasteable(root())}")
@@ -142,7 +142,7 @@ class SweepCallback(Callback):
         is_search = _is_search(config.hydra) or "lr_schedule.scale" in job_folders.swept_keys()
         if is_search and counts["diverged"] < counts.total():
             del counts["diverged"]
-        if any(counts[key] for key in _FAILURES):
+        if any(counts[key] for key in FAILURES):
             raise SystemExit(f"Some jobs did not finish. {shown(root() / _LEDGER)} lists them.")
 
 

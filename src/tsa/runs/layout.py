@@ -13,6 +13,7 @@ ERROR = "error.txt"
 WANDB_ID = "wandb-id.txt"
 LOCK = ".lock"
 OWN_FILES = "own-files.json"
+DATA_DIGEST = "data-digest.txt"
 OUTDATED = ".outdated"
 
 REQUIRED_COLUMNS = ("step", "batch_size", "step_size", "samples", "loss", "objective", "seconds")

@@ -102,11 +102,15 @@ def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
                 digests[name], imports = _when_imported[path]
                 pending += imports
     for group in ("data", "model", "schedule"):
-        node = values.get(group)
-        if any(not target.startswith("tsa.") for target in _targets(node)):
+        if names_user_code(node := values.get(group)):
             for _, text in _strings(node):
                 digests |= {name: _content_digest(Path(name)) for name in _named_files(text)}
     return digests
+
+
+def names_user_code(node: Any) -> bool:
+    """Return True if a config node has a `_target_` outside tsa, at any depth."""
+    return any(not target.startswith("tsa.") for target in _targets(node))
 
 
 def _named_files(text: str) -> Iterator[str]:

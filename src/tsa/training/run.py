@@ -23,6 +23,7 @@ from tsa.training.checkpoints import (
     load_checkpoint,
     take_asked_size,
 )
+from tsa.training.data_digest import record_packaged_data
 from tsa.training.job import Job, launched_rank
 from tsa.training.learning_rates import LearningRates
 from tsa.training.metrics import regression_errors
@@ -50,6 +51,8 @@ def run(job: Job) -> None:
     take_asked_size(checkpoint, job.config)
     with quiet_frameworks(), _process_state_kept():
         problem = build_problem(job.config)
+        if job.sweep is not None and checkpoint is None and not launched_rank():
+            record_packaged_data(job.folder, job.config, problem.source)
         if not launched_rank() and hasattr(problem.source, "describe"):
             prefix = "" if job.sweep is None else f"{job.name}: "
             lines = (f"{prefix}{line}\n" for line in problem.source.describe())

@@ -218,13 +218,23 @@ def test_a_scheduler_sized_by_the_trainer_decays_over_a_run_whose_batch_grows(pr
     assert run.column("step_size") == pytest.approx(cosine, abs=0.0015)
 
 
-def test_a_plateau_scheduler_with_no_validation_set_watches_training_samples(project):
+def test_a_monitored_metric_is_never_taken_from_training_samples(project):
     words = ["model._target_=plain.Plateau", "schedule=fixed/512", "stop.steps=10", "logger=none"]
-    outcome, run = project.command("train", *words, "hydra.run.dir=run"), project.folder("run")
-    assert "is given training samples" in outcome.err
+    refusal = project.refusal(*words)
+    assert "held_out which is not" in refusal and "data.val=0.1" in refusal
+    assert "val/loss needs a validation set" in project.refusal(*words, "+model.watched=val/loss")
+    stopper = "+callbacks.a={_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:val_loss}"
+    assert "val_loss needs a validation set" in project.refusal("logger=none", stopper)
+    run = project.train(*words, "+model.watched=accuracy")
     assert run.column("step_size") == pytest.approx([0.1] * 6 + [0.01] * 3 + [0.001])
-    assert run.summary["val_loss"] is None
-    assert "hold_out which is not" in project.refusal(*words, "+model.watched=hold_out")
+
+
+def test_a_stored_run_that_monitors_a_missing_validation_set_still_resumes(project):
+    words = ["model._target_=plain.Plateau", "+model.watched=accuracy", "schedule=fixed/512"]
+    run = project.train(*words, "stop.steps=2")
+    config = run.path / "config.yaml"
+    config.write_text(config.read_text().replace("watched: accuracy", "watched: val_loss"))
+    assert project.resume(run, "stop.steps=8").column("step_size") == [0.1] * 8
 
 
 def test_a_packaged_model_is_sized_for_a_datamodule_whose_change_is_noticed(project):

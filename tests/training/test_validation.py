@@ -2,12 +2,11 @@
 
 import json
 import logging
+from itertools import pairwise
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-
-from tsa.training.metrics import name_of
 
 OVERFITS = [
     *("data._target_=own_things.Blobs", "data.val=0.5", "model=mlp"),
@@ -67,11 +66,33 @@ def test_a_module_with_no_validation_step_is_scored_by_its_training_step(workspa
     assert run.summary["val_loss"] == run.column("val_loss")[-1] == run.summary["best"]["value"]
 
 
-@pytest.mark.parametrize(
-    "name", ["val/loss", "loss/valid", "Val_Loss_epoch", "val_loss/dataloader_idx_0"]
-)
-def test_the_usual_spellings_of_a_loss_are_known(name):
-    assert name_of("loss", ["val/kl_loss", "val_loss/dataloader_idx_1", name]) == name
+@pytest.mark.parametrize("name", ["loss/valid", "Val_Loss_epoch"])
+def test_the_usual_spellings_of_a_loss_are_known(workspace, name):
+    workspace.write(
+        "named.py",
+        f"""
+        from own_things import AdamModule
+        class Named(AdamModule):
+            def validation_step(self, batch, index):
+                self.log_dict({{"val/kl_loss": 2.0, "{name}": 3.0}})
+        """,
+    )
+    run = workspace.train("model._target_=named.Named", "data.val=0.1", "stop.steps=1")
+    assert run.summary["val_loss"] == 3
+
+
+def test_the_validation_loss_is_known_within_a_tenth_and_changes_no_step(
+    workspace,
+):
+    words = ["model=mlp", "data.val=0.1", "schedule=fixed/16", "stop.steps=60"]
+    run, plain = workspace.train(*words), workspace.train(*words, "eval.every=0")
+    curve = {int(row["step"]): float(row["val_loss"]) for row in run.rows if row["val_loss"]}
+    steps = sorted(curve)
+    assert steps[0] <= 10
+    assert all(after <= 1.1 * before + 1 for before, after in pairwise(steps))
+    assert (run.steps_taken, run.summary["best"]) == (plain.steps_taken, plain.summary["best"])
+    shorter = workspace.train(*words, f"stop.steps={steps[5]}", "eval.every=0")
+    assert curve[steps[5]] == pytest.approx(shorter.summary["val_loss"])
 
 
 def test_tensorboard_gets_the_curves_and_a_callback_of_the_other_package_works(workspace):

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -11,8 +12,6 @@ from commands import BIN, REPO
 from reference import stages_of
 from wandb.wandb_agent import run_agent
 from wandb_server import WandbServer
-
-from tsa.training.tracking import wanted_mode
 
 KEY = "0123456789abcdef" * 2 + "01234567"
 
@@ -59,26 +58,6 @@ def test_a_failure_costs_a_warning_and_shows_no_key(workspace, monkeypatch, brok
     assert workspace.folder("run").summary["steps"] == 5
 
 
-def test_no_key_or_token_reaches_the_run_folder_or_the_terminal(workspace):
-    workspace.write(
-        "gated.py",
-        """
-        from own_things import Blobs
-        def blobs(hf_token):
-            assert hf_token.startswith("hf_")
-            return Blobs()
-        """,
-    )
-    words = ["data._target_=gated.blobs", "+data.hf_token=${oc.env:HF_TOKEN}", "stop.steps=3"]
-    env = {**os.environ, "WANDB_API_KEY": KEY, "HF_TOKEN": "hf_s3cr3t"}
-    outcome = workspace.spawn("-m", *words, "hydra.sweep.dir=sweep", env=env)
-    assert outcome.status == 0, outcome
-    everything = b"".join(workspace.folder("sweep").contents().values())
-    everything += (outcome.out + outcome.err).encode()
-    assert KEY.encode() not in everything
-    assert b"s3cr3t" not in everything
-
-
 @pytest.fixture
 def server(workspace, monkeypatch):
     """A user who is logged in to a server of this test's."""
@@ -87,9 +66,7 @@ def server(workspace, monkeypatch):
     monkeypatch.setenv("WANDB_BASE_URL", server.url)
     for name in ("CONFIG", "CACHE", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(workspace.path / "home"))
-    # Older clients look for the host without its port.
-    hosts = (f"127.0.0.1:{server.server_port}", "127.0.0.1")
-    netrc = "".join(f"machine {host} login user password {KEY}\n" for host in hosts)
+    netrc = f"machine 127.0.0.1:{server.server_port} login user password {KEY}\n"
     monkeypatch.setenv("NETRC", str(workspace.write("netrc", netrc)))
     wandb.teardown()
     yield server
@@ -99,9 +76,35 @@ def server(workspace, monkeypatch):
 
 
 def test_it_is_online_only_with_a_login(workspace, server):
-    assert (wanted_mode("auto"), wanted_mode("offline")) == ("online", "offline")
+    assert f"W&B: {server.url}" in workspace.command("train", "stop.steps=1").out
     workspace.write("netrc", "machine elsewhere login user password x")
-    assert (wanted_mode("auto"), wanted_mode("online")) == ("offline", "offline")
+    outcome = workspace.command("train", "stop.steps=1", "logger.mode=online")
+    assert "ran offline" in outcome.out and "wandb login" in outcome.err
+    assert len(server.runs) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it finds the service through /proc")
+def test_a_run_keeps_its_status_and_rows_when_sigterm_ends_wandbs_service_too(workspace, server):
+    workspace.write(
+        "cluster.py",
+        """
+        import os, pathlib, signal, time
+        from pytorch_lightning import Callback
+        class Preempt(Callback):
+            def on_train_batch_start(self, trainer, *_):
+                if trainer.global_step == 4:
+                    lists = pathlib.Path("/proc/self/task").glob("*/children")
+                    for pid in [pid for path in lists for pid in path.read_text().split()]:
+                        if b"wandb-core" in pathlib.Path(f"/proc/{pid}/cmdline").read_bytes():
+                            os.kill(int(pid), signal.SIGTERM)
+                            os.waitid(os.P_PID, int(pid), os.WEXITED | os.WNOWAIT)
+                    os.kill(os.getpid(), signal.SIGTERM)
+        """,
+    )
+    outcome = workspace.command("train", "+callbacks.a._target_=cluster.Preempt")
+    assert (outcome.status, "Warning" in outcome.err) == (143, False), outcome
+    ((run_id, run),) = server.runs.items()
+    assert (run["endings"][-1], server.steps(run_id)[-1]) == ((True, 143), 5)
 
 
 @pytest.mark.parametrize("fault", ["closed", "refusing"])

@@ -48,7 +48,7 @@ def main() -> None:
         stored_values(folder)
         from tsa.training.trained_model import evaluate_run
 
-        result = evaluate_run(folder, which or "last")
+        result = evaluate_run(folder, best=which == "best")
     print(json.dumps(with_null_for_nan(result)) if arguments.json else _in_words(result))
 
 

@@ -16,7 +16,9 @@ from typing import Any
 
 from tsa.runs import layout
 from tsa.runs.atomic import write_whole
+from tsa.runs.environment import environment_digests, with_environment
 from tsa.runs.reader import Run
+from tsa.runs.redaction import redacted
 
 _when_imported: dict[Path, tuple[str, list[str]]] = {}
 
@@ -86,9 +88,9 @@ def edited_files(runs: Sequence[Run]) -> list[str]:
 def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
     """Digest the Python files behind each `_target_`, their imports, and the files given to them.
 
-    Installed packages are left out.
+    Installed packages are left out. Environment variables that the config reads are included.
     """
-    digests = {}
+    digests, values = environment_digests(values), with_environment(values)
     pending = _targets({key: node for key, node in values.items() if key != "logger"})
     while pending:
         for module, path in _source_files(pending.pop()):
@@ -104,7 +106,7 @@ def own_file_digests(values: dict[str, Any]) -> dict[str, str]:
     for group in ("data", "model", "schedule"):
         if names_user_code(node := values.get(group)):
             for _, text in _strings(node):
-                digests |= {name: _content_digest(Path(name)) for name in _named_files(text)}
+                digests |= {redacted(n): _content_digest(Path(n)) for n in _named_files(text)}
     return digests
 
 

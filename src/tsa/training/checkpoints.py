@@ -1,7 +1,6 @@
 """Saves checkpoints atomically, and opens them without running any code that they hold."""
 
 import pickle
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -15,38 +14,45 @@ from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.runs.atomic import replacing
+from tsa.runs.redaction import redacted, unredacted
 from tsa.training.problem import Problem
 
 RUN_STATE = "tsa_run"
+# These entries hold nothing from the config, so the environment's text is not looked for.
+_FREE_OF_TEXT = ("state_dict", "optimizer_states", "loops", RUN_STATE)
 _PLAIN = (bool, int, float, str, type(None), torch.Tensor)
 
 
 class RunCheckpointIO:
-    """Stands in for Lightning's CheckpointIO, which writes through a file on another disk.
+    """Replaces Lightning's CheckpointIO, which writes through a file on another disk.
 
-    `loaded` is checked against `problem` once the module's `setup`, which may add layers, has run.
+    `loaded` is checked against `problem` after the module's `setup`, which may add layers.
     """
 
     def __init__(self, loaded: dict[str, Any] | None, problem: Problem) -> None:
         self._loaded, self._problem = loaded, problem
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Path | str, **_: Any) -> None:
-        _make_safe(checkpoint)
-        target = Path(path)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(target) as file:
+        for key, value in checkpoint.items():
+            # `weights_only=True` refuses objects, and the NumPy numbers that schedulers may make.
+            if key in ("hyper_parameters", "datamodule_hyper_parameters"):
+                value = plain_items(value)
+            elif key in ("optimizer_states", "lr_schedulers", "callbacks"):
+                value = tree_map_only(np.generic, np.generic.item, value)
+            checkpoint[key] = value if key in _FREE_OF_TEXT else redacted(value)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(Path(path)) as file:
             try:
                 torch.save(checkpoint, file)
             except RuntimeError as error:
                 # torch hides a failed write behind its failure to close the archive.
-                raise (
-                    error.__context__ if isinstance(error.__context__, OSError) else error
-                ) from None
+                cause = error.__context__
+                raise cause if isinstance(cause, OSError) else error from None
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
         loaded, self._loaded = self._loaded, None
         if loaded is not None:
-            check_same_data(loaded, self._problem.source.fingerprint())
+            check_same_data(loaded, self._problem.source)
             check_same_model(loaded, self._problem.module)
         return loaded
 
@@ -58,16 +64,14 @@ class RunCheckpointIO:
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
-    """The checkpoint of a run folder."""
+    """Return a checkpoint that tsa-train wrote. Refuse one that is damaged or unsafe."""
     advice = "Restore it from a copy, or delete it to resume from the start."
     try:
         # torch does not check the archive's sums, and would load damaged weights.
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile("a checksum is wrong")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except FileNotFoundError:
         raise InputError(f"There is no checkpoint at {path}.") from None
     except pickle.UnpicklingError:
@@ -76,33 +80,35 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
             f"opening it could run code. It was not loaded. {advice}"
         ) from None
     except Exception as error:
-        raise InputError(
-            f"The checkpoint {path} is truncated or damaged ({error}). {advice}"
-        ) from None
+        raise InputError(f"{path} is truncated or damaged ({error}). {advice}") from None
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(RUN_STATE), dict):
         raise InputError(f"The checkpoint {path} was not written by tsa-train. {advice}")
     if (found := checkpoint[RUN_STATE].get("format")) != layout.FORMAT:
         raise InputError(f"The checkpoint {path} has format {found}. Upgrade tsa to read it.")
-    return checkpoint
+    return {
+        k: value if k in _FREE_OF_TEXT else unredacted(value) for k, value in checkpoint.items()
+    }
 
 
 def plain_items(values: dict[str, Any]) -> dict[str, Any]:
-    """Those that `weights_only=True` opens."""
+    """Return the items that `weights_only=True` can load."""
     return {k: x for k, x in values.items() if all(type(leaf) in _PLAIN for leaf in tree_leaves(x))}
 
 
-def check_same_data(checkpoint: dict[str, Any], fingerprint: str) -> None:
-    if checkpoint[RUN_STATE]["data_fingerprint"] != fingerprint:
+def check_same_data(checkpoint: dict[str, Any], source: Any) -> None:
+    if checkpoint[RUN_STATE]["data_fingerprint"] != source.fingerprint():
         raise InputError(
-            "The data has changed since the run's checkpoint. Put the old data back, or start a "
-            "new run."
+            "The data has changed since the run's checkpoint. Restore it, or start a new run."
         )
 
 
 def check_same_model(checkpoint: dict[str, Any], module: nn.Module) -> None:
     state = module.state_dict()
     lazy = {name for name, value in state.items() if nn.parameter.is_lazy(value)}
-    saved, present = (_shapes(s, lazy) for s in (checkpoint["state_dict"], state))
+    saved, present = (
+        {name: tuple(getattr(x, "shape", ())) for name, x in each.items() if name not in lazy}
+        for each in (checkpoint["state_dict"], state)
+    )
     for name in sorted(saved.keys() | present.keys()):
         if saved.get(name) != present.get(name):
             raise InputError(
@@ -112,23 +118,10 @@ def check_same_model(checkpoint: dict[str, Any], module: nn.Module) -> None:
             )
 
 
-def _make_safe(checkpoint: dict[str, Any]) -> None:
-    """Take out what ordinary code leaves in a checkpoint, and `weights_only=True` would refuse."""
-    # A scheduler that computes with NumPy makes the rates NumPy's numbers.
-    for key in checkpoint.keys() & {"optimizer_states", "lr_schedulers", "callbacks"}:
-        checkpoint[key] = tree_map_only(np.generic, np.generic.item, checkpoint[key])
-    for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
-        checkpoint[key] = plain_items(checkpoint[key])
-
-
-def _shapes(state: dict[str, Any], skipped: set[str]) -> dict[str, tuple[int, ...]]:
-    return {k: tuple(getattr(value, "shape", ())) for k, value in state.items() if k not in skipped}
-
-
-def take_asked_size(checkpoint: dict[str, Any] | None, config: Config) -> None:
-    """Let a fixed batch resume at another size. Its saved state would put the old one back."""
+def apply_batch_size(checkpoint: dict[str, Any], config: Config) -> None:
+    """Let a constant schedule resume at the config's size, which its saved state would undo."""
     size = config.schedule.get("n") or 0
-    for state in checkpoint.get("callbacks", {}).values() if checkpoint and size else ():
+    for state in checkpoint.get("callbacks", {}).values() if size else ():
         if isinstance(state, dict) and state.get("schedule_class") == "Constant":
             saved = state["schedule"]
             if saved["n0"] != size:

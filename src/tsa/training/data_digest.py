@@ -161,8 +161,8 @@ def _loaders(source: Any) -> list[Any]:
         test = source.test_dataloader() if source.test_set else []
         return tree_leaves([source.train_dataloader(), source.val_dataloader(), test])
     data = source.datamodule
-    loaders = [data.train_dataloader(), data.val_dataloader() if source.has_validation else []]
-    if source.has_test:
+    loaders = [data.train_dataloader(), data.val_dataloader() if "val" in source.splits else []]
+    if "test" in source.splits:
         data.setup("test")
         loaders.append(data.test_dataloader())
     return tree_leaves(loaders)

@@ -1,4 +1,4 @@
-"""The objective of a run: when it is computed, on which samples, and at which weights."""
+"""Computes a run's objective, and decides when, on which samples and at which weights."""
 
 import math
 import warnings
@@ -13,6 +13,7 @@ import torch
 from tsa.config.schema import Config
 from tsa.errors import InputError
 from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.resizing.adopt import samples_of
 from tsa.resizing.layout import Layout
 from tsa.resizing.probes.footprint import bytes_per_sample, pass_is_light
 from tsa.resizing.probes.objective import accuracy, objective
@@ -21,17 +22,14 @@ from tsa.schedules import Step
 from tsa.training.problem import Problem
 
 # Checks that are 9% apart, and at most a step late, place a crossing within 10%.
-_LOG_SPACING = math.log(1.09)
+LOG_SPACING = math.log(1.09)
 # A noisy objective first gets under its target in a brief dip, so near it checks are closer.
 _LOG_CLOSE_SPACING = math.log(1.002)
 _RECENT_CHECKS = 5
-# A set that is slow to read is read whole each time the epochs have grown so many times.
+# A set that is slow to read is read whole each time the epochs have grown fourfold.
 _LOG_WHOLE_SPACING = math.log(4)
-# A vast set is never read whole: one beyond this size, and so many times the samples trained on.
-_VAST_SIZE = 100_000
-_VAST_RATIO = 3
-# Wide enough for another device's rounding.
-_WITNESS_TOLERANCE = 0.01
+# A set is never read whole if it is over this size, and over three times the samples trained on.
+_VAST_SIZE, _VAST_RATIO = 100_000, 3
 
 
 class Evaluation(NamedTuple):
@@ -41,13 +39,10 @@ class Evaluation(NamedTuple):
 
 
 class Evaluator:
-    """Decides by samples and never by time, so that a repeated or a resumed run decides the same.
+    """Goes by samples and never by time, so that a repeated or resumed run decides the same.
 
-    It is made before the schedule starts, as it chooses the threads, which decide roundings.
-    A kept recipe trains even if `training_step` cannot be given other batches, with no objective.
-
-    Args:
-        paused: makes the context in which the model is read.
+    Make it before the schedule starts, since it chooses the threads, which decide roundings.
+    `paused` makes the context in which the model is read.
     """
 
     def __init__(
@@ -64,6 +59,7 @@ class Evaluator:
         self._precision = problem.module.trainer.precision
         self._size = size = batch.samples.size or 0
         with self._traceless():
+            # A recipe trains even where the objective cannot be computed.
             self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
             is_light = not obstacle and pass_is_light(self._sample_bytes, batch.samples.size)
         if threads := config.device.threads or (1 if is_light else None):
@@ -78,17 +74,17 @@ class Evaluator:
         self._recent: list[float] = []
 
     def start(self, saved: dict[str, Any]) -> None:
-        """Once the schedule has. `saved` is a checkpoint's `state`, if the run resumes from one."""
-        self._probe = self._batch.probe
-        self._test = None if self._obstacle else self._problem.test_samples()
+        """Start after the schedule. `saved` is the `state` of a resumed run's checkpoint."""
+        self._probe, problem, self._test = self._batch.probe, self._problem, None
+        if "test" in problem.splits and not (self._obstacle or problem.has_own_datamodule):
+            self._test = samples_of(problem.loader("test"), problem.seed)
         self._recent = saved.get("recent_objectives", [])
         before = saved.get("witness_loss")
         if before is None or saved["precision"] != self._precision:
             return
         now = self._witness_loss()
-        if now is not None and not math.isclose(
-            now, before, rel_tol=_WITNESS_TOLERANCE, abs_tol=1e-5
-        ):
+        # The tolerance allows for another device's rounding.
+        if now is not None and not math.isclose(now, before, rel_tol=0.01, abs_tol=1e-5):
             raise InputError(
                 "The model has changed since the run's checkpoint: with the same weights and "
                 f"samples its loss was {before:.6g}, and is {now:.6g}. Put the old model back, or "
@@ -103,15 +99,14 @@ class Evaluator:
         }
 
     def after(self, step: Step, probes_before: int, global_step: int) -> Evaluation:
-        """What is due after `step`. `probes_before` is the count at the end of the one before."""
+        """Return what is due after `step`. `probes_before` is the previous update's count."""
         if self._obstacle:
             return Evaluation()
         every, before = self._settings.every, step.samples - step.batch_size
-        is_regular = every == "auto" and passes_mark(before, step.samples, _LOG_SPACING)
+        is_regular = every == "auto" and passes_mark(before, step.samples, LOG_SPACING)
         if is_regular and self._subset is None:
             found = self._evaluate(is_whole=True)
-            assert found.objective is not None
-            self._recent = [*self._recent, found.objective][-_RECENT_CHECKS:]
+            self._recent = [*self._recent, found.objective or 0.0][-_RECENT_CHECKS:]
             return found
         if (
             (every != "auto" and every and global_step % every < step.recipe_steps)
@@ -126,13 +121,13 @@ class Evaluator:
         return self._evaluate(self._target is None and passes_mark(*epochs, _LOG_WHOLE_SPACING))
 
     def last(self, samples: int) -> Evaluation:
-        """For the end of a run of so many samples."""
+        """Return the evaluation that ends a run of `samples` samples."""
         may_be_vast = self._subset and getattr(self._problem.source, "may_be_vast", False)
         is_vast = may_be_vast and self._size > max(_VAST_SIZE, _VAST_RATIO * samples)
         return Evaluation() if self._obstacle else self._evaluate(is_whole=not is_vast)
 
     def _evaluate(self, is_whole: bool) -> Evaluation:
-        """Unless `is_whole`, the whole set is read only if the subset is near the target."""
+        """Read the whole set if `is_whole`, or if the subset's loss is near the target."""
         under = math.inf if is_whole else -math.inf if self._target is None else self._target
         measured, layout = self._measured, self._probe.layout
         with self._paused(), self._traceless():
@@ -142,7 +137,7 @@ class Evaluator:
             return Evaluation(*found, accuracy(measured, self._test, layout))
 
     def _is_near_target(self) -> bool:
-        """Whether the target is no further under the recent checks than they are apart."""
+        """Return True if the target is no further under the recent checks than they are apart."""
         if self._target is None or not self._recent:
             return False
         return min(self._recent) - self._target <= max(self._recent) - min(self._recent)
@@ -151,7 +146,7 @@ class Evaluator:
         return bisect_right(self._budgets, before) < bisect_right(self._budgets, after)
 
     def _witness_loss(self) -> float | None:
-        """The loss on a few samples, which tells whether the model's code is still the same."""
+        """Return the loss on eight samples, which shows whether the model's code has changed."""
         if self._obstacle:
             return None
         measured, probe, losses = self._measured, self._probe, []
@@ -168,7 +163,7 @@ class Evaluator:
         return bytes_per_sample(self._measured, self._samples)
 
     def _traceless(self) -> AbstractContextManager[Any]:
-        """A user's `training_step` may count its calls, or gather its outputs in a list."""
+        """Return a context that undoes what a user's `training_step` counts or collects."""
         return rehearsal(self._measured) if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
@@ -190,12 +185,10 @@ class Evaluator:
 
 
 class AveragedWeights:
-    """For optimizers such as Schedule-Free, which train at one point and are judged at another.
+    """For optimizers such as Schedule-Free, which train at one point and evaluate at another.
 
-    Going there and back would round the weights, so those of training are put back from a copy.
-
-    Attributes:
-        training_weights: that copy, while the module holds the averaged ones.
+    Switching there and back would round the weights, so `training_weights` holds a copy of them
+    while the module holds the averaged ones.
     """
 
     def __init__(self, optimizers: list[torch.optim.Optimizer]) -> None:
@@ -236,7 +229,7 @@ class AveragedWeights:
 
 
 def passes_mark(before: float, after: float, log_spacing: float) -> bool:
-    """Whether a power of the spacing, from 1 up, lies above `before` and at or under `after`."""
+    """Return True if a power of the spacing, from 1 up, lies in the interval (before, after]."""
     if before < 1:
         return after >= 1
     return int(math.log(before) / log_spacing) < int(math.log(after) / log_spacing)

@@ -1,4 +1,4 @@
-"""One run to be made, as the processes that make it are told of it."""
+"""Describes one run to the processes that carry it out."""
 
 import json
 import os
@@ -12,11 +12,12 @@ from tsa.config.schema import Config
 
 @dataclass(frozen=True)
 class Job:
-    """
+    """One run's config and folder.
+
     Attributes:
-        name: for W&B. In a sweep it is the settings that differ between the jobs.
-        sweep: the name of its sweep, if it is in one.
-        gpu: the index of its one GPU, if there was a choice.
+        name: For W&B. In a sweep it lists the settings that differ between the jobs.
+        sweep: The name of its sweep, if it is in one.
+        gpu: The index of its one GPU, if there was a choice.
     """
 
     config: Config
@@ -34,27 +35,27 @@ class Job:
         return cls(Config(**values), Path(folder), name, sweep)
 
     def values(self) -> dict[str, Any]:
-        """The config as it is stored and logged."""
-        values = self.config.model_dump()
+        """Return the config as it is stored and logged, with no text from the environment."""
+        values = self.config.model_dump() | {"resume": None}
         if self.config.logger.name == "none":
             values["logger"] = {"name": "none"}
         return values
 
 
 def launched_rank() -> int | None:
-    """This process's rank, if torchrun, srun or `processes` started it as one of several."""
+    """Return this process's rank if it was started as one of several, and else None."""
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_WORLD_SIZE" in os.environ:
         return int(os.environ["RANK"])
     return None
 
 
 def shown(path: Path) -> Path:
-    """`path` as short as the working folder allows."""
+    """Return `path` relative to the working folder, if it is inside it."""
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
 def pasteable(path: Path) -> str:
-    """`path` as one word of a command that the user can paste into a shell."""
+    """Return `path` as one word that can be pasted into a shell."""
     text = str(shown(path))
     # These would be read as an option, a home folder, or a value of `resume`.
     is_ambiguous = text.startswith(("-", "~")) or text in ("auto", "null")

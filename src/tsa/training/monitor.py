@@ -1,4 +1,4 @@
-"""The callback that follows TSABatchCallback under tsa-train: evaluate, record, save, stop."""
+"""The callback that evaluates, records, saves and stops a run after each update."""
 
 import math
 import time
@@ -22,11 +22,13 @@ from tsa.seeds import kept_random_state
 from tsa.training.checkpoints import RUN_STATE, plain_items
 from tsa.training.evaluation import AveragedWeights, Evaluation, Evaluator
 from tsa.training.job import Job
-from tsa.training.metrics import RowLogger
 from tsa.training.problem import Problem
 from tsa.training.recorder import Recorder
+from tsa.training.row_logger import RowLogger
 from tsa.training.stopping import STOP_SIGNALS, Counters, StopRequest
 from tsa.training.trainer import after_all_hooks, is_a
+
+_COUNTER_COLUMNS = ("batch_size", "samples", "probe_samples", "recipe_steps")
 
 
 class CutShort(Exception):
@@ -34,28 +36,28 @@ class CutShort(Exception):
 
 
 class RunMonitor(Callback):
-    """
+    """Follows the TSABatchCallback `batch`, which must come before it.
+
     Attributes:
-        stopped_by: the key or the callback that ended the run.
-        recorder: only in the first process.
-        on_begin: each is given the Trainer once the schedule has started.
+        stopped_by: The key or the callback that ended the run.
+        recorder: Only on rank 0.
+        on_begin, on_update: Listeners, called once the schedule has started and after each update.
     """
 
     def __init__(
         self, job: Job, problem: Problem, batch: TSABatchCallback, keeps_recipe: bool
     ) -> None:
-        self.job = job
-        self.problem = problem
-        self.batch = batch
+        self.job, self.problem, self.batch = job, problem, batch
         self.stop = stop_rule(job.config)
         self.counters = Counters(recipe_steps=0 if keeps_recipe else None)
-        self.found = Evaluation()
+        self.evaluation = Evaluation()
         self.status: str | None = None
         self.stopped_by: str | None = None
         self.recorder: Recorder | None = None
         self.logger = RowLogger(job.folder)
         self.has_begun = False
         self.on_begin: list[Callable[[Trainer], None]] = []
+        self.on_update: list[Callable[[Trainer], None]] = []
         self._saved: dict[str, Any] = {}
         self._last: Step | None = None
         self._is_paused = self._saves_after_epoch = False
@@ -66,7 +68,7 @@ class RunMonitor(Callback):
 
     @property
     def is_finished(self) -> bool:
-        """Whether it has ended by a stop rule."""
+        """Return True if a stop rule has ended the run."""
         return self.status in ("reached", "budget")
 
     def on_load_checkpoint(
@@ -74,7 +76,7 @@ class RunMonitor(Callback):
     ) -> None:
         self._saved = saved = checkpoint[RUN_STATE]
         self.counters = Counters(**{"epochs": checkpoint["epoch"], **saved["standing"]})
-        self.found = Evaluation(*saved["evaluation"])
+        self.evaluation = Evaluation(*saved["evaluation"])
         self.logger.latest = saved.get("logged", {})
         if saved.get("stop") == self.stop.model_dump():
             self.stopped_by = saved["stopped_by"]
@@ -88,9 +90,9 @@ class RunMonitor(Callback):
         checkpoint[RUN_STATE] = {
             "format": layout.FORMAT,
             "standing": asdict(self.counters),
-            "evaluation": list(self.found),
+            "evaluation": list(self.evaluation),
             "data_fingerprint": self.problem.source.fingerprint(),
-            # For prediction where the training data is not.
+            # These allow prediction without the training data.
             **plain_items({"data_facts": self.problem.data_facts, "preprocessing": table}),
             **self._evaluator.state(),
             "logged": self.logger.latest,
@@ -120,15 +122,14 @@ class RunMonitor(Callback):
         is_update = step is not None and step is not self._last
         # Without a recipe, the callback has made the last pass's values cover the whole update.
         if is_update or self.counters.recipe_steps is not None:
-            self.logger.take_step(trainer)
+            self.logger.read_step(trainer)
         if step is None or not is_update:
             return
-        self._take(trainer, step, is_skipped=not outputs or skips_backward(trainer))
+        self._record(trainer, step, is_skipped=not outputs or skips_backward(trainer))
         # StochasticWeightAveraging adds an epoch, for BatchNorm's statistics.
-        if (trainer.max_epochs or -1) <= (
-            self.stop.epochs or 0
-        ) or self.counters.epochs != self.stop.epochs:
-            self._judge()
+        has_extra_epoch = (trainer.max_epochs or -1) > (self.stop.epochs or 0)
+        if not (has_extra_epoch and self.counters.epochs == self.stop.epochs):
+            self._check_stop()
         is_signalled, is_due = self._agree_on_saving(step)
         if is_signalled and self.status is None:
             self.status = "interrupted"
@@ -137,14 +138,9 @@ class RunMonitor(Callback):
         if self.status is None:
             return
         # A user's module may do things at an epoch's end that resuming could not make up for.
-        self._saves_after_epoch = (
-            self.problem.has_own_module
-            and trainer.is_last_batch
-            and "val_check_interval" not in self.job.config.trainer
-        )
-        if self.status == "diverged" or (
-            self.status == "interrupted" and not self._saves_after_epoch
-        ):
+        ends_epoch = trainer.is_last_batch and "val_check_interval" not in self.job.config.trainer
+        self._saves_after_epoch = ends_epoch and self.problem.has_own_module
+        if not (self.is_finished or (self.status == "interrupted" and self._saves_after_epoch)):
             raise CutShort
         self._end(trainer)
 
@@ -153,21 +149,21 @@ class RunMonitor(Callback):
             return
         if self.status is None:
             if (step := self.batch.last_update) is not None and step is not self._last:
-                self._take(trainer, step, is_skipped=False)
-            self.close_at_present_weights(trainer, _lightnings_reason(trainer))
+                self._record(trainer, step, is_skipped=False)
+            self.close_at_current_weights(trainer, _lightning_stop_reason(trainer))
         elif self._saves_after_epoch:
             self._save(trainer)
         self._weights.average()
 
-    def close_at_present_weights(self, trainer: Trainer, reason: str | None) -> None:
-        """They may have changed since the last update, as under weight averaging."""
-        self.found = Evaluation()
-        self._judge(reason)
+    def close_at_current_weights(self, trainer: Trainer, reason: str | None) -> None:
+        """Evaluate and save anew, since weight averaging may follow the last update."""
+        self.evaluation = Evaluation()
+        self._check_stop(reason)
         self._save(trainer)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """For evaluating and saving: the timer stops, and the weights are those to be judged."""
+        """Stop the clock and put the weights for evaluation in place."""
         started, was_paused, self._is_paused = time.perf_counter(), self._is_paused, True
         with self._weights.in_place():
             yield
@@ -175,25 +171,20 @@ class RunMonitor(Callback):
         self._timer_start += 0 if was_paused else time.perf_counter() - started
 
     def results(self) -> dict[str, Any]:
-        """The run's summary, but for the held-out scores, the config and the versions."""
-        config, counters = self.job.config, self.counters
+        """Return the run's summary, without the held-out scores, the config and the versions."""
+        config, counts = self.job.config, asdict(self.counters)
+        del counts["loss"], counts["validations_since_best"]
         optimum = getattr(self.problem.module, "optimum", None)
         return {
             "status": self.status or "interrupted",
-            "steps": counters.steps,
-            "samples": counters.samples,
-            "probe_samples": counters.probe_samples,
-            "objective": None if self.status == "diverged" else self.found.objective,
+            **counts,
+            "objective": None if self.status == "diverged" else self.evaluation.objective,
             "constants": asdict(self.batch.constants),
             "seed": config.seed,
-            "accuracy": self.found.accuracy,
-            "batch_size": counters.batch_size,
+            "accuracy": self.evaluation.accuracy,
             "micro_batch": self._probe.layout.micro_batch,
-            "seconds": counters.seconds,
             "optimum": optimum if isinstance(optimum, float) else config.eval.optimum,
             "data_fingerprint": self.problem.source.fingerprint(),
-            "recipe_steps": counters.recipe_steps,
-            "epochs": counters.epochs,
             "stopped_by": self.stopped_by,
             # A run that is cut short has none.
             "accumulation": asdict(self.batch.summary) if self.batch.summary.steps else None,
@@ -216,7 +207,7 @@ class RunMonitor(Callback):
         self._weights.train(saved.pop("training_weights", None))
         vars(trainer)["save_checkpoint"] = self.paused()(trainer.save_checkpoint)
         columns = list(self.batch.schedule.metrics())
-        self.logger.follow(trainer, skipped=columns)
+        self.logger.attach(trainer, skipped=columns)
         if trainer.is_global_zero:
             if self.batch.constants.known() and self.job.sweep is None:
                 print(f"Constants: {self.batch.constants}", flush=True)
@@ -229,10 +220,10 @@ class RunMonitor(Callback):
         self.has_begun = True
         for listener in self.on_begin:
             listener(trainer)
-        if saved and self._judge(self.stopped_by):
+        if saved and self._check_stop(self.stopped_by):
             self._end(trainer)
 
-    def _take(self, trainer: Trainer, step: Step, is_skipped: bool) -> None:
+    def _record(self, trainer: Trainer, step: Step, is_skipped: bool) -> None:
         """Evaluate and record an update."""
         self._last, counters = step, self.counters
         counters.seconds = time.perf_counter() - self._timer_start
@@ -243,23 +234,30 @@ class RunMonitor(Callback):
         counters.epochs = trainer.current_epoch + trainer.is_last_batch
         if counters.recipe_steps is not None:
             counters.recipe_steps = trainer.global_step
-        self.found = Evaluation()
+        self.evaluation = Evaluation()
         if math.isfinite(counters.loss or 0):
-            self.found = self._evaluator.after(step, probes_before, counters.global_step)
+            self.evaluation = self._evaluator.after(step, probes_before, counters.global_step)
         if self.recorder:
-            self.recorder.record(step, counters, self.found, self.batch.schedule.metrics())
+            reported = self.batch.schedule.metrics().items()
+            row = {name: float(x) for name, x in reported if x is not None and x == x}
+            row |= {name: getattr(counters, name) for name in _COUNTER_COLUMNS}
+            row |= self.evaluation._asdict() | {"step": step.number}
+            row.update(step_size=step.step_size, loss=step.loss, seconds=round(counters.seconds, 6))
+            self.recorder.record(row, counters.global_step)
         self.logger.start_row(trainer)
+        for listener in self.on_update:
+            listener(trainer)
 
-    def _judge(self, other_reason: str | None = None) -> bool:
-        """Decide whether the run ends here. If it does, its objective is wanted."""
+    def _check_stop(self, other_reason: str | None = None) -> bool:
+        """Return True if the run ends here, and in that case compute its last objective."""
         counters, target = self.counters, self.stop.loss
         reason = counters.spent_limit(self.stop) or other_reason
-        if reason and self.found.objective is None and math.isfinite(counters.loss or 0):
-            self.found = self._evaluator.last(counters.samples)
+        if reason and self.evaluation.objective is None and math.isfinite(counters.loss or 0):
+            self.evaluation = self._evaluator.last(counters.samples)
             if self.recorder:
-                known = {k: x for k, x in self.found._asdict().items() if x is not None}
+                known = {k: x for k, x in self.evaluation._asdict().items() if x is not None}
                 self.recorder.amend(known)
-        objective, estimate, _ = self.found
+        objective, estimate, _ = self.evaluation
         if not all(math.isfinite(x or 0) for x in (counters.loss, objective, estimate)):
             self.status, self.stopped_by = "diverged", None
         elif target is not None and objective is not None and objective <= target:
@@ -269,7 +267,7 @@ class RunMonitor(Callback):
         return self.status is not None
 
     def _agree_on_saving(self, step: Step) -> tuple[bool, bool]:
-        """Whether any process has had a signal, and whether any finds a checkpoint due."""
+        """Return whether any rank has had a signal, and whether any finds a checkpoint due."""
         every, ranks = self.job.config.checkpoint, self._probe.measured.ranks
         is_due = time.perf_counter() - self._saved_at >= (every.seconds or math.inf) or bool(
             every.steps and self.counters.global_step % every.steps < step.recipe_steps
@@ -291,13 +289,13 @@ class RunMonitor(Callback):
     def _save(self, trainer: Trainer) -> None:
         if self.recorder:
             with self.paused():
-                self.recorder.before_checkpoint()
+                self.recorder.flush()
         trainer.save_checkpoint(self.job.folder / layout.CHECKPOINT, weights_only=False)
         self._saved_at = time.perf_counter()
 
 
-def _lightnings_reason(trainer: Trainer) -> str:
-    """What has ended a run that none of `stop`'s rules ended."""
+def _lightning_stop_reason(trainer: Trainer) -> str:
+    """Return what ended a run that no rule of `stop` ended."""
     for callback in callbacks_of(trainer):
         if is_a(callback, "Timer") and (callback.time_remaining() or 0) < 0:
             return "trainer.max_time"

@@ -1,9 +1,9 @@
-"""A user's LightningDataModule, with what a run asks of every data source."""
+"""Gives a user's LightningDataModule the interface of a packaged data source."""
 
 import hashlib
 from collections.abc import Iterable, Sized
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -23,10 +23,7 @@ _CHUNK = 64
 
 
 class OwnDataModule:
-    """Looks into a DataModule that has been set up, and leaves it as it is.
-
-    Shapes and classes are looked for only if a model asks for them.
-    """
+    """Inspects a DataModule that is set up. Shapes and classes are found only on request."""
 
     may_be_vast = True
 
@@ -36,32 +33,31 @@ class OwnDataModule:
         if not defines(datamodule, "train_dataloader"):
             raise InputError(f"{self.title} has no train_dataloader. Give it one.")
         self._loader = datamodule.train_dataloader()
-        self._val = datamodule.val_dataloader() if defines(datamodule, "val_dataloader") else None
-        self.has_validation = not (self._val is None or self._val == [])
-        self.has_test = defines(datamodule, "test_dataloader")
-        self._fingerprint: str | None = None
+        has_val = defines(datamodule, "val_dataloader") and datamodule.val_dataloader() not in (
+            None,
+            [],
+        )
+        self.splits = ["val"] * has_val + ["test"] * defines(datamodule, "test_dataloader")
+        self.fingerprint = cache(self._fingerprint)
 
     def describe(self) -> list[str]:
-        parts = [f"{_extent(self._loader)} to train on"]
-        parts.append(f"{_extent(self._val)} to validate on" if self.has_validation else "")
-        parts.append(self._test_extent() if self.has_test else "")
-        lacks = ", ".join(
-            f"no {name} split"
-            for name, part in zip(("validation", "test"), parts[1:], strict=True)
-            if not part
-        )
-        if classes := vars(self).get("num_classes"):
-            parts.append(f"{classes} classes")
-        return [f"Data: {self.title} gives {', '.join(filter(None, [*parts, lacks]))}."]
+        size = set_size(self._loader)
+        parts = [f"{size:,} samples to train on" if size else "a training set of unknown size"]
+        parts += [f"{classes} classes"] if (classes := vars(self).get("num_classes")) else []
+        for split, name, verb in (("val", "validation", "validate"), ("test", "test", "test")):
+            parts.append(f"{'a' if split in self.splits else 'no'} {name} split")
+            # Many make their test set only in setup("test"), which comes after training.
+            with suppress(Exception):
+                if size := set_size(getattr(self.datamodule, f"{split}_dataloader")()):
+                    parts[-1] = f"{size:,} samples to {verb} on"
+        return [f"Data: {self.title} gives {', '.join(parts)}."]
 
-    def fingerprint(self) -> str:
-        """A digest of the training set's size and, if they can be read twice alike, of samples."""
-        if self._fingerprint is None:
-            digest = hashlib.sha256(repr(set_size(self._loader)).encode())
-            if self.samples is not None and self._digest(_CHUNK) == self._digest(_CHUNK):
-                digest.update(self._digest(_SPOT_CHECKS))
-            self._fingerprint = digest.hexdigest()[:16]
-        return self._fingerprint
+    def _fingerprint(self) -> str:
+        """Return a digest of the training set's size, and of samples if they read twice alike."""
+        digest = hashlib.sha256(repr(set_size(self._loader)).encode())
+        if self.samples is not None and self._digest(_CHUNK) == self._digest(_CHUNK):
+            digest.update(self._digest(_SPOT_CHECKS))
+        return digest.hexdigest()[:16]
 
     @cached_property
     def input_shape(self) -> tuple[int, ...] | None:
@@ -77,7 +73,7 @@ class OwnDataModule:
 
     @cached_property
     def num_classes(self) -> int | None:
-        """The DataModule's own `num_classes`, or else one more than the highest label."""
+        """Return the DataModule's `num_classes`, or else one more than the highest label."""
         if isinstance(stated := getattr(self.datamodule, "num_classes", None), int):
             return stated
         if self._pair is None or self._pair[1].is_floating_point():
@@ -87,7 +83,7 @@ class OwnDataModule:
 
     @cached_property
     def samples(self) -> Samples | None:
-        """None for a stream, which reading may use up, and for a loader with batches of its own."""
+        """Return None for a stream, which reading may use up, and for custom batches."""
         with suppress(InputError):
             if not isinstance(plain_loader(self._loader).dataset, torch.utils.data.IterableDataset):
                 return samples_of(self._loader, 0)
@@ -113,19 +109,12 @@ class OwnDataModule:
             for batch in self._batches(count):
                 for leaf in tree_leaves(dict(batch) if hasattr(batch, "keys") else batch):
                     if isinstance(leaf, torch.Tensor) and leaf.layout == torch.strided:
-                        # Shortened, as another machine may round a transform differently.
+                        # Rounded, since another machine may round a transform differently.
                         short = leaf.bfloat16().float() if leaf.is_floating_point() else leaf
                         digest.update(short.detach().cpu().numpy().tobytes())
                     elif isinstance(leaf, str | int | float):
                         digest.update(repr(leaf).encode())
         return digest.digest()
-
-    def _test_extent(self) -> str:
-        # Many make their test set only in setup("test"), which comes after training.
-        with suppress(Exception):
-            if set_size(loader := self.datamodule.test_dataloader()):
-                return f"{_extent(loader)} to test on"
-        return "a test split"
 
 
 def set_size(loader: Any) -> int | None:
@@ -133,10 +122,3 @@ def set_size(loader: Any) -> int | None:
         if isinstance(loader, DataLoader) and isinstance(loader.dataset, Sized):
             return len(loader.dataset)
     return None
-
-
-def _extent(loader: Any) -> str:
-    if isinstance(loader, list | tuple | dict):
-        return f"{len(loader)} loaders"
-    size = set_size(loader)
-    return "samples of unknown number" if size is None else f"{size:,} samples"

@@ -12,14 +12,13 @@ from typing import Any
 import torch
 from filelock import FileLock
 from torch import nn
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, Dataset
 
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
-from tsa.resizing.adopt import samples_of
-from tsa.resizing.samples import Samples
 from tsa.seeds import seed_globals
 from tsa.training.job import launched_rank
 from tsa.training.own_datamodule import OwnDataModule
@@ -27,18 +26,19 @@ from tsa.training.stopping import leave_process_group
 from tsa.training.trainer import is_a, package_of, placement
 
 _OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")
-_OF_THE_MODULE = "tsa.training.own_datamodule.OwnDataModule"
+_MODULE_AS_DATA = "tsa.training.own_datamodule.OwnDataModule"
 _OWN_DATASET = "tsa.data.own_dataset.OwnDataset"
 _OWN_NETWORK = "tsa.models.own_network.OwnNetwork"
 
 
 @dataclass(frozen=True)
 class Problem:
-    """
+    """The data and the model of a run.
+
     Attributes:
-        source: a `tsa.data.source.Source`, or an `OwnDataModule`.
-        module: a LightningModule of either package.
-        data_facts: what the model's constructor was told of the data.
+        source: A `tsa.data.source.Source`, or an `OwnDataModule`.
+        module: A LightningModule of either package.
+        data_facts: What the model's constructor was told about the data.
     """
 
     source: Any
@@ -52,7 +52,6 @@ class Problem:
 
     @property
     def has_own_module(self) -> bool:
-        """Whether the steps and hooks are a user's."""
         return not type(self.module).__module__.startswith("tsa.")
 
     @property
@@ -60,32 +59,28 @@ class Problem:
         return self.source.datamodule if self.has_own_datamodule else self.source
 
     @property
-    def has_validation(self) -> bool:
+    def splits(self) -> list[str]:
+        """Return those of "val" and "test" that the data has."""
         if self.has_own_datamodule:
-            return bool(self.source.has_validation)
-        return getattr(self.source, "val_set", None) is not None
+            return list(self.source.splits)
+        return [s for s in ("val", "test") if getattr(self.source, f"{s}_set", None) is not None]
 
-    @property
-    def has_test(self) -> bool:
-        return self.source.has_test if self.has_own_datamodule else self.source.test_set is not None
-
-    def train_loader(self) -> DataLoader:
-        return guarded(self.datamodule.train_dataloader())
-
-    def test_samples(self) -> Samples | None:
-        """Only a Source's can be read while training."""
-        if self.has_own_datamodule or not self.has_test:
-            return None
-        return samples_of(guarded(self.source.test_dataloader()), self.seed)
+    def loader(self, split: str) -> Any:
+        loader = getattr(self.datamodule, f"{split}_dataloader")()
+        for each in tree_leaves(loader):
+            if isinstance(each, DataLoader):
+                each.worker_init_fn = each.worker_init_fn or leave_process_group
+        return loader
 
 
-def build_problem(config: Config) -> Problem:
-    source = build_source(config)
-    is_one = config.data["_target_"] == _OF_THE_MODULE
+def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Problem:
+    """Build the data and the model. `stored` is the run's state, if there is a checkpoint."""
+    source = build_source(config, stored)
+    is_module = config.data["_target_"] == _MODULE_AS_DATA
     # As seed_everything would, so that users can build the same first weights themselves.
     seed_globals(config.seed % 2**32)
-    module, facts = (source.datamodule, {}) if is_one else build_module(config, source)
-    if not is_one and defines(module, "train_dataloader"):
+    module, facts = (source.datamodule, {}) if is_module else build_module(config, source)
+    if not is_module and defines(module, "train_dataloader"):
         warnings.warn(
             f"The train_dataloader of {type(module).__name__} is not used, as the key data names "
             "the data. To train on it, give data=module.",
@@ -100,15 +95,15 @@ def build_problem(config: Config) -> Problem:
     return Problem(source, module, config.seed, facts)
 
 
-def build_source(config: Config) -> Any:
-    """The data, read and ready."""
-    if config.data["_target_"] == _OF_THE_MODULE:
+def build_source(config: Config, stored: dict[str, Any] | None = None) -> Any:
+    """Read the data. With a checkpoint's `stored` state, a file is read as that run read it."""
+    if config.data["_target_"] == _MODULE_AS_DATA:
         seed_globals(config.seed % 2**32)
         is_packaged = config.model["_target_"].startswith("tsa.")
         if is_packaged or not is_a(module := build("model", config.model), "LightningModule"):
             raise InputError("data=module needs model._target_ to name a LightningModule of yours.")
         return _set_up(module, config)
-    # Not the run's seed: a data set that splits or makes itself at random is one problem for all.
+    # Not the run's seed, so that a data set which splits itself at random is the same in all runs.
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}
     node, wrapper = _split("data", config.data, _OWN_DATASET, ("classes", "workers", "val", "task"))
@@ -129,19 +124,14 @@ def build_source(config: Config) -> Any:
         )
     if config.device.accelerator == "cpu":
         source.pin_memory = False
+    source.stored_run = stored
     source.prepare_data()
     source.setup("fit")
     return source
 
 
-def guarded(loader: Any) -> Any:
-    if isinstance(loader, DataLoader):
-        loader.worker_init_fn = loader.worker_init_fn or leave_process_group
-    return loader
-
-
 def _set_up(datamodule: Any, config: Config) -> OwnDataModule:
-    """The run's Trainer needs the model, which may need the data, so `setup` gets another."""
+    """Set it up under a temporary Trainer. The run's needs the model, which needs the data."""
     package = package_of(datamodule)
     datamodule.trainer = package.Trainer(
         logger=False, enable_checkpointing=False, **placement(package, config.device)
@@ -156,7 +146,7 @@ def _set_up(datamodule: Any, config: Config) -> OwnDataModule:
 
 
 def build_module(config: Config, source: Any) -> tuple[Any, dict[str, Any]]:
-    """The module, and what it was told of the data."""
+    """Return the module, and what it was told about the data."""
     node, wrapper = _split("model", config.model, _OWN_NETWORK, ("l2",))
     facts = _offered_to(node, source)
     built = build("model", node, facts)
@@ -173,11 +163,11 @@ def build_module(config: Config, source: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:
-    """What the node's target asks to be told of the data."""
+    """Return the facts about the data that the node's target takes as arguments."""
     names = named_parameters("model", node).intersection(getattr(source, "offered", _OFFERED))
     names = {name for name in names if node.get(name) is None}
     if names and isinstance(source, OwnDataModule) and source.input_shape is None:
-        if node["_target_"].startswith("tsa."):
+        if node["_target_"].startswith("tsa.") and node["_target_"] != _OWN_NETWORK:
             raise InputError(
                 f"The batches of {source.title} are not pairs of an input and a target tensor, "
                 "which this model needs. Name a LightningModule that reads them by model._target_."
@@ -189,7 +179,7 @@ def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:
 def _split(
     group: str, node: dict[str, Any], wrapper: str, keys: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The node, and a wrapper's node with those of `keys` that the target does not take."""
+    """Return the node, and a wrapper's node with the `keys` that the target does not take."""
     taken = named_parameters(group, node)
     moved = {key: node[key] for key in keys if key in node and key not in taken}
     return {k: v for k, v in node.items() if k not in moved}, {"_target_": wrapper, **moved}

@@ -1,91 +1,154 @@
-"""Makes one run in this process, alone or as one rank of several."""
+"""Runs one job in this process, alone or as one rank of several."""
 
+import hashlib
 import os
+import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, Literal
+from contextlib import ExitStack, suppress
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningDataModule, Trainer
 
 from tsa.config.checking import stop_rule
 from tsa.config.defaults import DEFAULT_BATCH_SIZE
+from tsa.config.schema import Config
 from tsa.config.targets import build_schedule
 from tsa.errors import InputError
-from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.callback import TSABatchCallback
 from tsa.integrations.lightning.internals import keep_lightning_from_signals
 from tsa.runs import layout
-from tsa.schedules import Constants, Schedule
-from tsa.training.checkpoints import (
-    RunCheckpointIO,
-    load_checkpoint,
-    take_asked_size,
-)
+from tsa.runs.redaction import redact_streams
+from tsa.schedules import Constants
+from tsa.training.checkpoints import RUN_STATE, RunCheckpointIO, apply_batch_size, load_checkpoint
 from tsa.training.data_digest import record_packaged_data
 from tsa.training.job import Job, launched_rank
 from tsa.training.learning_rates import LearningRates
-from tsa.training.metrics import regression_errors
 from tsa.training.monitor import CutShort, RunMonitor
 from tsa.training.problem import Problem, build_problem
 from tsa.training.run_datamodule import run_datamodule
-from tsa.training.stopping import RunLength, StopRequest, growing_length, recipe_length
+from tsa.training.stopping import StopRequest, growing_length, recipe_length
 from tsa.training.trainer import (
     build_trainer,
-    lightnings_refusals_explained,
-    own_callbacks,
-    own_loggers,
     package_of,
     quiet_frameworks,
+    user_callbacks,
+    user_loggers,
 )
 from tsa.training.validation import Validation
 
-_Parts = tuple[LightningDataModule, RunLength, RunMonitor, Callback]
-
 
 def run(job: Job) -> None:
-    """Train until the run's end or a signal, and leave its folder complete."""
+    """Train until a stop rule holds or a signal comes, and leave the run folder complete."""
+    redact_streams(sys.stdout, sys.stderr)
     path = job.folder / layout.CHECKPOINT
     checkpoint = load_checkpoint(path) if path.exists() else None
-    take_asked_size(checkpoint, job.config)
-    with quiet_frameworks(), _process_state_kept():
-        problem = build_problem(job.config)
+    with quiet_frameworks(), _restoring_process_state():
+        problem = build_problem(job.config, checkpoint and checkpoint[RUN_STATE])
         if job.sweep is not None and checkpoint is None and not launched_rank():
             record_packaged_data(job.folder, job.config, problem.source)
         if not launched_rank() and hasattr(problem.source, "describe"):
-            prefix = "" if job.sweep is None else f"{job.name}: "
-            lines = (f"{prefix}{line}\n" for line in problem.source.describe())
-            print("".join(lines), end="", flush=True)
-        schedule = build_schedule(job.config.schedule)
-        parts = _for_recipe if job.config.keep_recipe or schedule.keeps_recipe else _for_growth
-        data, length, monitor, rates = parts(job, problem, schedule)
-        validation = Validation(monitor)
-        trainer = _trainer(monitor, length, [rates, validation.held_out, validation])
+            _describe_data(job, "\n".join(problem.source.describe()))
+        trainer, data, validation = _set_up(job, problem)
         trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint, problem)  # type: ignore[assignment]
-        resumed = None if checkpoint is None else str(path)
+        if checkpoint is not None:
+            apply_batch_size(checkpoint, job.config)
         # It is as large as the model and the optimizer, which take it over.
         del checkpoint
         try:
-            with suppress(CutShort), lightnings_refusals_explained():
-                trainer.fit(problem.module, datamodule=data, ckpt_path=resumed)
+            with suppress(CutShort):
+                trainer.fit(problem.module, data, ckpt_path=path if path.exists() else None)
             StopRequest.waits_for_step = True
-            _finish(trainer, data, monitor, validation)
+            _finish(trainer, data, validation)
         except BaseException:
-            if monitor.recorder:
-                monitor.recorder.abandon()
+            if validation.monitor.recorder:
+                validation.monitor.recorder.abandon()
             raise
-        # A launcher kills the rest as soon as one process ends with a signal's status.
+        # A launcher kills the other ranks as soon as one ends with a signal's status.
         trainer.strategy.barrier()
 
 
-def _finish(
-    trainer: Trainer, data: LightningDataModule, monitor: RunMonitor, validation: Validation
-) -> None:
-    problem = monitor.problem
+def _describe_data(job: Job, text: str) -> None:
+    """Print the description, unless another job of the sweep has printed the same one."""
+    with suppress(FileExistsError):
+        if job.sweep is not None:
+            digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+            job.folder.with_name(f".described-{digest}").touch(exist_ok=False)
+        print(f"{text}\n" if text else "", end="", flush=True)
+
+
+def _set_up(job: Job, problem: Problem) -> tuple[Trainer, LightningDataModule, Validation]:
+    config, stop, peak = job.config, stop_rule(job.config), None
+    schedule = build_schedule(config.schedule)
+    options: dict[str, Any] = {"keep_recipe": config.keep_recipe or schedule.keeps_recipe}
+    if options["keep_recipe"]:
+        size, accumulated, ranks = _recipe_batch(config, problem)
+        data = run_datamodule(problem, size)
+        length = recipe_length(stop, data.train_dataloader(), accumulated, ranks)
+        peak, schedule.step_size = schedule.step_size, None
+        # The packaged models' plain SGD has no learning rate of its own.
+        if peak is None and problem.module.configure_optimizers.__module__.startswith("tsa.models"):
+            peak, schedule.needs = "1/L", tuple(sorted({"L", *schedule.needs}))  # type: ignore[assignment, misc]
+    else:
+        if config.batch_size and schedule.n0 not in (None, config.batch_size):
+            cause = f"the schedule keeps no recipe, and starts at {schedule.n0}"
+            warnings.warn(f"batch_size has no effect: {cause}.", stacklevel=1)
+        data = run_datamodule(problem, config.batch_size)
+        loader = data.train_dataloader()
+        follows_loader = bool(config.batch_size or problem.has_own_datamodule)
+        size = getattr(loader, "batch_size", None) if follows_loader else None
+        length = growing_length(stop, loader, schedule.n0 or size or schedule.default_n0)
+        keeps_rate = "_target_" in config.optimizer and schedule.step_size is None
+        options["set_step_size"] = False if keeps_rate else "auto"
+        options["start_at_loader_size"] = follows_loader
+    constants = Constants(**config.constants.model_dump())
+    batch = TSABatchCallback(schedule, constants, config.micro_batch, seed=config.seed, **options)
+    monitor = RunMonitor(job, problem, batch, options["keep_recipe"])
+    rates, validation = (
+        LearningRates(config.lr_schedule, length, monitor, peak),
+        Validation(monitor),
+    )
+    package = package_of(problem.module)
+    callbacks, loggers = user_callbacks(package, config), user_loggers(package, config, job.folder)
+    # The packaged models log nothing while they train, and a logger would cost them time.
+    if problem.has_own_module or callbacks or "val" in problem.splits:
+        loggers.append(monitor.logger)
+    trainer = build_trainer(
+        package,
+        config,
+        length.estimated_steps,
+        default_root_dir=job.folder,
+        callbacks=[batch, monitor, rates, validation.scorer, validation, *callbacks],
+        logger=loggers or False,
+        max_steps=length.steps or -1,
+        max_epochs=length.epochs or -1,
+        **({} if job.gpu is None else {"devices": [job.gpu]}),
+    )
+    keep_lightning_from_signals(trainer)
+    return trainer, data, validation
+
+
+def _recipe_batch(config: Config, problem: Problem) -> tuple[int | None, int, int]:
+    """Return the loader's batch size (None keeps it), the micro-batches a step and the ranks."""
+    ranks = 1 if launched_rank() is None else int(os.environ["WORLD_SIZE"])
+    if ranks > 1:
+        # Lightning's DistributedSampler takes its seed from here.
+        os.environ["PL_GLOBAL_SEED"] = str(config.seed % 2**32)
+    accumulated = config.trainer.get("accumulate_grad_batches", 1)
+    size = config.batch_size or (None if problem.has_own_datamodule else DEFAULT_BATCH_SIZE)
+    if type(accumulated) is not int or accumulated < 1 or (size or 0) % (ranks * accumulated):
+        raise InputError(
+            f"batch_size, {size}, must be a multiple of the processes ({ranks}) times "
+            f"trainer.accumulate_grad_batches ({accumulated})."
+        )
+    return size and size // (ranks * accumulated), accumulated, ranks
+
+
+def _finish(trainer: Trainer, data: LightningDataModule, validation: Validation) -> None:
+    monitor, problem, scorer = validation.monitor, validation.problem, validation.scorer
     if not monitor.counters.steps:
         raise InputError("Lightning found no batch to train on. Check the train loader.")
-    if monitor.is_finished and problem.has_test:
+    if monitor.is_finished and "test" in problem.splits:
         try:
             trainer.test(problem.module, datamodule=data, verbose=False)
         except Exception as error:
@@ -93,109 +156,20 @@ def _finish(
             warnings.warn(f"The test failed with {type(error).__name__}: {error}", stacklevel=1)
     if monitor.recorder is None:
         return
-    metrics = {**monitor.logger.latest, **validation.held_out.logged}
-    metrics.pop("epoch", None)
-    results = {**monitor.results(), **validation.results(), "metrics": metrics}
-    splits = ["val"] * problem.has_validation + ["test"] * problem.has_test or ["train"]
-    for split in splits if monitor.is_finished else ():
-        errors = regression_errors(problem, split, trainer.strategy.root_device)
-        results |= {f"{split}_{name}": error for name, error in errors.items()}
+    logged = {k: x for k, x in (monitor.logger.latest | scorer.logged).items() if k != "epoch"}
+    results = {**monitor.results(), **validation.results(), "metrics": logged}
+    for split in (problem.splits or ["train"]) if monitor.is_finished else ():
+        results |= {f"{split}_{k}": x for k, x in scorer.regression_errors(trainer, split).items()}
     monitor.recorder.finish(results)
 
 
-def _trainer(monitor: RunMonitor, length: RunLength, callbacks: list[Callback]) -> Trainer:
-    job, problem = monitor.job, monitor.problem
-    config, package = job.config, package_of(problem.module)
-    given, loggers = own_callbacks(package, config), own_loggers(package, config, job.folder)
-    # The packaged models log nothing while they train, and a logger would cost them time.
-    if problem.has_own_module or given or problem.has_validation:
-        loggers.append(monitor.logger)
-    trainer = build_trainer(
-        package,
-        config,
-        job.folder,
-        length.estimated_steps,
-        callbacks=[monitor.batch, monitor, *callbacks, *given],
-        logger=loggers or False,
-        max_steps=length.steps or -1,
-        max_epochs=length.epochs or -1,
-        **({} if job.gpu is None else {"devices": [job.gpu]}),
-    )
-    keep_lightning_from_signals(trainer)
-    return trainer
-
-
-def _for_recipe(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
-    config = job.config
-    processes = 1 if launched_rank() is None else int(os.environ["WORLD_SIZE"])
-    if processes > 1:
-        # Lightning's DistributedSampler takes its seed from here.
-        os.environ["PL_GLOBAL_SEED"] = str(config.seed % 2**32)
-    accumulated = config.trainer.get("accumulate_grad_batches", 1)
-    size = config.batch_size or (None if problem.has_own_datamodule else DEFAULT_BATCH_SIZE)
-    if type(accumulated) is not int or accumulated < 1 or (size or 0) % (processes * accumulated):
-        raise InputError(
-            f"batch_size, {size}, must be a multiple of the processes ({processes}) times "
-            f"trainer.accumulate_grad_batches ({accumulated})."
-        )
-    data = run_datamodule(problem, size and size // (processes * accumulated))
-    length = recipe_length(stop_rule(config), data.train_dataloader(), accumulated, processes)
-    peak: float | Literal["1/L"] | None = schedule.step_size
-    schedule.step_size = None
-    if peak is None and _has_no_rate_of_its_own(problem):
-        peak, schedule.needs = "1/L", tuple(sorted({"L", *schedule.needs}))  # type: ignore[misc]
-    monitor = _monitor(job, problem, schedule, keep_recipe=True)
-    return data, length, monitor, LearningRates(config.lr_schedule, length, monitor, peak)
-
-
-def _for_growth(job: Job, problem: Problem, schedule: Schedule) -> _Parts:
-    config = job.config
-    if config.batch_size and schedule.n0 not in (None, config.batch_size):
-        warnings.warn(
-            f"batch_size has no effect: the schedule keeps no recipe, and starts at {schedule.n0}.",
-            stacklevel=1,
-        )
-    data = run_datamodule(problem, config.batch_size)
-    loader = data.train_dataloader()
-    follows_loader = bool(config.batch_size or problem.has_own_datamodule)
-    own_size = getattr(loader, "batch_size", None) if follows_loader else None
-    first_size = schedule.n0 or own_size or schedule.default_n0
-    length = growing_length(stop_rule(config), loader, first_size)
-    keeps_own_rate = "_target_" in config.optimizer and schedule.step_size is None
-    monitor = _monitor(
-        job,
-        problem,
-        schedule,
-        set_step_size=False if keeps_own_rate else "auto",
-        start_at_loader_size=follows_loader,
-    )
-    return data, length, monitor, LearningRates(config.lr_schedule, length, monitor)
-
-
-def _monitor(job: Job, problem: Problem, schedule: Schedule, **options: Any) -> RunMonitor:
-    config = job.config
-    constants = Constants(**config.constants.model_dump())
-    batch = TSABatchCallback(schedule, constants, config.micro_batch, seed=config.seed, **options)
-    return RunMonitor(job, problem, batch, options.get("keep_recipe", False))
-
-
-def _has_no_rate_of_its_own(problem: Problem) -> bool:
-    """The packaged models' plain SGD waits to be given one."""
-    method = problem.module.configure_optimizers
-    return method.__module__.startswith("tsa.models.") and type(method()).__name__ == "PlainSGD"
-
-
-@contextmanager
-def _process_state_kept() -> Iterator[None]:
-    """A sweep's next job may run in this process."""
-    threads, tunes = torch.get_num_threads(), torch.backends.cudnn.benchmark
-    is_deterministic = torch.are_deterministic_algorithms_enabled()
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.backends.cudnn.benchmark = tunes
-        if torch.are_deterministic_algorithms_enabled() != is_deterministic:
-            torch.use_deterministic_algorithms(is_deterministic)
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            torch.distributed.destroy_process_group()
+def _restoring_process_state() -> ExitStack:
+    """Return a context that resets torch's global settings for a sweep's next job."""
+    undo = ExitStack()
+    undo.callback(torch.set_num_threads, torch.get_num_threads())
+    undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+    undo.callback(torch.set_deterministic_debug_mode, torch.get_deterministic_debug_mode())
+    distributed = torch.distributed
+    if distributed.is_available():
+        undo.callback(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+    return undo

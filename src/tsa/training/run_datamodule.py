@@ -2,42 +2,32 @@
 
 from typing import Any
 
-import torch
 from pytorch_lightning import LightningDataModule
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import defines
-from tsa.resizing.adopt import plain_loader
-from tsa.seeds import seeded_generator
 from tsa.training.job import launched_rank
-from tsa.training.problem import Problem, guarded
+from tsa.training.problem import Problem
 from tsa.training.trainer import package_of
 
-_PASSED_ON = (
+_FORWARDED_HOOKS = (
     *("teardown", "on_exception", "state_dict", "load_state_dict"),
     *("transfer_batch_to_device", "on_before_batch_transfer", "on_after_batch_transfer"),
 )
 _LOADER_SETTINGS = (
     *("num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn", "generator"),
-    *("multiprocessing_context", "prefetch_factor", "persistent_workers"),
+    *("multiprocessing_context", "prefetch_factor", "persistent_workers", "drop_last"),
 )
-# The training samples that stand in for a validation set.
-_STAND_IN_SIZE = 2048
 
 
-def run_datamodule(problem: Problem, batch_size: int | None) -> LightningDataModule:
-    """It is of the module's package, whichever the data is of.
-
-    Args:
-        batch_size: of the train loader, in each process. None leaves it as it is.
-    """
-    package = package_of(problem.module)
+def run_datamodule(problem: Problem, batch_size: int | None = None) -> LightningDataModule:
+    """Return a DataModule of the module's Lightning package. `batch_size` is that of one rank."""
     data = problem.datamodule
 
-    class RunData(package.LightningDataModule):  # type: ignore[name-defined]
+    class RunData(package_of(problem.module).LightningDataModule):  # type: ignore[misc]
         def __getattr__(self, name: str) -> Any:
-            """A module may read `self.trainer.datamodule.vocabulary`."""
+            """Let a module read `self.trainer.datamodule.vocabulary`, for example."""
             return getattr(data, name)
 
         def setup(self, stage: str) -> None:
@@ -47,52 +37,40 @@ def run_datamodule(problem: Problem, batch_size: int | None) -> LightningDataMod
                     data.setup(stage)
 
         def train_dataloader(self) -> Any:
-            loader = problem.train_loader()
-            return loader if batch_size is None else _resized(loader, batch_size)
+            loader = problem.loader("train")
+            if batch_size in (None, getattr(loader, "batch_size", None)):
+                return loader
+            if type(loader) is not DataLoader or loader.batch_size is None:
+                raise InputError(
+                    "batch_size cannot be applied, as the train loader makes its own batches. "
+                    "Leave batch_size out, and set the size in the DataModule."
+                )
+            is_stream = isinstance(loader.dataset, IterableDataset)
+            return _rebuilt(loader, batch_size, None if is_stream else loader.sampler)
 
         def val_dataloader(self) -> Any:
-            if problem.has_validation:
-                return _held_out(problem, data.val_dataloader())
-            return _of_training_samples(problem.train_loader())
+            return _held_out(problem, "val")
 
         def test_dataloader(self) -> Any:
-            return _held_out(problem, data.test_dataloader())
+            return _held_out(problem, "test")
 
-    # Checkpoints file a DataModule's state under its class's name.
+    # Checkpoints file a DataModule's state under the name of its class.
     RunData.__qualname__ = type(data).__qualname__
-    for hook in _PASSED_ON:
+    for hook in _FORWARDED_HOOKS:
         if data is not problem.module and defines(data, hook):
             setattr(RunData, hook, staticmethod(getattr(data, hook)))
     return RunData()
 
 
-def _resized(loader: Any, batch_size: int) -> Any:
-    if getattr(loader, "batch_size", None) == batch_size:
-        return loader
-    if type(loader) is not DataLoader or loader.batch_size is None:
-        raise InputError(
-            "batch_size cannot be applied, as the train loader makes its batches in a way of its "
-            "own. Leave batch_size out, and set the size in the DataModule."
-        )
-    sampler = None if isinstance(loader.dataset, IterableDataset) else loader.sampler
-    return _rebuilt(loader, loader.dataset, batch_size, sampler=sampler, drop_last=loader.drop_last)
+def _held_out(problem: Problem, split: str) -> Any:
+    loader = problem.loader(split) if split in problem.splits else None
+    if loader is None or launched_rank() is None or problem.has_own_datamodule:
+        return [] if loader is None else loader
+    # Each rank reads the whole split. Lightning would repeat samples to make equal shares.
+    whole: Any = DistributedSampler(loader.dataset, num_replicas=1, rank=0, shuffle=False)
+    return _rebuilt(loader, loader.batch_size, whole)
 
 
-def _held_out(problem: Problem, loader: Any) -> Any:
-    if launched_rank() is not None and not problem.has_own_datamodule:
-        # Each process reads it all. Lightning would repeat samples to give them equal shares.
-        whole: Any = DistributedSampler(loader.dataset, num_replicas=1, rank=0, shuffle=False)
-        loader = _rebuilt(loader, loader.dataset, loader.batch_size, sampler=whole)
-    return [] if loader is None else guarded(loader)
-
-
-def _of_training_samples(loader: Any) -> Any:
-    order = torch.randperm(len(plain_loader(loader).dataset), generator=seeded_generator("val"))  # type: ignore[arg-type]
-    return _rebuilt(
-        loader, Subset(loader.dataset, order[:_STAND_IN_SIZE].tolist()), loader.batch_size
-    )
-
-
-def _rebuilt(loader: DataLoader, dataset: Any, batch_size: int, **changes: Any) -> DataLoader:
+def _rebuilt(loader: DataLoader, batch_size: int | None, sampler: Any) -> DataLoader:
     settings = {name: getattr(loader, name) for name in _LOADER_SETTINGS}
-    return DataLoader(dataset, batch_size, **settings, **changes)
+    return DataLoader(loader.dataset, batch_size, sampler=sampler, **settings)

@@ -1,4 +1,4 @@
-"""When a run ends: at its length, at a limit of `stop`, or on a signal. No torch."""
+"""Says when a run ends: at a limit of `stop`, or on a signal. This imports no torch."""
 
 import math
 import os
@@ -18,10 +18,10 @@ class Counters:
     """What the run has done, as of its last update.
 
     Attributes:
-        steps: updates.
-        loss: of the last batch; None if the module gave none.
-        recipe_steps: None where no recipe is kept.
-        epochs: finished ones.
+        steps: The number of updates.
+        loss: That of the last batch, or None if the module gave none.
+        recipe_steps: None if no recipe is kept.
+        epochs: The number of finished epochs.
     """
 
     steps: int = 0
@@ -36,11 +36,11 @@ class Counters:
 
     @property
     def global_step(self) -> int:
-        """The steps as `stop.steps` counts them."""
+        """Return the steps as `stop.steps` counts them."""
         return self.recipe_steps or self.steps
 
     def spent_limit(self, stop: Stop) -> str | None:
-        """The key of a limit that the run has come to."""
+        """Return the key of a limit that the run has reached, if any."""
         for key, used, limit in (
             ("stop.samples", self.samples, stop.samples),
             ("stop.epochs", self.epochs, stop.epochs),
@@ -54,12 +54,13 @@ class Counters:
 
 @dataclass(frozen=True)
 class RunLength:
-    """
+    """Where a run ends at the latest.
+
     Attributes:
-        steps: where the run ends at the latest: in recipe steps, or else in updates.
-        samples: the same in samples, where no recipe is kept.
-        estimated_steps: for schedulers. Where no recipe is kept it is what the run would take at
-            its first batch size. None leaves it to Lightning.
+        steps: In recipe steps, or else in updates.
+        samples: Only if no recipe is kept.
+        estimated_steps: For schedulers: the steps that the run would take at its first batch size.
+            None leaves the estimate to Lightning.
     """
 
     steps: int | None
@@ -68,22 +69,22 @@ class RunLength:
     estimated_steps: int | None = None
 
     def share(self, steps: int, samples: int) -> float:
-        """How much of the run is over, by whichever limit is nearest."""
+        """Return the fraction of the run that is over, by whichever limit is nearest."""
         return min(1.0, max(steps / (self.steps or math.inf), samples / (self.samples or math.inf)))
 
 
 def recipe_length(stop: Stop, loader: Any, accumulated: int, processes: int) -> RunLength:
-    """`stop.samples` becomes recipe steps, so that every schedule ends on the same sample."""
+    """Convert `stop.samples` to recipe steps, so that every schedule ends on the same sample."""
     size = getattr(getattr(loader, "batch_sampler", None), "batch_size", None)
     if stop.samples is None or not isinstance(size, int):
         return RunLength(stop.steps, stop.epochs)
     wanted = _ceil(stop.samples, processes)
     steps = _ceil(wanted, size * accumulated)
     if epoch_size := _epoch_size(loader):
-        own = _ceil(epoch_size, processes)
-        own -= own % size if loader.drop_last and own > size else 0
-        epochs, rest = divmod(wanted, own)
-        steps = epochs * _ceil(own, size * accumulated) + _ceil(rest, size * accumulated)
+        per_rank = _ceil(epoch_size, processes)
+        per_rank -= per_rank % size if loader.drop_last and per_rank > size else 0
+        epochs, rest = divmod(wanted, per_rank)
+        steps = epochs * _ceil(per_rank, size * accumulated) + _ceil(rest, size * accumulated)
     return RunLength(min(steps, stop.steps or steps), stop.epochs)
 
 
@@ -122,8 +123,8 @@ class StopRequest:
     It outlasts a job, so a sweep starts no further one.
 
     Attributes:
-        number: the signal, or 0.
-        waits_for_step: whether there is work to save, so that a signal is only recorded.
+        number: The signal, or 0.
+        waits_for_step: Whether there is work to save, so that a signal is only recorded.
     """
 
     number = 0
@@ -136,7 +137,7 @@ class StopRequest:
 
 
 def leave_process_group(worker_id: int) -> None:
-    """A DataLoader worker must outlive a signal to the whole job, so that the step can end."""
+    """Let a DataLoader worker outlive a signal to the whole job, so that the step can end."""
     os.setpgid(0, 0)
     # Slurm signals every process, whatever its group. Only the loader's own SIGTERM counts.
     if hasattr(signal, "sigwaitinfo"):

@@ -1,7 +1,7 @@
 """Makes Lightning's Trainer, its callbacks and its loggers from a config.
 
 Lightning is two packages, `lightning.pytorch` and `pytorch_lightning`, whose classes do not mix.
-A run uses the package of its module, and brings everything else over to it.
+A run uses the package of its module, and converts everything else to it.
 """
 
 import importlib
@@ -20,19 +20,17 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import Logger
 
-from tsa.config.checking import offer
+from tsa.config.checking import SET_ELSEWHERE, offer
 from tsa.config.schema import Config, Device, LightningLogger
 from tsa.config.targets import arguments, build
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import PACKAGES
+from tsa.runs.redaction import redacted_arguments
 from tsa.training.job import launched_rank
-
-# Given in the config, these have been checked and accounted for.
-_NOT_PASSED_ON = ("max_steps", "max_epochs", "devices", "num_nodes", "logger", "callbacks")
 
 
 def placement(package: ModuleType, device: Device) -> dict[str, Any]:
-    """The Trainer's arguments that say where it runs."""
+    """Return the Trainer's arguments that say where it runs."""
     environments = importlib.import_module(f"{package.__name__}.plugins.environments")
     accelerator = device.accelerator
     if accelerator == "auto":
@@ -52,13 +50,9 @@ def placement(package: ModuleType, device: Device) -> dict[str, Any]:
 
 
 def build_trainer(
-    package: ModuleType,
-    config: Config,
-    folder: Path,
-    estimated_steps: int | None = None,
-    **settings: Any,
+    package: ModuleType, config: Config, estimated_steps: int | None = None, **settings: Any
 ) -> Trainer:
-    """`trainer.*` in the config wins over `settings`, which are the Trainer's own arguments."""
+    """Return a Trainer with the arguments `settings`, over which the config's `trainer.*` wins."""
 
     class RunTrainer(package.Trainer):  # type: ignore[name-defined]
         @property
@@ -69,9 +63,7 @@ def build_trainer(
     chosen = {
         "precision": config.device.precision,
         "deterministic": config.device.deterministic or None,
-        "default_root_dir": str(folder),
         "num_sanity_val_steps": 0,
-        "enable_checkpointing": False,
         "enable_progress_bar": any(is_a(c, "ProgressBar") for c in settings["callbacks"]),
         "enable_model_summary": False,
         **placement(package, config.device),
@@ -97,11 +89,11 @@ def build_trainer(
 
 
 def has_given_estimate(trainer: Trainer) -> bool:
-    """Whether anything, such as a scheduler, has been sized by `estimated_stepping_batches`."""
+    """Return True if anything, such as a scheduler, has read `estimated_stepping_batches`."""
     return "has_given_estimate" in vars(trainer)
 
 
-def own_callbacks(package: ModuleType, config: Config) -> list[Callback]:
+def user_callbacks(package: ModuleType, config: Config) -> list[Callback]:
     callbacks = []
     for name, node in config.callbacks.items():
         if node is not None:
@@ -109,25 +101,29 @@ def own_callbacks(package: ModuleType, config: Config) -> list[Callback]:
             if not is_a(callback, "Callback"):
                 raise InputError(f"callbacks.{name}._target_ must give a Lightning Callback.")
             if not isinstance(callback, package.Callback):
-                own = type(callback)
-                callback.__class__ = type(own.__name__, (own, package.Callback), {})
+                cls = type(callback)
+                callback.__class__ = type(cls.__name__, (cls, package.Callback), {})
             callbacks.append(callback)
     return callbacks
 
 
-def own_loggers(package: ModuleType, config: Config, folder: Path) -> list[Logger]:
+def user_loggers(package: ModuleType, config: Config, folder: Path) -> list[Logger]:
     if not isinstance(config.logger, LightningLogger):
         return []
     node = _in_package(config.logger.model_dump(), package)
     logger = build("logger", node, {"save_dir": str(folder)})
     if not is_a(logger, "Logger"):
         raise InputError("logger._target_ must give a Lightning Logger.")
+    # Lightning also logs what `save_hyperparameters` has kept of a constructor's arguments.
+    log = logger.log_hyperparams
+    logger.log_hyperparams = lambda params, *rest: log(redacted_arguments(params), *rest)
     return [logger]
 
 
 def _given_settings(package: ModuleType, config: Config) -> dict[str, Any]:
     known = inspect.signature(package.Trainer).parameters
-    given = {k: v for k, v in arguments(config.trainer).items() if k not in _NOT_PASSED_ON}
+    applied = {"max_steps", "max_epochs", *SET_ELSEWHERE}
+    given = {key: value for key, value in arguments(config.trainer).items() if key not in applied}
     for key in given.keys() - known.keys():
         names = (f"trainer.{name}" for name in known)
         raise InputError(f"There is no key trainer.{key}. {offer(f'trainer.{key}', names)}")
@@ -149,7 +145,7 @@ def package_of(instance: object) -> ModuleType:
 
 
 def is_a(instance: object, class_name: str) -> bool:
-    """Whether it is an instance of either package's class of that name."""
+    """Return True for an instance of either package's class of that name."""
     return any(
         cls.__name__ == class_name and cls.__module__.startswith(PACKAGES)
         for cls in type(instance).__mro__
@@ -157,7 +153,7 @@ def is_a(instance: object, class_name: str) -> bool:
 
 
 def _in_package(node: Any, package: ModuleType) -> Any:
-    """A config node whose `_target_`s name Lightning's classes from `package`."""
+    """Return a config node in which each Lightning `_target_` is taken from `package`."""
     if isinstance(node, list):
         return [_in_package(item, package) for item in node]
     if not isinstance(node, dict):
@@ -170,7 +166,7 @@ def _in_package(node: Any, package: ModuleType) -> Any:
 
 
 def after_all_hooks(trainer: Trainer, hook: str, action: Callable[[], None]) -> None:
-    """Call `action` once, after the callbacks' and the module's `hook`: in the strategy's."""
+    """Call `action` once in the strategy's `hook`, which Lightning calls after all others."""
 
     def run() -> None:
         delattr(trainer.strategy, hook)
@@ -182,7 +178,7 @@ def after_all_hooks(trainer: Trainer, hook: str, action: Callable[[], None]) -> 
 
 @contextmanager
 def quiet_frameworks() -> Iterator[None]:
-    """Drop Lightning's tips, which are about a Trainer that the user did not make."""
+    """Hide Lightning's tips, and turn its refusals of the user's settings into InputErrors."""
     for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     # These speak only when asked to.
@@ -192,19 +188,13 @@ def quiet_frameworks() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"(pytorch_)?lightning")
         warnings.showwarning = _show_warning
-        yield
-
-
-@contextmanager
-def lightnings_refusals_explained() -> Iterator[None]:
-    """They are about the user's settings, so a traceback would add nothing."""
-    try:
-        yield
-    except Exception as error:
-        is_refusal = type(error).__name__ == "MisconfigurationException"
-        if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
-            raise InputError(f"Lightning refuses this run: {error}") from error
-        raise
+        try:
+            yield
+        except Exception as error:
+            is_refusal = type(error).__name__ == "MisconfigurationException"
+            if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
+                raise InputError(f"Lightning refuses this run: {error}") from error
+            raise
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

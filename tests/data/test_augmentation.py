@@ -4,8 +4,8 @@ from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from tsa.data.augmentation import augmented
 from tsa.data.digits import Digits
+from tsa.data.image_source import AugmentedImages
 from tsa.data.sets import Part, TensorSet
 
 IMAGE = torch.arange(1.0, 1 + 2 * 8 * 9).view(2, 8, 9)
@@ -14,14 +14,14 @@ COPIES = TensorSet(IMAGE.expand(300, -1, -1, -1), torch.arange(300))
 
 @pytest.mark.parametrize("images", [COPIES, Part(COPIES, torch.arange(300).numpy())])
 @pytest.mark.parametrize(
-    ("augment", "mirrors", "shifts", "flips"),
-    [(True, True, (0, 1, 2), 2), (True, False, (0, 1, 2), 1), ("flip", False, (1,), 2)],
+    ("changes", "shifts", "flips"),
+    [(["crop", "flip"], (0, 1, 2), 2), (["crop"], (0, 1, 2), 1), (["flip"], (1,), 2)],
 )
 def test_a_batch_holds_every_shift_and_mirror_image_and_nothing_else(
-    images, augment, mirrors, shifts, flips
+    images, changes, shifts, flips
 ):
     torch.manual_seed(0)
-    inputs, labels = next(iter(DataLoader(augmented(images, augment, mirrors), 300)))
+    inputs, labels = next(iter(DataLoader(AugmentedImages(images, changes), 300)))
     padded = functional.pad(IMAGE, [1] * 4)
     crops = [padded[:, top : top + 8, left : left + 9] for top in shifts for left in shifts]
     expected = torch.stack([*crops, *(crop.flip(2) for crop in crops if flips == 2)])

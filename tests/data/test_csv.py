@@ -1,6 +1,4 @@
-import gzip
 import io
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -55,13 +53,6 @@ def workbook():
     return stored.getvalue()
 
 
-def zipped(*names):
-    with zipfile.ZipFile(stored := io.BytesIO(), "w") as archive:
-        for name in names:
-            archive.writestr(name, CLEAN)
-    return stored.getvalue()
-
-
 FORMS = {
     "clean": CLEAN,
     "semicolons, decimal commas": TABLE.to_csv(index=False, sep=";", decimal=","),
@@ -75,7 +66,7 @@ FORMS = {
     "padded title": "Survey,,,\n,,,\n" + CLEAN + ",,,\n\n",
     "units": HEADER + "EUR,people,,\n" + "".join(ROWS),
     "one unit": HEADER + "$,-,,\n" + "".join(ROWS),
-    "footer": CLEAN + "Total,1,,yes\nSource: our survey\n",
+    "footer": CLEAN + f"Total,{TABLE.staff.sum()},,yes\nSource: our survey\n",
     "comments": "# made today\n" + HEADER + "".join(ROWS[:5]) + "# more\n" + "".join(ROWS[5:]),
     "joined files": HEADER + "".join(ROWS[:5]) + HEADER + "".join(ROWS[5:]),
     "capitals": HEADER.upper().replace(",", " , ") + "".join(ROWS),
@@ -94,8 +85,6 @@ FORMS = {
     "identifiers": spelled(str, CustomerID=range(7, 175, 7), name=[f"n{n}" for n in range(24)]),
     "an empty and a constant column": spelled(str, empty="", year=2024),
     "a row with no label": CLEAN + "1,2,Rome,NA\n",
-    "gzip": gzip.compress(CLEAN.encode()),
-    "zip": zipped("a/b.csv", "__MACOSX/a/._b.csv"),
     "workbook": workbook(),
 }
 
@@ -129,8 +118,7 @@ def test_a_test_file_is_matched_by_name_and_may_have_new_categories_and_gaps(rea
         "Target: label.",
         "Numbers: income, staff.",
         "Categories: city (3).",
-        "Missing numbers, given the mean: staff (1).",
-        "Rows with a category that is rare or absent in training: city (1).",
+        "Missing numbers or unknown categories: staff (1), city (1).",
     ]
     with pytest.raises(InputError, match=r"test\.csv, line 2.*'maybe'"):
         read(CLEAN, test=HEADER + "1,2,Oslo,maybe\n")
@@ -196,8 +184,8 @@ def test_settings_decide_what_the_file_leaves_open(read):
         ("label,x,label\na,1,a\nb,2,b\n", {}, "two columns named label"),
         (HEADER, {}, "no rows"),
         ("", {}, "empty"),
-        (zipped("train.csv", "test.csv"), {}, "archive of 2 files .train.csv, test.csv"),
-        (workbook()[:-99], {}, "damaged"),
+        (workbook()[:-99], {}, "Cannot read .* as a table"),
+        ("@relation r\n@attribute label real\n@data\n1\n", {}, "ARFF"),
         (bytes(range(256)), {}, "not a text file"),
     ],
     ids=lambda value: (
@@ -228,7 +216,7 @@ def test_a_table_that_memory_cannot_hold_is_refused_while_it_is_read(read, monke
     ],
 )
 def test_auto_tells_classes_from_quantities(values, regresses):
-    assert is_regression(np.array(values, float)) == regresses
+    assert is_regression("auto", None, np.array(values, float)) == regresses
 
 
 def test_a_linear_target_is_regressed_on_by_the_default_model(workspace):

@@ -11,7 +11,7 @@ from tsa.data import image_folder
 from tsa.data.image_folder import ImageFolder
 from tsa.data.images import read_image
 from tsa.errors import InputError
-from tsa.files.unpacking import unpack_into
+from tsa.files.unpacking import unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore:The images come out nearly flat")
 
@@ -74,11 +74,17 @@ def test_stray_files_are_passed_over_and_numbered_folders_sort_as_numbers(tmp_pa
     assert loaded(tmp_path, classes=[10, 9]).train_set.labels.tolist() == [0, 0, 1]
 
 
-def test_train_and_val_folders_are_splits(tmp_path):
-    for folder in ("train/cat", "train/dog", "val/dog", "test"):
+@pytest.mark.parametrize("layout", ["{split}/{name}", "{name}/{split}"])
+def test_the_images_that_validation_reads_are_never_the_test_set(tmp_path, layout):
+    fill(tmp_path, layout, ("train", "val"))
+    assert sizes(loaded(tmp_path)) == [6, 4, 0]
+    assert sizes(loaded(tmp_path, val=1 / 3)) == [4, 2, 4]
+
+
+def test_a_test_class_that_training_lacks_is_refused(tmp_path):
+    for folder in ("train/cat", "train/dog", "test/dog", "test/fox"):
         save(tmp_path / folder / "a.png")
-    assert loaded(tmp_path).test_set.labels.tolist() == [1]
-    save(tmp_path / "val" / "fox" / "a.png")
+    assert loaded(tmp_path, classes=["cat", "dog"]).test_set.labels.tolist() == [1]
     with pytest.raises(InputError, match="'fox'"):
         loaded(tmp_path)
 
@@ -119,7 +125,7 @@ def sizes(source):
 
 def fill(root, layout, splits):
     """Three, two and one images of each of two classes."""
-    for split, count in zip(splits, (3, 2, 1), strict=True):
+    for split, count in zip(splits, (3, 2, 1), strict=False):
         for name in ("ash", "elm"):
             for number in range(count):
                 save(root / layout.format(split=split, name=name) / f"{number}.png")
@@ -157,10 +163,11 @@ def test_what_is_skipped_or_absent_is_named(tmp_path):
         save(tmp_path / f"{file}.png")
     (tmp_path / "train/oak").mkdir()
     (tmp_path / "train/oak/1.heic").write_bytes(b"")
-    with pytest.warns(UserWarning, match="yew"), pytest.warns(UserWarning, match="of oak"):
-        said = " ".join(loaded(tmp_path).describe())
-    for part in ("ash (1), elm (1)", "in unlabelled (1)", ".heic (1)", "No test image of: elm"):
-        assert part in said
+    assert loaded(tmp_path).describe()[1:] == [
+        "2 classes: ash (1), elm (1).",
+        "Skipped: train/oak/*.heic (1), unlabelled/*.png (1), val/yew/*.png (1).",
+        "No test image of: elm.",
+    ]
 
 
 @pytest.mark.parametrize("kind", ["zip", "gztar"])
@@ -173,10 +180,10 @@ def test_an_archive_gives_what_its_folder_gives(tmp_path, kind):
 
 def test_an_archive_is_unpacked_into_its_own_folder_only(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        for name in ("../out.txt", "a/../../out.txt", "/a/in.txt"):
+        for name in ("../out.txt", "a/../../out.txt", "/out.txt", "a/in.txt"):
             archive.writestr(name, "")
     (tmp_path / "into").mkdir()
-    unpack_into(tmp_path / "into", tmp_path / "a.zip")
+    unpack(tmp_path / "a.zip", tmp_path / "into")
     assert list(tmp_path.rglob("*.txt")) == [tmp_path / "into/a/in.txt"]
 
 

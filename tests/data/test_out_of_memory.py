@@ -7,9 +7,9 @@ from PIL import Image
 
 READERS = {
     "data=libsvm": "tsa.data.libsvm_format.csr_array",
-    "data=csv data.target=1": "tsa.data.table_layout.sample_rows",
+    "data=csv data.target=1": "tsa.data.table.as_frame",
     "data=text model=gpt": "tsa.data.tokens.read_blocks",
-    "data=image_folder": "tsa.data.sets.TensorSet.of_pixels",
+    "data=image_folder": "tsa.data.image_source.ImageSource.in_memory",
 }
 
 

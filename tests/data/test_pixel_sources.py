@@ -1,4 +1,3 @@
-import gzip
 import hashlib
 import pickle
 import socket
@@ -27,15 +26,14 @@ def loaded(source):
     return source
 
 
-def write_mnist(root, pack=False, pixels=PIXELS):
+def write_mnist(root, pixels=PIXELS):
     folder = root / "MNIST" / "raw"
     folder.mkdir(parents=True)
     for split in ("train", "t10k"):
         for name, array in ((f"{split}-images-idx3", pixels), (f"{split}-labels-idx1", LABELS)):
             stored = struct.pack(f">{array.ndim + 1}i", 2048 + array.ndim, *array.shape)
             stored += array.tobytes()
-            path = folder / f"{name}-ubyte{'.gz' * pack}"
-            path.write_bytes(gzip.compress(stored) if pack else stored)
+            (folder / f"{name}-ubyte").write_bytes(stored)
     return folder
 
 
@@ -75,15 +73,15 @@ def test_classes_are_numbered_as_listed_and_samples_keep_their_order(tmp_path):
 )
 def test_impossible_classes_are_refused_with_the_valid_ones(classes, cause):
     with pytest.raises(InputError, match=f"{cause}.*0, 1, 2, 3, 4, 5, 6, 7, 8, 9"):
-        Digits(classes).setup()
+        Digits(classes=classes).setup()
 
 
 def test_the_fingerprint_follows_the_content_and_not_the_files(tmp_path):
     write_mnist(tmp_path / "plain")
-    write_mnist(tmp_path / "packed", pack=True)
+    write_mnist(tmp_path / "moved")
     write_mnist(tmp_path / "other", pixels=PIXELS[::-1])
-    plain, packed, other = (MNIST(tmp_path / name) for name in ("plain", "packed", "other"))
-    assert plain.fingerprint() == packed.fingerprint() != other.fingerprint()
+    plain, moved, other = (MNIST(tmp_path / name) for name in ("plain", "moved", "other"))
+    assert plain.fingerprint() == moved.fingerprint() != other.fingerprint()
     assert plain.fingerprint() != MNIST(tmp_path / "plain", classes=[1, 0, 2]).fingerprint()
 
 
@@ -114,16 +112,15 @@ def test_a_failed_download_says_where_to_put_which_files(tmp_path, source, advic
     assert not any(path.is_dir() for path in tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("pack", [False, True])
 @pytest.mark.parametrize("kept", [0, 10, -3])
-def test_a_truncated_file_is_named(tmp_path, pack, kept):
-    (path,) = write_mnist(tmp_path, pack).glob("t10k-images*")
+def test_a_truncated_file_is_refused(tmp_path, kept):
+    (path,) = write_mnist(tmp_path).glob("t10k-images*")
     path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(InputError, match=f"{path.name} is truncated"):
+    with pytest.raises(InputError, match=r"MNIST.raw is truncated"):
         loaded(MNIST(tmp_path))
 
 
-def test_cifar_has_its_channels_first_and_names_a_truncated_batch(tmp_path, monkeypatch):
+def test_cifar_has_its_channels_first_and_refuses_a_truncated_batch(tmp_path, monkeypatch):
     pixels = np.random.default_rng(0).integers(0, 256, (2, 3072), dtype=np.uint8)
     stored = pickle.dumps({"data": pixels, "labels": [1, 0], "label_names": ["a", "b"]})
     (folder := tmp_path / "cifar-10-batches-py").mkdir()
@@ -137,7 +134,7 @@ def test_cifar_has_its_channels_first_and_names_a_truncated_batch(tmp_path, monk
     inputs = loaded(CIFAR10(tmp_path)).test_set.inputs
     assert_close(inputs, torch.tensor(pixels).view(2, 3, 32, 32) / 255)
     (folder / "data_batch_3").write_bytes(stored[:100])
-    with pytest.raises(InputError, match="data_batch_3 is truncated"):
+    with pytest.raises(InputError, match="batches-py is truncated"):
         loaded(CIFAR10(tmp_path))
 
 

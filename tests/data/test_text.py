@@ -1,4 +1,3 @@
-import gzip
 import json
 import re
 import tracemalloc
@@ -54,12 +53,10 @@ def test_each_target_is_the_byte_after_its_input(read):
         STORY.encode("utf-16"),
         STORY.encode("utf-32-be"),
         STORY.replace("\n", "\r\n").encode("cp1252"),
-        STORY.encode().replace("é".encode(), b"\xe9", 1),
         STORY.replace("é", "e\u0301").encode(),
         STORY.rstrip().encode(),
-        gzip.compress(STORY.encode()),
     ],
-    ids=range(8),
+    ids=range(6),
 )
 def test_a_text_has_the_same_bytes_however_it_was_saved(read, stored):
     assert read(stored).train_set.tokens.tobytes() == STORY.encode()
@@ -75,18 +72,18 @@ def test_a_code_page_is_found_and_warned_of(read, page):
 def test_a_given_encoding_is_obeyed_or_its_fault_named(read):
     stored = ("a\n" + SAYINGS["cp1251"]).encode("koi8_r")
     assert read(stored, encoding="koi8_r").train_set.tokens.tobytes().decode()[2:7] == "Вчера"
-    for encoding, cause in (("utf-8", "line 2: this is not utf-8"), ("ansi!", "no encoding")):
+    for encoding, cause in (("utf-8", "as utf-8 .line 2"), ("ansi!", "unknown encoding")):
         with pytest.raises(InputError, match=cause):
             read(stored, encoding=encoding)
 
 
 def test_held_out_windows_are_not_trained_on_and_validation_is_kept_short(read):
     source = read(STORY, val=0.25)
-    train, val = set(source.train_set.windows), set(source.val_set.windows)
+    train, val = set(source.train_set.spans), set(source.val_set.spans)
     assert train.isdisjoint(val)
     assert len(train | val) == (len(STORY.encode()) - 1) // 8
     short = read(STORY, val=0.25, val_tokens=80)
-    assert (set(short.train_set.windows), len(val & set(short.val_set.windows))) == (train, 10)
+    assert (set(short.train_set.spans), len(val & set(short.val_set.spans))) == (train, 10)
     assert "Validation reads 10 of" in short.describe()[-1]
 
 

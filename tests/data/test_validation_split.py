@@ -46,10 +46,9 @@ def test_no_class_loses_its_last_sample():
     assert set(classes[~held_out(8, 0.8, classes)]) == {0, 1, 2, 3, 4}
 
 
-@pytest.mark.parametrize(("share", "cause"), [(0.99, "none of the 10"), (10, "a share")])
-def test_a_share_that_leaves_nothing_is_refused(share, cause):
-    with pytest.raises(InputError, match=cause):
-        held_out(10, share)
+def test_a_fraction_that_leaves_nothing_is_refused():
+    with pytest.raises(InputError, match="none of the 10"):
+        held_out(10, 0.99)
 
 
 @pytest.mark.parametrize(("size", "stretches"), [(100, 1), (1000, 3), (100_000, 10)])
@@ -70,7 +69,7 @@ def test_a_set_that_gives_one_sample_at_a_time_and_a_stream_are_split_too():
 
 
 def test_the_description_has_the_splits_and_the_classes():
-    assert Digits([3, 8], val=0.5).describe() == [
+    assert Digits(classes=[3, 8], val=0.5).describe() == [
         "Data: 129 training, 129 validation, 99 test samples of shape 1×8×8.",
         "2 classes: 3 (66), 8 (63).",
     ]
@@ -81,7 +80,7 @@ def test_a_loader_takes_a_batch_by_one_gather_and_another_collate_function_sees_
 ):
     source = loaded(Digits())
     source.batch_size = 5
-    monkeypatch.delattr(TensorSet, "__getitem__")
+    monkeypatch.setattr(TensorSet, "__getitem__", None)
     inputs, labels = next(iter(source.test_dataloader()))
     assert_close([inputs, labels], [source.test_set.inputs[:5], source.test_set.labels[:5]])
     backwards = DataLoader(

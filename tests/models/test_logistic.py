@@ -76,7 +76,7 @@ def test_smoothness_is_numpys_even_with_no_gap_in_the_spectrum(
     ],
 )
 def test_smoothness_on_real_data_is_the_float64_value(data_dir, source, classes, expected):
-    data = source(data_dir, classes)
+    data = source(data_dir, classes=classes)
     data.setup()
     parts = torch.arange(len(data.train_set)).split(2048)
     measured = Logistic(data.input_shape, 2).smoothness(lambda: map(data.train_set.gather, parts))

@@ -1,1 +1,1 @@
-"""One LightningDataModule a source."""
+"""The packaged data sources, each a LightningDataModule."""

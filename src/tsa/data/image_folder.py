@@ -1,176 +1,134 @@
 """A user's images, in a folder for each class."""
 
-import atexit
 import hashlib
 import shutil
 import warnings
-from collections.abc import Iterator, Sequence
+import weakref
+from collections import Counter
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from tsa.data.augmentation import Augment
-from tsa.data.classes import Label, choose, in_order, listed
-from tsa.data.image_splits import Classes, ImageSplits
-from tsa.data.images import Levels, fitting_levels, read_image
+from tsa.data.classes import DROPPED
+from tsa.data.image_source import ImageSource
+from tsa.data.image_splits import SPLIT_NAMES, Tree, find_splits
+from tsa.data.images import fitting_levels, is_image, read_image
 from tsa.data.memory import check_fits
-from tsa.data.sets import SampleSet, TensorSet
-from tsa.data.source import ImageSource, data_paths
+from tsa.data.sets import SampleSet
+from tsa.data.source import data_paths
 from tsa.errors import InputError
-from tsa.files.unpacking import unpack_into
+from tsa.files.unpacking import files_under, unpack
+from tsa.value_types import Text
 
-# 1 GB of float32.
+# This is 1 GB of float32.
 MAX_HELD_NUMBERS = 2**28
 FEWEST_LEVELS = 16
 
 
+@dataclass(eq=False)
 class ImageFiles(SampleSet):
-    """Images that are too many to hold, each read when it is asked for."""
+    """Images that are too many to hold in memory, each read when it is needed."""
 
-    def __init__(
-        self,
-        files: list[str],
-        labels: np.ndarray,
-        size: int,
-        channels: int,
-        levels: Levels | None = None,
-    ) -> None:
-        self.files, self.labels, self.size, self.channels = files, labels, size, channels
-        self.levels = levels
-        self.span = (1.0, 0.0)
-        self._digest = b""
+    files: list[Path]
+    labels: np.ndarray
+    read: Callable[[Path], np.ndarray]
+    digest: bytes
 
     def __len__(self) -> int:
         return len(self.files)
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        pixels = self._read(self.files[index]).astype(np.float32, order="C")
+        pixels = self.read(self.files[index]).astype(np.float32, order="C")
         return torch.from_numpy(pixels).div_(255), torch.tensor(self.labels[index])
 
-    def pixels(self) -> Iterator[np.ndarray]:
-        """Every image in order. Pillow decodes outside the interpreter's lock, so threads help."""
-        with ThreadPoolExecutor(min(8, torch.get_num_threads())) as pool:
-            for start in range(0, len(self), 256):
-                yield from pool.map(self._read, self.files[start : start + 256])
-
-    def check(self) -> None:
-        """Read every image once, so that a bad one cannot end a run that is hours old."""
-        digest = hashlib.sha256()
-        for image in self.pixels():
-            digest.update(image.tobytes())
-            self.span = (min(self.span[0], image.min() / 255), max(self.span[1], image.max() / 255))
-        self._digest = digest.digest()
-
     def content(self) -> Iterator[np.ndarray]:
-        yield np.frombuffer(self._digest, np.uint8)
-        yield self.labels
-
-    def _read(self, file: str) -> np.ndarray:
-        return read_image(Path(file), self.size, self.channels, self.levels)
+        yield from (np.frombuffer(self.digest, np.uint8), self.labels)
 
 
+@dataclass(eq=False, repr=False)
 class ImageFolder(ImageSource):
-    """`path`, a folder or an archive, holds a folder for each class, or splits that do.
+    """`path`, a folder or an archive, holds a folder for each class, or splits that do."""
 
-    Args:
-        size: the side of the square that each image is scaled and cropped to.
-        channels: 1 for grey, 3 for colour.
-    """
-
-    def __init__(
-        self,
-        path: str | None = None,
-        size: int = 32,
-        channels: int = 3,
-        classes: Sequence[Label] | None = None,
-        workers: int = 0,
-        val: float = 0.0,
-        augment: Augment = False,
-    ) -> None:
-        super().__init__(classes, workers, val, augment)
-        self.path, _ = data_paths("data=image_folder needs a folder", path, None)
-        if channels not in (1, 3):
-            raise InputError(f"data.channels must be 1 or 3, not {channels!r}.")
-        self.size, self.channels = size, channels
+    path: Text | None = None
+    size: Annotated[int, Field(ge=1, le=4096)] = 32
+    channels: Literal[1, 3] = 3
 
     def load(self) -> None:
-        if not self.path.is_file():
-            return self._load(self.path)
-        scratch = mkdtemp(prefix="tsa-images-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        (root := Path(scratch, self.path.name)).mkdir()
-        unpack_into(root, self.path)
-        self._load(root)
-        sets = (self.train_set, self.val_set, self.test_set)
-        if not any(isinstance(samples, ImageFiles) for samples in sets):
-            shutil.rmtree(scratch)
-
-    def _load(self, root: Path) -> None:
-        splits = ImageSplits(root)
-        if not splits.train:
+        (root,) = data_paths(self.path)
+        if root.is_file():
+            weakref.finalize(self, shutil.rmtree, scratch := mkdtemp(prefix="tsa-"), True)
+            unpack(root, root := Path(scratch))
+        files = [Path(file).relative_to(root).parts for file in files_under(root)]
+        splits = find_splits(Path(str(self.path)), [file for file in files if is_image(file[-1])])
+        train, val, test = (splits.get(split, {}) for split in SPLIT_NAMES)
+        if not train:
+            example = Path(str(self.path), "cat", "1.png")
             raise InputError(
-                f"{self.path} has no folder of images. Give each class its own folder, as in "
-                f"{self.path / 'cat' / '1.png'}."
+                f"{self.path} has no folder of images for each class, as in {example}."
             )
-        train, val, test = splits.train, splits.val, splits.test
-        self.notes += splits.notes
-        if val and not test:
-            test = val
-            self.notes.append("With no test folder, the validation folder is tested on.")
-        elif val and self.val:
-            self.notes.append("Skipped the validation folder, as data.val is set.")
-        chosen = [str(name) for name in choose(in_order(list(train)), self.classes)]
-        self._compare_classes(chosen, val, test)
+        if self.val and val and not test:
+            self.notes.append("data.val is set, so the validation folder is the test split.")
+        if self.val:
+            val, test = {}, test or val
+        self.choose_classes(train, self.classes)
+        val = {name: images for name, images in val.items() if name in train}
+        used = {
+            file for split in (train, val, test) for images in split.values() for file in images
+        }
+        skipped = Counter(
+            "/".join([*x[:-1], f"*{Path(x[-1]).suffix}"]) for x in files if x not in used
+        )
+        self.note("Skipped:", [f"{kind} ({count:,})" for kind, count in skipped.most_common()])
+        for title, split in (("validation", val), ("test", test)):
+            self.note(
+                f"No {title} image of:", [x for x in self.class_names if split and x not in split]
+            )
         self.input_shape = (self.channels, self.size, self.size)
-        self.class_names, self.num_classes = chosen, len(chosen)
-        levels = fitting_levels(file for name in chosen for file in train[name])
+        levels = fitting_levels(
+            Path(root, *x) for name in self.class_names for x in train[str(name)]
+        )
         if levels is not None:
             self.notes.append(f"In deep pixels {levels[0]:g} is black and {levels[1]:g} is white.")
-        self.train_set = self._samples(train, levels)
-        self._warn_if_flat()
-        self.test_set = self._samples(test, levels) or None
-        if not self.val:
-            self.val_set = self.test_set if test is val else self._samples(val, levels) or None
+        read = partial(read_image, size=self.size, channels=self.channels, levels=levels)
+        self.train_set, *others = (
+            self._samples(root, x, read, x is train) for x in (train, val, test)
+        )
+        self.val_set, self.test_set = (samples or None for samples in others)
 
-    def _compare_classes(self, chosen: list[str], val: Classes, test: Classes) -> None:
-        if self.classes is None and (new := sorted(test.keys() - set(chosen))):
-            raise InputError(
-                f"The class {new[0]!r} of {self.path} has test images but no training image. "
-                "Set data.classes to leave it out."
-            )
-        if self.classes is None and (new := sorted(val.keys() - set(chosen))):
+    def _samples(
+        self, root: Path, classes: Tree, read: Callable[[Path], np.ndarray], is_training: bool
+    ) -> SampleSet:
+        """Read every image once, so that a bad one cannot end a run that is hours old."""
+        numbers = self.class_numbers(list(classes), np.arange(len(classes)), self.path)
+        kept = [(x, n) for x, n in zip(classes.values(), numbers, strict=True) if n != DROPPED]
+        files = [Path(root, *file) for images, _ in kept for file in images]
+        labels = np.array([number for images, number in kept for _ in images], np.int64)
+        count = len(files) * self.channels * self.size**2
+        if is_held := 0 < count <= MAX_HELD_NUMBERS:
+            check_fits(6 * count, "images", self.path)
+        digest, held, low, high = hashlib.sha256(), [], 255, 0
+        # Pillow decodes outside the interpreter's lock, so threads help.
+        with ThreadPoolExecutor(min(8, torch.get_num_threads())) as pool:
+            for start in range(0, len(files), 256):
+                pixels = np.stack(list(pool.map(read, files[start : start + 256])))
+                low, high = min(low, int(pixels.min())), max(high, int(pixels.max()))
+                digest.update(pixels.tobytes())
+                held += [pixels] if is_held else []
+        if is_training and high - low < FEWEST_LEVELS:
             warnings.warn(
-                f"Skipped the validation images of {listed(new, 5)}, which training lacks.",
-                stacklevel=2,
-            )
-        for title, split in (("validation", val), ("test", test)):
-            if split and (absent := [name for name in chosen if name not in split]):
-                self.notes.append(f"No {title} image of: {listed(absent, 5)}.")
-
-    def _warn_if_flat(self) -> None:
-        samples: Any = self.train_set
-        low, high = samples.span if isinstance(samples, ImageFiles) else samples.inputs.aminmax()
-        if (steps := round(float(high - low) * 255)) < FEWEST_LEVELS:
-            warnings.warn(
-                f"The images come out nearly flat: all their pixels lie within {steps + 1} of 256 "
+                f"The images come out nearly flat: their pixels lie within {high - low + 1} of 256 "
                 "levels. Colour of 16 bits is read by its upper 8, so save it at its full range.",
                 stacklevel=2,
             )
-
-    def _samples(self, classes: Classes, levels: Levels | None) -> SampleSet:
-        numbers = {name: number for number, name in enumerate(self.class_names)}
-        kept = [
-            (file, numbers[name]) for name in classes if name in numbers for file in classes[name]
-        ]
-        labels = np.array([label for _, label in kept], np.int64)
-        images = ImageFiles([file for file, _ in kept], labels, self.size, self.channels, levels)
-        if 0 < (held := len(images) * self.channels * self.size**2) <= MAX_HELD_NUMBERS:
-            check_fits(5 * held, f"The images of {self.path}", "Use a lower data.size")
-            return TensorSet.of_pixels(np.stack(list(images.pixels())), labels)
-        images.check()
-        return images
+        if is_held:
+            return self.in_memory(np.concatenate(held), labels)
+        return ImageFiles(files, labels, read, digest.digest())

@@ -1,139 +1,66 @@
 """A user's file in LIBSVM format."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
-from tsa.data.classes import (
-    DROPPED,
-    Label,
-    Task,
-    check_task,
-    choose,
-    in_order,
-    is_regression,
-    renumber,
-    warn_of_doubtful_classes,
-)
-from tsa.data.libsvm_format import Parser, Table
+from tsa.data.classes import DROPPED, Task, is_regression
+from tsa.data.libsvm_format import LibSVMFile
 from tsa.data.sets import SparseSet, TensorSet
-from tsa.data.source import Source, data_paths
+from tsa.data.source import LabelledSource, data_paths
 from tsa.errors import InputError
+from tsa.value_types import Text
 
-# 64 MB of float32. Larger data is dense only where a quarter of it is not zero.
+# This is 64 MB of float32. Larger data is dense only if a quarter of it is not zero.
 MAX_DENSE_CELLS = 2**24
 MAX_IDLE_FEATURES = 2**20
 
 
-class LibSVM(Source):
-    """Every row of `path` is a training sample, and every row of `test_path` a test sample.
+@dataclass(eq=False, repr=False)
+class LibSVM(LabelledSource):
+    """Each line is a sample. `feature_indices` has the file's index of each of a model's inputs."""
 
-    Attributes:
-        feature_indices: the index in the file of each of a model's inputs.
-    """
-
-    def __init__(
-        self,
-        path: str | None = None,
-        test_path: str | None = None,
-        classes: Sequence[Label] | None = None,
-        workers: int = 0,
-        val: float = 0.0,
-        task: Task = "auto",
-    ) -> None:
-        super().__init__(classes, workers, val)
-        self.path, self.test_path = data_paths("data=libsvm needs a file", path, test_path)
-        check_task(task, classes)
-        self.task = task
+    path: Text | None = None
+    test_path: Text | None = None
+    task: Task = "auto"
 
     def load(self) -> None:
-        train = Parser(self.path).table()
-        if not train.rows.nnz:
-            raise InputError(f"{self.path} has no feature with a value other than 0.")
-        test = None if self.test_path is None else Parser(self.test_path).table()
-        if self._is_regression(train):
-            targets = _real_targets(self.path, train)
-            self.notes.append(
-                f"Target: real values from {targets.min():g} to {targets.max():g}, by regression. "
-                "The loss is the squared error."
-            )
+        files = [LibSVMFile(path) for path in data_paths(self.path, self.test_path)]
+        train, indices = files[0], files[0].rows.indices
+        if not len(indices):
+            raise InputError(f"{train.path} has no feature with a value other than 0.")
+        has_words = any(isinstance(label, str) for label in train.labels)
+        values = None if has_words else np.array(train.labels, np.float64)[train.codes]
+        if is_regression(self.task, self.classes, values, has_codes=True):
+            self.notes.append("Target: real values, by regression. The loss is the squared error.")
         else:
-            self._choose_classes(train, test)
-        self.feature_indices = _features(train.rows.indices)
+            is_guess = self.task == "auto" and self.classes is None
+            self.choose_classes(train.labels, self.classes, len(train.codes) * is_guess)
+        # The base of the indices does not matter, and a few huge ones do not inflate the model.
+        if np.ptp(indices) > len(indices) + MAX_IDLE_FEATURES:
+            self.feature_indices = np.unique(indices)
+        else:
+            self.feature_indices = np.arange(indices.min(), indices.max() + 1, dtype=indices.dtype)
         self.input_shape = (len(self.feature_indices),)
-        tables = [train] if test is None else [train, test]
-        cells = sum(table.rows.shape[0] for table in tables) * len(self.feature_indices)
-        self.sparse = cells > max(MAX_DENSE_CELLS, 4 * sum(table.rows.nnz for table in tables))
-        self.train_set = self._samples(self.path, train)
-        self.test_set = None if test is None else self._samples(self.test_path, test) or None
+        cells = sum(len(file.codes) for file in files) * len(self.feature_indices)
+        self.sparse = cells > max(MAX_DENSE_CELLS, 4 * sum(file.rows.nnz for file in files))
+        self.train_set, *test = map(self._samples, files)
+        self.test_set = next(filter(len, test), None)
 
-    def _is_regression(self, train: Table) -> bool:
-        if self.task != "auto" or self.classes is not None or _has_words(train):
-            return self.task == "regression"
-        values = np.array(train.labels, np.float64)[train.label_of_row]
-        return is_regression(values, codes_are_usual=True)
-
-    def _choose_classes(self, train: Table, test: Table | None) -> None:
-        chosen = choose(in_order(train.labels), self.classes)
-        self.class_names, self.num_classes = chosen, len(chosen)
-        if self.classes is not None:
-            return
-        known = set(chosen)
-        for label, line in zip(test.labels, test.first_lines, strict=True) if test else ():
-            if label not in known:
-                raise InputError(
-                    f"{self.test_path}, line {line}: no training sample has the label {label!r}. "
-                    "Set data.classes to leave it out."
-                )
-        if self.task == "auto":
-            warn_of_doubtful_classes(len(chosen), len(train.label_of_row), not _has_words(train))
-
-    def _samples(self, path: Path | None, table: Table) -> TensorSet | SparseSet:
-        if self.num_classes is None:
-            numbers = _real_targets(path, table)
-            kept = np.ones(len(numbers), bool)
+    def _samples(self, file: LibSVMFile) -> TensorSet | SparseSet:
+        rows, features = file.rows, self.feature_indices
+        if self.num_classes:
+            targets = self.class_numbers(file.labels, file.codes, file.path, file.lines)
+            rows, targets = rows[targets != DROPPED], targets[targets != DROPPED]
         else:
-            numbers = renumber(table.labels, table.label_of_row, self.class_names)
-            kept = numbers != DROPPED
-        rows = _columns(table.rows if kept.all() else table.rows[kept], self.feature_indices)
-        labels = torch.from_numpy(numbers[kept])
+            targets = file.real_targets()
+        # scipy's indexing of columns would allocate a number for every possible index.
+        columns = np.searchsorted(features, rows.indices).clip(max=len(features) - 1)
+        values = np.where(features[columns] == rows.indices, rows.data, 0)
+        entries = values, columns.astype(rows.indices.dtype), rows.indptr
+        (rows := csr_array(entries, shape=(len(targets), len(features)))).eliminate_zeros()
         if self.sparse:
-            return SparseSet(rows, labels)
-        return TensorSet(torch.from_numpy(rows.toarray()), labels)
-
-
-def _has_words(table: Table) -> bool:
-    return any(isinstance(label, str) for label in table.labels)
-
-
-def _real_targets(path: Path | None, table: Table) -> np.ndarray:
-    largest = float(np.finfo(np.float32).max)
-    for label, line in zip(table.labels, table.first_lines, strict=True):
-        if isinstance(label, str) or abs(label) > largest:
-            raise InputError(f"{path}, line {line}: the target {label!r} is no float32 number.")
-    return np.array(table.labels, np.float32)[table.label_of_row]
-
-
-def _features(indices: np.ndarray) -> np.ndarray:
-    """From the least index to the greatest, so that it does not matter where counting starts."""
-    least, greatest = int(indices.min()), int(indices.max())
-    if greatest - least > len(indices) + MAX_IDLE_FEATURES:
-        # A few huge indices would make the model far larger than the data.
-        return np.unique(indices)
-    return np.arange(least, greatest + 1, dtype=indices.dtype)
-
-
-def _columns(rows: csr_array, features: np.ndarray) -> csr_array:
-    """Only these columns. scipy's own indexing allocates a number for every possible column."""
-    if features[-1] - features[0] + 1 == len(features):
-        columns = rows.indices - features[0]
-    else:
-        columns = np.searchsorted(features, rows.indices).astype(rows.indices.dtype)
-    columns = columns.clip(0, len(features) - 1)
-    values = np.where(features[columns] == rows.indices, rows.data, 0)
-    picked = csr_array((values, columns, rows.indptr), shape=(rows.shape[0], len(features)))
-    picked.eliminate_zeros()
-    return picked
+            return SparseSet(rows, torch.from_numpy(targets))
+        return TensorSet(torch.from_numpy(rows.toarray()), torch.from_numpy(targets))

@@ -1,6 +1,7 @@
-"""Sets held in memory, which give a whole batch by one gather."""
+"""Datasets that can be fingerprinted and split. Those in memory return a batch by one gather."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,34 +10,31 @@ from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 
 class SampleSet(Dataset[Any]):
-    """A set of (input, label) pairs that can tell what it holds."""
+    """A set of (input, target) pairs. If the targets are classes, `labels` holds them all."""
+
+    labels: Any
+
+    if TYPE_CHECKING:
+
+        def __len__(self) -> int: ...
 
     def content(self) -> Iterator[np.ndarray]:
-        """Arrays that change whenever the samples do, to make a fingerprint of."""
+        """Yield arrays that change whenever the samples do, for a fingerprint."""
         raise NotImplementedError
 
-    def class_numbers(self) -> np.ndarray | None:
-        """Each sample's class, where that is known without reading the samples."""
-        labels = getattr(self, "labels", None)
-        return np.asarray(labels) if isinstance(labels, Tensor | np.ndarray) else None
-
     def part(self, indices: np.ndarray) -> "SampleSet":
-        """The set of the samples at `indices`."""
+        """Return the set of the samples at `indices`."""
         return Part(self, indices)
 
 
 class Part(SampleSet):
-    """Some samples of a set that gives one at a time."""
+    """Some samples of a set that reads one sample at a time."""
 
     def __init__(self, whole: SampleSet, indices: np.ndarray) -> None:
         self.whole, self.indices = whole, indices
-        numbers = whole.class_numbers()
-        self.labels = None if numbers is None else numbers[indices]
+        self.labels = whole.labels[indices]
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -45,15 +43,11 @@ class Part(SampleSet):
         return self.whole[int(self.indices[index])]
 
     def content(self) -> Iterator[np.ndarray]:
-        yield from self.whole.content()
-        yield self.indices
+        yield from (*self.whole.content(), self.indices)
 
 
 class Gathered(Sequence[Any]):
-    """A finished batch, in the guise of the list of samples that a collate function is given.
-
-    torch's default one hands it on as it is, and any other sees the samples.
-    """
+    """A finished batch that torch's default collate passes on. Any other collate sees samples."""
 
     def __init__(self, inputs: Tensor, labels: Tensor) -> None:
         self.inputs, self.labels = inputs, labels
@@ -77,7 +71,7 @@ def _collate_gathered(samples: Any, *, collate_fn_map: Any = None) -> list[Tenso
     return default_collate([tuple(sample) for sample in samples])
 
 
-# The way that torch documents to extend `default_collate`.
+# This is the way that torch documents to extend `default_collate`.
 default_collate_fn_map[_GatheredSample] = _collate_gathered
 
 
@@ -85,35 +79,26 @@ class GatheredSet(SampleSet):
     """A set from which any DataLoader takes a whole batch by one gather."""
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """The batch of the samples at `indices`."""
+        """Return the batch of the samples at `indices`."""
         raise NotImplementedError
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        inputs, labels = self.gather(torch.tensor([index]))
-        return inputs[0], labels[0]
-
-    def __getitems__(self, indices: Sequence[int]) -> Gathered:
-        return Gathered(*self.gather(torch.from_numpy(np.array(indices, np.int64))))
-
-
-class TensorSet(GatheredSet):
-    """Dense inputs and their labels, one sample a row."""
-
-    def __init__(self, inputs: Tensor, labels: Tensor) -> None:
-        self.inputs = inputs
-        self.labels = labels
-
-    @classmethod
-    def of_pixels(cls, pixels: np.ndarray, labels: np.ndarray, white: int = 255) -> "TensorSet":
-        """Pixels from 0 to `white` are scaled once, here, so that no step pays for it."""
-        inputs = torch.from_numpy(pixels.astype(np.float32, order="C")).div_(white)
-        return cls(inputs, torch.from_numpy(labels))
 
     def __len__(self) -> int:
         return self.labels.shape[0]
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        return self.inputs[index], self.labels[index]
+        inputs, labels = self.gather(torch.tensor([range(len(self))[index]]))
+        return inputs[0], labels[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> Any:
+        return Gathered(*self.gather(torch.from_numpy(np.array(indices, np.int64))))
+
+
+@dataclass(eq=False)
+class TensorSet(GatheredSet):
+    """Dense inputs and their labels, one sample a row."""
+
+    inputs: Tensor
+    labels: Tensor
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         return self.inputs.index_select(0, indices), self.labels.index_select(0, indices)
@@ -122,45 +107,24 @@ class TensorSet(GatheredSet):
         return TensorSet(*self.gather(torch.from_numpy(indices)))
 
     def content(self) -> Iterator[np.ndarray]:
-        yield self.inputs.numpy()
-        yield self.labels.numpy()
+        yield from (self.inputs.numpy(), self.labels.numpy())
 
 
-class SparseSet(SampleSet):
-    """Sparse rows and their labels. A batch is a coalesced COO tensor.
+@dataclass(eq=False)
+class SparseSet(GatheredSet):
+    """A CSR array with sorted, distinct indices, and its labels. A batch is a COO tensor."""
 
-    Each row of `rows` must have its columns in order, and none of them twice.
-    """
-
-    def __init__(self, rows: "csr_array", labels: Tensor) -> None:
-        self.rows = rows
-        self.labels = labels
-
-    def __len__(self) -> int:
-        return self.labels.shape[0]
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        position = range(len(self))[index]
-        return self.gather(torch.tensor([position]))[0][0], self.labels[position]
+    rows: Any
+    labels: Tensor
 
     def __getitems__(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """What a DataLoader calls for a batch, before `already_batched`."""
         return self.gather(torch.tensor(indices, dtype=torch.int64))
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """The batch of the samples at `indices`."""
-        picked = indices.numpy()
-        starts = self.rows.indptr[picked]
-        lengths = self.rows.indptr[picked + 1] - starts
-        entries = np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())
-        places = np.stack([np.repeat(np.arange(len(picked)), lengths), self.rows.indices[entries]])
-        inputs = torch.sparse_coo_tensor(
-            torch.from_numpy(places),
-            torch.from_numpy(self.rows.data[entries]),
-            (len(picked), self.rows.shape[1]),
-            is_coalesced=True,
-            check_invariants=False,
-        )
+        rows = self.rows[indices.numpy()]
+        places = np.stack([np.repeat(np.arange(len(indices)), np.diff(rows.indptr)), rows.indices])
+        entries = torch.from_numpy(places), torch.from_numpy(rows.data), rows.shape
+        inputs = torch.sparse_coo_tensor(*entries, is_coalesced=True, check_invariants=False)
         return inputs, self.labels.index_select(0, indices)
 
     def part(self, indices: np.ndarray) -> "SparseSet":
@@ -171,5 +135,5 @@ class SparseSet(SampleSet):
 
 
 def already_batched(batch: Any) -> Any:
-    """The collate function of a SparseSet. torch's default refuses sparse samples."""
+    """Collate a SparseSet's batch. torch's default refuses sparse samples."""
     return batch

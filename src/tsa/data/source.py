@@ -1,75 +1,64 @@
-"""The class that every data source extends."""
+"""The base classes of the data sources."""
 
 import hashlib
-from collections.abc import Sequence
+import traceback
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from tsa.data.augmentation import Augment, augmented
-from tsa.data.classes import DROPPED, Label, choose, listed, renumber
+from tsa.data.classes import DROPPED, FEW_VALUES, Label, canonical, listed
 from tsa.data.holding_out import held_out
-from tsa.data.memory import refused_if_too_large
-from tsa.data.sets import SampleSet, TensorSet, already_batched
-from tsa.errors import InputError
-from tsa.files.unpacking import absolute
-
-LOADER_BATCH_SIZE = 256
+from tsa.data.sets import SampleSet, already_batched
+from tsa.errors import InputError, is_out_of_host_memory
+from tsa.limits import MAX_CLASSES, MAX_PROCESSES
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Source(LightningDataModule):
-    """A training set, maybe a validation and a test set, and what a model must know of them.
+    """A training set, optional validation and test sets, and what a model must know of them.
 
     The constructor reads nothing. A subclass overrides `load`, which sets the attributes.
 
-    Args:
-        classes: keep these only, numbered from 0 in this order. None keeps all.
-        workers: processes that read samples beside the training.
-        val: the share of the training set that is held out, unless `load` sets `val_set`.
-
     Attributes:
-        val_set, test_set: None where the data has no such split.
-        input_shape, target_shape: of one sample.
-        num_classes: None where the targets are not classes.
-        class_names: what the data calls the classes 0, 1, …
-        target_mean, target_scale: what was taken off the targets, and what they were divided by.
-        preprocessing: plain values that say how new samples become inputs, for checkpoints.
-        sparse: whether a batch of inputs is a sparse tensor.
+        val: the fraction of the training set that is held out, unless `load` sets `val_set`.
+        num_classes: None if the targets are not classes.
+        target_mean, target_scale: what was subtracted from the targets, and what divided them.
+        preprocessing: plain values for checkpoints, which say how new samples become inputs.
+        stored_run: the checkpoint's state of a run that is resumed or evaluated.
         offered: the attributes that a model is given, if its constructor names them.
-        may_be_vast: whether a run may well end long before one pass does.
-        notes: what `describe` says beside the splits and the classes.
-        batch_size: of the loaders. A schedule replaces it in training, unless it keeps the recipe.
-        pin_memory: None pins where there is a GPU.
+        may_be_vast: whether a run may end long before its first epoch does.
+        pin_memory: None pins if there is a GPU.
     """
 
-    train_set: SampleSet
-    val_set: SampleSet | None = None
-    test_set: SampleSet | None = None
-    input_shape: tuple[int, ...]
-    target_shape: tuple[int, ...] = ()
-    num_classes: int | None = None
-    class_names: Sequence[Label] = ()
-    target_mean, target_scale = 0.0, 1.0
-    preprocessing: dict[str, Any] | None = None
-    sparse: bool = False
-    offered = ("input_shape", "num_classes", "sparse", "target_shape")
-    may_be_vast = False
-    batch_size = LOADER_BATCH_SIZE
-    pin_memory: bool | None = None
+    val: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    workers: Annotated[int, Field(ge=0, le=MAX_PROCESSES)] = 0
 
-    def __init__(
-        self, classes: Sequence[Label] | None = None, workers: int = 0, val: float = 0.0
-    ) -> None:
+    offered = ("input_shape", "num_classes", "sparse", "target_shape")
+    sparse = may_be_vast = _is_loaded = False
+    target_mean, target_scale = 0.0, 1.0
+    batch_size = 256
+
+    def __post_init__(self) -> None:
         super().__init__()
-        self.classes: Sequence[Label] | None = None if classes is None else list(classes)
-        self.workers = workers
-        self.val = val
+        self.train_set: SampleSet
+        self.val_set: SampleSet | None = None
+        self.test_set: SampleSet | None = None
+        self.input_shape: tuple[int, ...]
+        self.target_shape: tuple[int, ...] = ()
+        self.num_classes: int | None = None
+        self.class_names: Sequence[Label] = ()
+        self.preprocessing: dict[str, Any] | None = None
+        self.stored_run: dict[str, Any] | None = None
+        self.pin_memory: bool | None = None
         self.notes: list[str] = []
-        self._loaded = False
         self._fingerprint: str | None = None
 
     def load(self) -> None:
@@ -77,22 +66,34 @@ class Source(LightningDataModule):
         raise NotImplementedError
 
     def setup(self, stage: str | None = None) -> None:
-        if self._loaded:
+        if self._is_loaded:
             return
-        with refused_if_too_large(getattr(self, "path", None) or "The data"):
+        try:
             self.load()
-            if self.val and self.val_set is None:
-                self.train_set, self.val_set = self.hold_out(self.train_set)
-        self._loaded = True
+            self.split()
+            self._is_loaded = True
+        except Exception as error:
+            if not is_out_of_host_memory(error):
+                raise
+            # The frames hold what was read, and the message needs memory too.
+            traceback.clear_frames(error.__traceback__)
+            name, advice = getattr(self, "path", "The data"), "Use a part of it, or more memory"
+            raise InputError(f"{name} is too large for the memory at hand. {advice}.") from error
 
-    def hold_out(self, samples: SampleSet) -> tuple[SampleSet, SampleSet]:
-        """What is trained on, and the share `val` that is held out."""
-        labels = samples.class_numbers() if self.num_classes else None
-        held = held_out(len(samples), self.val, labels)  # type: ignore[arg-type]
-        return samples.part(np.flatnonzero(~held)), samples.part(np.flatnonzero(held))
+    def split(self) -> None:
+        """Move the fraction `val` of the training set into the validation set."""
+        if self.val and self.val_set is None:
+            samples = self.train_set
+            held = held_out(len(samples), self.val, samples.labels if self.num_classes else None)
+            self.train_set, self.val_set = (samples.part(np.flatnonzero(x)) for x in (~held, held))
+
+    def note(self, title: str, items: Sequence[object]) -> None:
+        """Add a line that lists `items` to the description, unless there are none."""
+        if items:
+            self.notes.append(f"{title} {listed(items, 12)}.")
 
     def describe(self) -> list[str]:
-        """Lines on what was found: the splits, the classes or the target, and what was skipped."""
+        """Return lines on the splits, the classes or the target, and what was skipped."""
         self.setup()
         splits = {"training": self.train_set, "validation": self.val_set, "test": self.test_set}
         sizes = ", ".join(
@@ -101,24 +102,20 @@ class Source(LightningDataModule):
             if samples is not None
         )
         lines = [f"Data: {sizes} samples of shape {'×'.join(map(str, self.input_shape)) or 1}."]
-        if self.num_classes and self.class_names:
-            lines.append(f"{self.num_classes:,} classes: {listed(self._counted_classes(), 12)}.")
+        if self.class_names:
+            counts = np.bincount(self.train_set.labels, minlength=len(self.class_names))
+            names = [f"{name} ({n:,})" for name, n in zip(self.class_names, counts, strict=True)]
+            lines.append(f"{len(names):,} classes: {listed(names, 12)}.")
         return [*lines, *self.notes]
 
-    def _counted_classes(self) -> list[str]:
-        numbers = self.train_set.class_numbers()
-        if numbers is None:
-            return [str(name) for name in self.class_names]
-        counts = np.bincount(numbers, minlength=len(self.class_names))
-        return [f"{name} ({n:,})" for name, n in zip(self.class_names, counts, strict=True)]
-
     def fingerprint(self) -> str:
-        """A digest of the samples as a model gets them, wherever and however they are stored."""
+        """Return a digest of the samples as a model gets them, however they are stored."""
         if self._fingerprint is None:
             self.setup()
             digest = hashlib.sha256(repr((self.input_shape, self.num_classes)).encode())
-            # A validation folder is no part of the fingerprints that format 1 run folders hold.
-            for samples in (self.train_set, self.test_set, self.val_set if self.val else None):
+            # Stored runs' fingerprints leave out a validation folder that has a test folder too.
+            val_set = self.val_set if self.val or self.test_set is None else None
+            for samples in (self.train_set, self.test_set, val_set):
                 for array in () if samples is None else samples.content():
                     digest.update(repr(array.shape).encode())
                     digest.update(np.ascontiguousarray(array).data)
@@ -129,7 +126,7 @@ class Source(LightningDataModule):
         return self._loader(self.train_set, shuffle=hasattr(self.train_set, "__len__"))
 
     def val_dataloader(self) -> Any:
-        """Without a validation set an empty list, for which Lightning skips validation."""
+        # Lightning skips validation for an empty list.
         return [] if self.val_set is None else self._loader(self.val_set, shuffle=False)
 
     def test_dataloader(self) -> DataLoader[Any]:
@@ -149,54 +146,59 @@ class Source(LightningDataModule):
         )
 
 
-class ImageSource(Source):
-    """A source of images. `augment` names the random changes that the training set gets."""
+@dataclass(eq=False, repr=False, kw_only=True)
+class LabelledSource(Source):
+    """A source whose targets may be classes. `classes` lists those to keep, in their order."""
 
-    may_be_mirrored = True
+    classes: Annotated[Sequence[Label], Field(max_length=MAX_CLASSES)] | None = None
 
-    def __init__(
-        self,
-        classes: Sequence[Label] | None = None,
-        workers: int = 0,
-        val: float = 0.0,
-        augment: Augment = False,
+    def choose_classes(
+        self, labels: Collection[Label], wanted: Sequence[Label] | None, guessed_from: int = 0
     ) -> None:
-        super().__init__(classes, workers, val)
-        self._augment = augment
+        """Number the `wanted` labels, or else all of them in ascending order.
 
-    def setup(self, stage: str | None = None) -> None:
-        is_first = not self._loaded
-        super().setup(stage)
-        if is_first and self._augment:
-            self.train_set = augmented(self.train_set, self._augment, self.may_be_mirrored)
-            self.notes.append(f"Augmented in training: {' and '.join(self.train_set.changes)}.")
+        `guessed_from` is the number of samples if `task=auto` took the labels for classes.
+        """
+        are_numbers = not any(isinstance(canonical(label), str) for label in labels)
+        chosen = sorted(sorted(labels, key=str), key=canonical if are_numbers else str)
+        offer = f"The data's classes are {listed(chosen, 30) or 'none'}."
+        if wanted is not None:
+            known = {canonical(label): label for label in chosen} | {str(x): x for x in chosen}
+            for label in (x for x in wanted if str(x) not in known and canonical(x) not in known):
+                raise InputError(f"data.classes has {label!r}, which the data lacks. {offer}")
+            chosen = [known[str(x) if str(x) in known else canonical(x)] for x in wanted]
+        if len(set(chosen)) < max(2, len(chosen)):
+            raise InputError(f"A classifier needs two classes or more, and none twice. {offer}")
+        if (count := len(chosen)) > MAX_CLASSES:
+            raise InputError(f"The data has {count:,} classes, over the limit of {MAX_CLASSES:,}.")
+        if guessed_from and count > FEW_VALUES and (are_numbers or 2 * count > guessed_from):
+            warnings.warn(
+                f"The target's {count:,} different values were taken for classes. Set "
+                "data.task=regression if they are quantities, or else data.task=classification.",
+                stacklevel=2,
+            )
+        self.class_names, self.num_classes = chosen, count
+
+    def class_numbers(
+        self, labels: Sequence[Label], codes: np.ndarray, title: object, lines: Any = None
+    ) -> np.ndarray:
+        """Return the class, or DROPPED, for each of `codes`, which are indices into `labels`.
+
+        `title` and each sample's line go into the error for a label that training lacks.
+        """
+        classes = {label: number for number, label in enumerate(self.class_names)}
+        numbers = np.array([classes.get(label, DROPPED) for label in labels], np.int64)[codes]
+        for row in np.flatnonzero(numbers == DROPPED) if self.classes is None else ():
+            place = title if lines is None else f"{title}, line {lines[row]}"
+            raise InputError(
+                f"{place}: no training sample has the label {labels[codes[row]]!r}. "
+                "Set data.classes to leave it out."
+            )
+        return numbers
 
 
-class PixelSource(ImageSource):
-    """A source of small images of one size, held in memory."""
-
-    white = 255
-
-    def read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A split's pixels, as (sample, channel, height, width), and its labels."""
-        raise NotImplementedError
-
-    def load(self) -> None:
-        pixels, labels = self.read(train=True)
-        self.class_names = chosen = choose(np.unique(labels).tolist(), self.classes)
-        self.input_shape = pixels.shape[1:]
-        self.num_classes = len(chosen)
-        self.train_set = self._kept(pixels, labels, chosen)
-        self.test_set = self._kept(*self.read(train=False), chosen) or None
-
-    def _kept(self, pixels: np.ndarray, labels: np.ndarray, chosen: list[Label]) -> TensorSet:
-        numbers = renumber(*np.unique(labels, return_inverse=True), chosen)
-        kept = numbers != DROPPED
-        return TensorSet.of_pixels(pixels[kept], numbers[kept], self.white)
-
-
-def data_paths(need: str, path: str | None, test_path: str | None) -> tuple[Path, Path | None]:
-    """Both as absolute paths. `need` begins the error for a missing `path`."""
+def data_paths(path: str | None, test_path: str | None = None) -> list[Path]:
+    """Return `path`, and `test_path` if it is given, as absolute paths."""
     if path is None:
-        raise InputError(f"{need}: set data.path.")
-    return absolute(path), None if test_path is None else absolute(test_path)
+        raise InputError("This data needs a file or a folder: set data.path.")
+    return [Path(each).expanduser().absolute() for each in (path, test_path) if each is not None]

@@ -3,209 +3,193 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import torch
 
-from tsa.data.classes import (
-    DROPPED,
-    Label,
-    Task,
-    canonical,
-    check_task,
-    choose,
-    in_order,
-    is_regression,
-    listed,
-    renumber,
-    warn_of_doubtful_classes,
-)
+from tsa.data import classes as labelling
+from tsa.data.classes import DROPPED, Label, Task, listed
 from tsa.data.holding_out import held_out
 from tsa.data.sets import TensorSet
-from tsa.data.source import Source, data_paths
-from tsa.data.table_cells import TRUTH
-from tsa.data.table_columns import Column, Unused, as_word, decimal_mark, values_of
-from tsa.data.table_inputs import Feature, feature_of, inputs_of, scale_of, warn_of_identifier
-from tsa.data.table_layout import Sheet, column_named, offer_columns, read_sheet
+from tsa.data.source import LabelledSource, data_paths
+from tsa.data.table_cells import TRUTH, looks_numeric
+from tsa.data.table_columns import Table, as_word, plain_name
+from tsa.data.table_features import Feature, fit_feature, is_identifier
+from tsa.data.table_files import read_rows
+from tsa.data.table_layout import as_frame, find_column, is_remark, split_header
+from tsa.data.table_migration import drop_old_footer, was_identifier
+from tsa.data.table_preprocessing import TablePreprocessing
+from tsa.data.table_totals import find_totals
 from tsa.errors import InputError
-
-TRAIN, VAL, TEST = range(3)
-_MARKS = {"point": ".", "comma": ",", None: None}
+from tsa.value_types import Text
 
 
 @dataclass(eq=False, repr=False)
-class CSV(Source):
-    """Each row of `path` is a sample, and the column `target` is what is predicted.
+class CSV(LabelledSource):
+    """Each row of `path` is a sample. conf/data/csv.yaml explains the arguments."""
 
-    Args:
-        target: a column's name, or its place from 1.
-        drop: columns to leave out.
-        categorical: columns to take for categories, whatever they look like.
-        missing: more spellings of an empty cell.
-        separator, decimal, encoding: None finds them. `decimal` is "point" or "comma".
-    """
-
-    path: Any = None
-    target: str | int | None = None
-    test_path: Any = None
+    path: Text | None = None
+    target: Text | int | None = None
+    test_path: Text | None = None
     task: Task = "auto"
-    classes: Sequence[Label] | None = None
-    drop: Sequence[str | int] = ()
-    categorical: Sequence[str | int] = ()
+    drop: Sequence[Text | int] = ()
+    categorical: Sequence[Text | int] = ()
     missing: Sequence[Label] = ()
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    val: float = 0.0
-    workers: int = 0
-
-    def __post_init__(self) -> None:
-        super().__init__(self.classes, self.workers, self.val)
-        self.path, self.test_path = data_paths("data=csv needs a file", self.path, self.test_path)
-        check_task(self.task, self.classes)
+    separator: Text | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: Text | None = None
 
     def load(self) -> None:
-        sheet = self._sheet(self.path)
-        names = list(sheet.cells.columns)
-        dropped = self._named("drop", self.drop, names) - {sheet.target}
-        categorical = self._named("categorical", self.categorical, names)
-        cells = self._with_test_rows(sheet, dropped)
-        missing = {str(cell).lower() for cell in self.missing}
-        columns = {name: Column(cells[name], missing) for name in names if name not in dropped}
-        mark = _MARKS[self.decimal] or decimal_mark(list(columns.values()), sheet.separator)
-        splits = np.where(np.arange(len(cells)) < len(sheet.cells), TRAIN, TEST)
-        targets, class_names = self._targets(columns.pop(sheet.target), mark, splits == TRAIN)
-        kept = targets != DROPPED if class_names else ~np.isnan(targets)
-        targets, splits = targets[kept], splits[kept]
-        if self.val:
-            own = np.flatnonzero(splits == TRAIN)
-            splits[own[held_out(len(own), self.val, targets[own] if class_names else None)]] = VAL
-        is_training, scale = splits == TRAIN, (0.0, 1.0)
-        if not class_names:
-            scale = self._scale(targets[is_training], sheet.target)
-            targets = ((targets - scale[0]) / scale[1]).astype(np.float32)
-        used: dict[str, tuple[Feature, np.ndarray] | Unused] = {}
-        for name in (name for name in names if name != sheet.target):
-            if name in dropped:
-                used[name] = Unused("data.drop")
-                continue
-            column = columns.pop(name)
-            column = column if kept.all() else Column(cells[name][kept], missing)
-            values = values_of(column, mark, name in categorical)
-            if isinstance(values, Unused) or len(pd.unique(values[is_training])) < 2:
-                used[name] = values if isinstance(values, Unused) else Unused("one value")
-                continue
-            feature = feature_of(column, values[is_training], mark)
-            used[name] = feature, values
-            if name not in categorical:
-                warn_of_identifier(feature, values[splits != TEST])
-        self.preprocessing = {
-            "features": [asdict(each[0]) for each in used.values() if isinstance(each, tuple)],
-            "columns": names,
-            "target": sheet.target,
-            "class_names": class_names,
-            "target_scale": scale,
-            "missing": sorted(missing),
-            "separator": sheet.separator,
-            "encoding": self.encoding,
-        }
-        inputs = inputs_of(used, self.notes)
-        self.input_shape, (self.target_mean, self.target_scale) = inputs.shape[1:], scale
-        self.class_names, self.num_classes = class_names, len(class_names) or None
-        self.train_set, val, test = (
-            TensorSet(torch.from_numpy(inputs[rows]), torch.from_numpy(targets[rows]))
-            for rows in (splits == TRAIN, splits == VAL, splits == TEST)
-        )
-        self.val_set, self.test_set = val or None, test or None
-
-    def _sheet(self, path: Path) -> Sheet:
-        return read_sheet(path, self.target, self.encoding, self.separator, self.notes)
-
-    def _named(self, key: str, given: Sequence[str | int], names: list[str]) -> set[str]:
-        found = set()
-        for name in given:
-            column = column_named(str(name), names)
-            if column is None and isinstance(name, int) and 0 < name <= len(names):
-                column = names[name - 1]
-            if column is None:
-                raise InputError(
-                    f"data.{key} has {name}, which {self.path} lacks. {offer_columns(name, names)}"
+        stored = (self.stored_run or {}).get("preprocessing") or {}
+        self._is_old = bool(self.stored_run) and stored.get("format", 1) == 1
+        tables = [self._read(path) for path in data_paths(self.path, self.test_path)]
+        if self._is_old:
+            for table in tables:
+                table.decimal = (
+                    table.decimal or tables[0].shown_mark or tables[-1].shown_mark or "."
                 )
-            found.add(column)
-        return found
+        tables, targets = map(list, zip(*self._with_targets(tables), strict=True))
+        is_held = held_out(len(targets[0]), self.val, targets[0] if self.num_classes else None)
+        self.preprocessing = stored or self._fit(tables[0], targets[0], ~is_held)
+        samples, *test = self._samples(TablePreprocessing(**self.preprocessing), tables, targets)
+        self.train_set = samples.part(np.flatnonzero(~is_held))
+        self.val_set = samples.part(np.flatnonzero(is_held)) or None
+        self.test_set = next(filter(len, test), None)
+        self.input_shape = tuple(samples.inputs.shape[1:])
 
-    def _with_test_rows(self, sheet: Sheet, dropped: set[str]) -> pd.DataFrame:
-        """The test file's columns are matched by name, in any order."""
-        if self.test_path is None:
-            return sheet.cells
-        test = self._sheet(self.test_path).cells
-        matched = {}
-        for name, cells in sheet.cells.items():
-            if (twin := column_named(name, list(test.columns))) is not None:
-                matched[name] = test[twin]
-            elif name not in dropped and cells.any():
-                raise InputError(f"{self.test_path} has no column {name}. List it in data.drop.")
-        return pd.concat([sheet.cells, pd.DataFrame(matched)]).fillna("")
-
-    def _targets(
-        self, column: Column, mark: str | None, is_own: np.ndarray
-    ) -> tuple[np.ndarray, list[Label]]:
-        """Floats and no names, with NaN for a row to skip; or class numbers, with DROPPED."""
-        numbers = None
-        is_open = self.task == "auto" and self.classes is None
-        may_be_typo = is_open and column.filled and column.filled[0].lower() not in TRUTH
-        if self.task == "regression" or may_be_typo or not column.has_words():
-            numbers = column.numbers(
-                mark, "set data.task=classification", self.task == "regression"
-            )
-        is_gap = column.words() == "" if numbers is None else np.isnan(numbers)
-        if is_gap[is_own].all():
-            raise InputError(f"The column {column.name} of {self.path} is empty.")
-        if is_gap.any():
-            spelled = [repr(cell) for cell in pd.unique(column.spellings[column.codes[is_gap]])]
-            self.notes.append(
-                f"Skipped rows with no {column.name} ({listed(spelled, 4)}): "
-                f"line {listed([line for _, line in column.lines[is_gap]], 5)}."
-            )
-        if numbers is None:
-            return self._classes(column, column.words(), is_gap, is_own)
-        if self.task == "regression" or (is_open and is_regression(numbers[is_own & ~is_gap])):
-            return numbers, []
-        return self._classes(column, numbers, is_gap, is_own)
-
-    def _classes(
-        self, column: Column, values: np.ndarray, is_gap: np.ndarray, is_own: np.ndarray
-    ) -> tuple[np.ndarray, list[Label]]:
-        are_numbers = values.dtype != object
-        codes, distinct = pd.factorize(values)
-        labels = [canonical(value) for value in distinct.tolist()]
-        present = in_order(list({labels[code] for code in np.unique(codes[is_own & ~is_gap])}))
-        wanted = None if self.classes is None else [as_word(str(one)) for one in self.classes]
-        chosen = choose(present, wanted)
-        numbers = renumber(labels, codes, chosen)
-        numbers[is_gap] = DROPPED
-        if wanted is None and (is_new := (numbers == DROPPED) & ~is_gap).any():
-            path, line = column.lines[is_new.argmax()]
-            raise InputError(
-                f"{path}, line {line}: no training sample has the label "
-                f"{labels[codes[is_new.argmax()]]!r}. Set data.classes to leave it out."
-            )
-        if self.task == "auto":
-            warn_of_doubtful_classes(len(chosen), is_own.sum(), are_numbers)
-        self.notes.append(f"Target: {column.name}.")
-        if are_numbers:
-            return numbers, chosen
-        found, first_rows = np.unique(numbers, return_index=True)
-        return numbers, column.spellings[column.codes[first_rows[found != DROPPED]]].tolist()
-
-    def _scale(self, targets: np.ndarray, name: str) -> tuple[float, float]:
-        mean, deviation = scale_of(targets)
-        if np.ptp(targets) == 0:
-            raise InputError(f"The target {name} is {mean:g} in every training row.")
-        self.notes.append(
-            f"Target: {name}, by regression, with mean {mean:.6g} and deviation {deviation:.6g}. "
-            "The loss is the squared error over the variance, so guessing the mean gives 1."
+    def _read(self, path: Path) -> Table:
+        """Return the rows of a file that are samples."""
+        wanted = plain_name(str(self.target))
+        rows, separator = read_rows(
+            path, self.encoding, self.separator, lambda cell: plain_name(cell) == wanted, self.notes
         )
-        return mean, deviation
+        if not (rows := [row for row in rows if any(row[1])]):
+            raise InputError(f"{path} is empty.")
+        (header_line, header), body = split_header(rows, self.target)
+        if len(header) < 2:
+            raise InputError(f"{path} has only one column. If it has more, set data.separator.")
+        target = find_column("target", self.target, path, header)
+        # The training file, which is read first, names the columns for both.
+        if not hasattr(self, "_target"):
+            self._target = target
+            self._dropped = {find_column("drop", x, path, header) for x in self.drop} - {target}
+            self._categorical = {
+                find_column("categorical", x, path, header) for x in self.categorical
+            }
+        if self._is_old:
+            drop_old_footer(body, len(header))
+        while not self._is_old and len(body) > 1 and not any(map(looks_numeric, body[-1][1])):
+            if not is_remark(body[-1][1], body[-1000:-1], len(header)):
+                break
+            body.pop()
+        if not body:
+            raise InputError(f"{path} has a header and no rows.")
+        cells = as_frame(str(path), header, body, self.notes)
+        missing = {str(cell).lower() for cell in self.missing}
+        decimal = {"point": ".", "comma": ",", None: None}[self.decimal]
+        table = Table(str(path), cells, separator, missing, decimal, self._dropped)
+        if not self._is_old:
+            table = table.rows(~find_totals(table, target, self._categorical))
+        skipped = sorted({line for line, _ in rows} - {header_line, *table.cells.index})
+        self.note(f"Skipped in {path.name}, as titles, units, sums or remarks: line", skipped)
+        return table
+
+    def _with_targets(self, tables: list[Table]) -> list[tuple[Table, np.ndarray]]:
+        """Return each table's rows that have a target, with their values or class numbers."""
+        name, first, results = self._target, tables[0], []
+        is_auto = self.task == "auto" and self.classes is None
+        # Under auto, a word among many numbers is a typo and not a class.
+        may_have_typo = (
+            is_auto and first[name].is_numeric() and first[name].filled[0].lower() not in TRUTH
+        )
+        is_numeric = self.task == "regression" or may_have_typo or not first[name].has_words()
+        mark = first.decimal_mark(first[name])
+        for table in tables:
+            column, advice = table[name], "list it in data.missing, or set data.task=classification"
+            shown = table.decimal_mark(column, mark if table.separator == first.separator else None)
+            values = column.numbers(shown, advice) if is_numeric else column.words()
+            is_gap = np.isnan(values) if is_numeric else values == ""
+            if table is first and is_gap.all():
+                raise InputError(f"The column {name} of {table.title} is empty.")
+            title = f"Skipped in {Path(table.title).name}, as rows with no {name}: line"
+            self.note(title, list(column.lines[is_gap]))
+            results.append((table.rows(~is_gap), values[~is_gap]))
+        numbers = results[0][1] if is_numeric else None
+        if labelling.is_regression(self.task, self.classes, numbers):
+            return results
+        return self._with_classes(results)
+
+    def _with_classes(
+        self, labelled: list[tuple[Table, np.ndarray]]
+    ) -> list[tuple[Table, np.ndarray]]:
+        """Replace the labels by class numbers, and drop the rows of other classes."""
+        wanted = None if self.classes is None else [as_word(str(one)) for one in self.classes]
+        results: list[tuple[Table, np.ndarray]] = []
+        for table, values in labelled:
+            codes, distinct = pd.factorize(values)
+            labels = [labelling.canonical(value) for value in distinct.tolist()]
+            if not results:
+                self.choose_classes(set(labels), wanted, len(values) * (self.task == "auto"))
+            numbers = self.class_numbers(labels, codes, table.title, table.cells.index)
+            results.append((table.rows(numbers != DROPPED), numbers[numbers != DROPPED]))
+        if values.dtype == object:
+            table, numbers = results[0]
+            first_rows = np.unique(numbers, return_index=True)[1]
+            self.class_names = table.cells[self._target].iloc[first_rows].tolist()
+        return results
+
+    def _fit(self, table: Table, targets: np.ndarray, is_training: np.ndarray) -> dict[str, Any]:
+        """Return the arguments of a TablePreprocessing. Only the training rows set its scales."""
+        values = targets[is_training]
+        if not self.num_classes and np.ptp(values) == 0:
+            raise InputError(f"The target {self._target} is {values[0]:g} in every training row.")
+        is_id = was_identifier if self._is_old else is_identifier
+        features, skipped = [], []
+        for name in table.cells.columns.drop(self._target):
+            found: Feature | str = "data.drop"
+            if name not in self._dropped:
+                found = fit_feature(table, name, is_training, name in self._categorical, is_id)
+            if isinstance(found, Feature):
+                features.append(asdict(found))
+            else:
+                skipped.append(f"{name} ({found})")
+        if not features:
+            raise InputError(f"No column is left to learn from. Skipped: {listed(skipped, 12)}.")
+        self.note("Skipped columns:", skipped)
+        scale = (0.0, 1.0) if self.num_classes else (float(values.mean()), float(values.std()))
+        return {
+            "features": features,
+            "columns": list(table.cells),
+            "target": self._target,
+            "class_names": list(self.class_names),
+            "target_scale": scale,
+            "missing": sorted(table.missing),
+            "separator": table.separator,
+            "encoding": self.encoding,
+            "format": 1 if self._is_old else 2,
+        }
+
+    def _samples(
+        self, fitted: TablePreprocessing, tables: list[Table], targets: list[np.ndarray]
+    ) -> list[TensorSet]:
+        """Return the samples of each table, and describe their columns in the notes."""
+        inputs, gaps = zip(*map(fitted.encode, tables), strict=True)
+        self.target_mean, self.target_scale = mean, scale = fitted.target_scale
+        self.notes.append(f"Target: {fitted.target}.")
+        if not self.num_classes:
+            targets = [((values - mean) / scale).astype(np.float32) for values in targets]
+            self.notes[-1] = (
+                f"Target: {fitted.target}, by regression, with mean {mean:.6g} and deviation "
+                f"{scale:.6g}. The loss is the squared error over the variance, so guessing the "
+                "mean gives 1."
+            )
+        sizes = {each["name"]: len(each["categories"] or ()) for each in fitted.features}
+        self.note("Numbers:", [name for name, size in sizes.items() if not size])
+        self.note("Categories:", [f"{name} ({size:,})" for name, size in sizes.items() if size])
+        counts = zip(sizes, np.sum(gaps, axis=0), strict=True)
+        self.note(
+            "Missing numbers or unknown categories:", [f"{x} ({n:,})" for x, n in counts if n]
+        )
+        return [TensorSet(x, torch.from_numpy(y)) for x, y in zip(inputs, targets, strict=True)]

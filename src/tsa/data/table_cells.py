@@ -1,10 +1,9 @@
-"""What the text of a table's cell stands for: nothing, a number, or a moment in time."""
+"""Parsing of a table's cells as numbers, dates and times."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ MISSING_NUMBER = MISSING | {"none", "nil", "missing", "unknown", "undefined", "n
 MISSING_NUMBER |= {"-", "--", "---", "–", "—", ".", "..", "...", "*"}
 TRUTH = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 
-_DRESS = re.compile(r"^['=]\"?|[\"']$|(?:US|R)?[$€£¥₹₽₩]|\b(?:USD|EUR|GBP|CHF)\b")
+_QUOTES_AND_CURRENCY = re.compile(r"^['=]\"?|[\"']$|(?:US|R)?[$€£¥₹₽₩]|\b(?:USD|EUR|GBP|CHF)\b")
 _GROUPING = re.compile(r"(?<=\d)[ '’_](?=\d{3}(?!\d))")
 _POWER = r"(?:[eE][-+]?\d+)?"
 _WITH_POINT = re.compile(
@@ -37,17 +36,6 @@ _DATE = re.compile(
 )
 
 
-class Readings(NamedTuple):
-    """Cells as numbers, by either decimal mark. NaN where a cell is no number by that mark."""
-
-    point: np.ndarray
-    comma: np.ndarray
-
-
-class AmbiguousDates(ValueError):
-    """Dates such as 01/02/2024, none of which tells the day from the month."""
-
-
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_NUMBER
 
@@ -56,64 +44,59 @@ def looks_numeric(cell: str) -> bool:
     return not np.isnan(_number(cell)).all()
 
 
-def read_numbers(cells: Sequence[str]) -> Readings:
-    """`cells` are a column's, and none of them is missing."""
+def read_numbers(cells: Sequence[str]) -> np.ndarray:
+    """Return a column's filled cells as two rows of numbers: by a decimal point, and by a comma.
+
+    A cell that is no number by a decimal mark is NaN in that row.
+    """
+    # This shortcut serves clean columns. Python would also read 2024_01 as a number.
     with suppress(ValueError):
         point = np.array(cells, np.float64)
-        # Python would also read 2024_01 as a number.
-        if "_" not in "".join(cells):
-            decides = (
-                v % 1 and not _MAYBE_GROUPED.fullmatch(c) for c, v in zip(cells, point, strict=True)
-            )
-            if not np.isfinite(point).all() or any(decides):
-                return Readings(point, np.full(len(cells), np.nan))
+        shows_point = (
+            value % 1 and not _MAYBE_GROUPED.fullmatch(cell)
+            for cell, value in zip(cells, point, strict=True)
+        )
+        if "_" not in "".join(cells) and (not np.isfinite(point).all() or any(shows_point)):
+            return np.stack([point, np.full(len(cells), np.nan)])
     if all(cell.lower() in TRUTH for cell in cells):
-        return Readings(*[np.array([TRUTH[cell.lower()] for cell in cells])] * 2)
+        return np.array([[TRUTH[cell.lower()] for cell in cells]] * 2)
     if (unit := _UNIT.search(cells[0])) and all(cell.endswith(unit[0]) for cell in cells):
         cells = [cell.removesuffix(unit[0]) for cell in cells]
-    return Readings(*np.array([_number(cell) for cell in cells]).T)
+    return np.array([_number(cell) for cell in cells]).T
 
 
-def read_times(cells: Sequence[str], usually_day_first: bool | None = None) -> np.ndarray | None:
-    """Seconds, if all of `cells` are dates or all are times of day."""
+def read_times(cells: Sequence[str], day_first: bool | None) -> np.ndarray | None:
+    """Return seconds if all cells are dates or all are times of day, and otherwise None."""
     if all(re.fullmatch(_CLOCK, cell) for cell in cells):
-        parts = ([*map(float, cell.split(":")), 0][:3] for cell in cells)
-        return np.array(list(parts)) @ [3600, 60, 1]
+        return np.array([[*map(float, cell.split(":")), 0][:3] for cell in cells]) @ [3600, 60, 1]
     if not all(map(_DATE.fullmatch, cells)):
         return None
-    day_first = is_day_first(cells)
-    if day_first is None and any(first != second for first, _, second in _short_dates(cells)):
-        if usually_day_first is None:
-            raise AmbiguousDates
-        day_first = usually_day_first
-    times = pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce")
+    dates = pd.Series(cells)
+    times = pd.to_datetime(dates, format="ISO8601", utc=True, errors="coerce")
     if times.isna().any():
-        times = pd.to_datetime(
-            pd.Series(cells), format="mixed", dayfirst=bool(day_first), utc=True, errors="coerce"
-        )
+        times = pd.to_datetime(dates, "coerce", bool(day_first), utc=True, format="mixed")
     seconds = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
     return None if np.isnan(seconds).any() else seconds
 
 
-def is_day_first(cells: Sequence[str]) -> bool | None:
-    """None if no date tells."""
-    short = _short_dates(cells)
+def is_day_first(cells: Sequence[str], default: bool | None = None) -> bool | None:
+    """Return whether dates such as 01/02/2024 begin with the day, or `default` if none tells."""
+    matches = (_DATE.fullmatch(cell) for cell in cells)
+    dates = [(int(date[1]), date[2], int(date[3])) for date in matches if date and date[1]]
     # Nobody puts the month first between dots.
-    if any(first > 12 or mark == "." for first, mark, _ in short):
+    if any(first > 12 or mark == "." for first, mark, _ in dates):
         return True
-    return False if any(second > 12 for *_, second in short) else None
-
-
-def _short_dates(cells: Sequence[str]) -> list[tuple[int, str, int]]:
-    dates = (_DATE.fullmatch(cell) for cell in cells)
-    return [(int(date[1]), date[2], int(date[3])) for date in dates if date and date[1]]
+    if any(second > 12 for *_, second in dates):
+        return False
+    return default if any(first != second for first, _, second in dates) else bool(default)
 
 
 def _number(cell: str) -> tuple[float, float]:
     if cell.isdecimal():
         return float(cell), float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
-    text = re.sub(r"^([-+(]) +", r"\1", _GROUPING.sub("", _DRESS.sub("", text)).strip())
+    text = _GROUPING.sub("", _QUOTES_AND_CURRENCY.sub("", text)).strip()
+    text = re.sub(r"^([-+(]) +", r"\1", text)
     # Accountants write a negative number in brackets, or with the sign last.
     text = re.sub(r"^\((.*?) ?\)$|^([\d.,]+)-$", r"-\1\2", text)
     if text.endswith("%"):

@@ -1,166 +1,156 @@
-"""Tells what each column of a table holds: numbers, categories, or nothing to learn from."""
+"""A table of cells, and the numbers or words in each of its columns."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from tsa.data.classes import folded
-from tsa.data.table_cells import (
-    MISSING,
-    MISSING_NUMBER,
-    TRUTH,
-    AmbiguousDates,
-    Readings,
-    read_numbers,
-    read_times,
-)
+from tsa.data.table_cells import MISSING, MISSING_NUMBER, TRUTH, read_numbers
 from tsa.errors import InputError
 
-# A column with fewer different numbers than this, and a word, is one of categories: 0, 1, 2, "3+".
+# A column with a word and fewer distinct numbers than this is categorical, as in 0, 1, 2, "3+".
 _FEWEST_QUANTITIES = 10
-_FEWEST_NAMES = 20
-_FEATURE_WAY_OUT = "list the column in data.categorical or data.drop"
-_IDENTIFIER = re.compile(
-    r"(?i:(?:.*[ _.-])?(?:id|uuid|no\.?|nr\.?)|#|idx|index|key|row ?(?:num(?:ber)?)?"
-    r"|unnamed(?:: \d+)?|serial)|.*[a-z]I[dD]"
-)
 
 
 def as_word(cell: str) -> str:
-    """One spelling for Yes, yes and "yes."."""
+    """Return one spelling for "Yes", "yes" and "yes."."""
     return folded(cell).removesuffix(".") or "."
 
 
-class Column:
-    """A column's different cells, `spellings`, and for each row the place of its cell in them."""
+def plain_name(name: str) -> str:
+    """Return one spelling for the column names "Unit price", "unit_price" and "#unit price"."""
+    return re.sub(r"[\s_]+", " ", folded(name).lstrip("#").strip(" '"))
 
-    def __init__(self, cells: pd.Series, missing: Collection[str]) -> None:
-        self.name, self.lines = str(cells.name), cells.index
-        self.codes, spellings = pd.factorize(cells.to_numpy())
-        lower = [cell.lower() for cell in spellings]
-        self.spellings: np.ndarray = spellings
-        self.is_blank = np.array([cell in MISSING or cell in missing for cell in lower])
-        self.is_filled = ~self.is_blank & [cell not in MISSING_NUMBER for cell in lower]
-        self.filled: list[str] = spellings[self.is_filled].tolist()
-        self.readings = read_numbers(self.filled) if self.filled else Readings(*np.empty((2, 0)))
+
+def find_name(name: str, names: Collection[str]) -> str | None:
+    """Return `name` if it is in `names`, or else the only other spelling of it there."""
+    alike = [name] if name in names else [n for n in names if plain_name(n) == plain_name(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+class Column:
+    """A column's distinct cells, `spellings`, and for each row the index of its cell, `codes`.
+
+    Attributes:
+        filled: the spellings that are not missing.
+        point, comma: their values by each decimal mark, or NaN.
+        is_word, is_ambiguous: which of them are a number by no mark, or another one by each.
+        shown_mark: the only decimal mark by which all of them are numbers, or None.
+    """
+
+    def __init__(self, title: str, cells: pd.Series, missing: Collection[str]) -> None:
+        self.title, self.name, self.lines = title, str(cells.name), cells.index
+        self.codes, distinct = pd.factorize(cells.to_numpy())
+        self.spellings = np.array([str(cell).strip() for cell in distinct], object)
+        lower = [cell.lower() for cell in self.spellings]
+        self.is_blank = np.array([cell in MISSING or cell in missing for cell in lower], bool)
+        self.is_filled = ~self.is_blank & np.array([c not in MISSING_NUMBER for c in lower], bool)
+        self.filled: list[str] = self.spellings[self.is_filled].tolist()
+        self.point, comma = read_numbers(self.filled)
+        # A DataFrame's floats have no decimal mark to misread.
+        is_float = [isinstance(cell, float | np.floating) for cell in distinct[self.is_filled]]
+        self.comma = np.where(is_float, self.point, comma)
+        self.is_word = np.isnan(self.point) & np.isnan(self.comma)
+        self.is_ambiguous = (self.point != self.comma) & ~np.isnan(self.point + self.comma)
+        by_point, by_comma = (not np.isnan(values).any() for values in (self.point, self.comma))
+        self.shown_mark = None if by_point == by_comma else "." if by_point else ","
 
     def has_words(self) -> bool:
-        """Whether some cell is neither missing nor a number in figures."""
-        is_word = np.isnan(self.readings).all(axis=0)
-        return not self.filled or self.filled[0].lower() in TRUTH or bool(is_word.any())
+        """Return whether the cells are anything other than numbers written in digits."""
+        return not self.filled or self.filled[0].lower() in TRUTH or bool(self.is_word.any())
 
-    def decimal_mark(self) -> str | None:
-        """The only one by which all the cells are numbers."""
-        by_point, by_comma = (not np.isnan(values).any() for values in self.readings)
-        return None if by_point == by_comma else "." if by_point else ","
+    def is_numeric(self) -> bool:
+        """Return whether all cells are numbers, apart from a few likely typos."""
+        if not self.is_word.any():
+            return bool(self.filled)
+        fraction = np.nanmean(self.by_row(self.is_word))
+        is_varied = (~self.is_word).sum() >= min(_FEWEST_QUANTITIES, len(self.codes) / 2)
+        return bool(is_varied and fraction < (0.5 if self.is_word.sum() <= 3 else 0.1))
 
-    def numbers(self, mark: str | None, way_out: str, must_be: bool = False) -> np.ndarray | None:
-        """A number or NaN for each row, or None for words.
+    def is_all_ambiguous(self) -> bool:
+        """Return whether the decimal mark decides only a factor of 1,000 for the whole column."""
+        return bool(self.is_ambiguous.any() and (self.is_ambiguous | (self.point == 0)).all())
 
-        `mark` is the table's decimal mark, and `way_out` ends the error for a word among numbers.
-        """
-        point, comma = self.readings
-        is_word = np.isnan(point) & np.isnan(comma)
-        if is_word.any():
-            if must_be or self._is_mostly_numbers(is_word):
-                advice = f"Correct it, list it in data.missing, or {way_out}"
-                raise self.error(is_word, f"is not a number. {advice}")
-            return None
-        mark = self.decimal_mark() or mark
-        differs = (point != comma) & ~np.isnan(point + comma)
-        # Where every cell is a thousand times the other reading, scaling removes the difference.
-        if mark is None and differs.any() and not (differs | (point == 0)).all():
-            raise self.error(differs, "can be read in two ways. Set data.decimal to point or comma")
-        first, second = (comma, point) if mark == "," else (point, comma)
-        values = np.where(np.isnan(first), second, first)
-        if np.isinf(values).any():
-            raise self.error(
-                np.isinf(values), "is not finite. Correct it, or list it in data.missing"
-            )
-        return self._of_rows(values)
+    def values(self, mark: str | None) -> np.ndarray:
+        """Return the number in each filled spelling, preferably by the decimal `mark`, or NaN."""
+        first, second = (self.comma, self.point) if mark == "," else (self.point, self.comma)
+        return np.where(np.isnan(first), second, first)
 
-    def times(self, usually_day_first: bool | None = None) -> np.ndarray | None:
-        seconds = read_times(self.filled, usually_day_first)
-        return None if seconds is None else self._of_rows(seconds)
+    def numbers(self, mark: str | None, advice: str) -> np.ndarray:
+        """Return a number or NaN for each row. `advice` ends the error for a word."""
+        values = self.values(mark)
+        self.refuse(self.is_word, f"is not a number. Correct it, {advice}")
+        self.refuse(np.isinf(values), "is not finite. Correct it, or list it in data.missing")
+        if mark is None:
+            fault = "can be read in two ways. Set data.decimal to point or comma"
+            self.refuse(self.is_ambiguous, fault)
+        return self.by_row(values)
 
     def words(self) -> np.ndarray:
-        """For each row its cell `as_word`, and "" if it is missing."""
+        """Return each row's cell by `as_word`, or "" where it is missing."""
         words = np.array([as_word(cell) for cell in self.spellings], object)
         return np.where(self.is_blank, "", words)[self.codes]
 
-    def error(self, among_filled: np.ndarray, fault: str) -> InputError:
-        """Names the first of the filled cells that are at fault."""
-        code = np.flatnonzero(self.is_filled)[among_filled.argmax()]
-        path, line = self.lines[(self.codes == code).argmax()]
-        cell = self.spellings[code]
-        return InputError(f"{path}, line {line}: {cell[:40]!r} in the column {self.name} {fault}.")
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Spread a value for each filled spelling over the rows. Missing cells become NaN."""
+        spread = np.full(len(self.spellings), np.nan)
+        spread[self.is_filled] = values
+        return spread[self.codes]
 
-    def _of_rows(self, of_filled: np.ndarray) -> np.ndarray:
-        values = np.full(len(self.spellings), np.nan)
-        values[self.is_filled] = of_filled
-        return values[self.codes]
-
-    def _is_mostly_numbers(self, is_word: np.ndarray) -> bool:
-        share = np.nanmean(self._of_rows(is_word))
-        is_typo = is_word.sum() <= 3 or share < 0.1
-        varied = (~is_word).sum() >= min(_FEWEST_QUANTITIES, len(self.codes) / 2)
-        return bool(is_typo and varied and share < 0.5)
+    def refuse(self, is_faulty: np.ndarray, fault: str) -> None:
+        """Raise an error for the first row whose filled spelling `is_faulty`, if there is one."""
+        if is_faulty.any():
+            row = (self.by_row(is_faulty) == 1).argmax()
+            cell = f"{self.spellings[self.codes[row]][:40]!r} in the column {self.name}"
+            raise InputError(f"{self.title}, line {self.lines[row]}: {cell} {fault}.")
 
 
-def decimal_mark(columns: Sequence[Column], separator: str | None) -> str | None:
-    """The mark that a table's columns agree on, or else the one that goes with its separator."""
-    marks = {column.decimal_mark() for column in columns} - {None}
-    if len(marks) == 1:
-        return marks.pop()
-    has_commas = any("," in cell for c in columns if len(c.filled) for cell in _doubtful(c))
-    return None if separator == ";" or (has_commas and separator not in (",", None)) else "."
+@dataclass
+class Table:
+    """Cells indexed by their line numbers. `decimal` is the decimal mark, if it is known."""
 
+    title: str
+    cells: pd.DataFrame
+    separator: str | None
+    missing: Collection[str] = ()
+    decimal: str | None = None
+    dropped: Collection[str] = ()
+    _columns: dict[str, Column] = field(default_factory=dict, init=False)
 
-def _doubtful(column: Column) -> list[str]:
-    point, comma = column.readings
-    return [column.filled[at] for at in np.flatnonzero(np.abs(point - comma) > 0)]
+    def __getitem__(self, name: str) -> Column:
+        if (found := find_name(name, self.cells.columns)) is None:
+            raise InputError(f"{self.title} has no column {name}, which the model needs.")
+        if found not in self._columns:
+            self._columns[found] = Column(self.title, self.cells[found], self.missing)
+        return self._columns[found]
 
+    def rows(self, is_kept: np.ndarray) -> "Table":
+        return self if is_kept.all() else replace(self, cells=self.cells[is_kept])
 
-@dataclass(frozen=True)
-class Unused:
-    """A column that is left out, and why."""
+    @cached_property
+    def shown_mark(self) -> str | None:
+        """The decimal mark that the columns agree on, or None."""
+        marks = {self[name].shown_mark for name in self.cells if name not in self.dropped} - {None}
+        return marks.pop() if len(marks) == 1 else None
 
-    reason: str
-
-
-def values_of(column: Column, mark: str | None, is_categorical: bool) -> np.ndarray | Unused:
-    """For each row a float, NaN where it is missing; or for each row a word."""
-    if is_categorical:
-        return column.words()
-    if not column.filled and column.is_blank.all():
-        return Unused("empty")
-    values = column.numbers(mark, _FEATURE_WAY_OUT) if column.filled else None
-    if values is None and column.filled:
-        try:
-            if (times := column.times()) is not None:
-                return times
-        except AmbiguousDates:
-            return Unused(f"is {column.filled[0]} day or month first? Write dates as 2024-01-31")
-    seldom_repeat = 2 * len(column.filled) > column.is_filled[column.codes].sum()
-    if _identifies(column, values):
-        # Those that repeat tell a shop or a patient, whose number is no quantity.
-        return Unused("an identifier") if seldom_repeat else column.words()
-    if values is not None:
-        return values
-    is_free = seldom_repeat and len(column.filled) >= _FEWEST_NAMES
-    return Unused("names or free text") if is_free else column.words()
-
-
-def _identifies(column: Column, numbers: np.ndarray | None) -> bool:
-    if numbers is not None and (numbers % 1 > 0).any():
-        return False
-    if column.name == "column 1" and numbers is not None:
-        # With no header at all, only a count of the rows is sure to be one.
-        return len(numbers) > 2 and bool((np.diff(numbers) == 1).all())
-    never_repeats = len(column.filled) == len(column.codes) >= _FEWEST_NAMES
-    return bool(_IDENTIFIER.fullmatch(column.name)) or (
-        never_repeats and column.name.lower().endswith("id")
-    )
+    def decimal_mark(self, column: Column, default: str | None = None) -> str | None:
+        """Return the decimal mark of `column`, or None if the table leaves it open."""
+        if mark := column.shown_mark or self.decimal or default:
+            return mark
+        cells = "".join(column.filled[at] for at in np.flatnonzero(column.is_ambiguous))
+        # Another column's "1,2" may be a list, so between commas it does not make 5.897 thousands.
+        if "." in cells and self.separator in (",", None):
+            return None if self.shown_mark == "," else "."
+        if self.shown_mark or not cells:
+            return self.shown_mark
+        # Files have semicolons because their numbers have decimal commas.
+        if self.separator == ";":
+            return "," if "," in cells and column.is_all_ambiguous() else None
+        # Money does not have three decimals.
+        if "," not in cells or re.search("[$£]", cells):
+            return "."
+        return "." if self.separator in (",", None) and not column.is_all_ambiguous() else None

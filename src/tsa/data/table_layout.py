@@ -1,232 +1,127 @@
-"""Finds a table among the rows of a file: its header, and the rows that are no samples."""
+"""Finding a table among the rows of a file: its header, and the titles and remarks around it."""
 
 import difflib
-import math
 import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import chain, islice
-from pathlib import Path
+from collections.abc import Collection
 
-import numpy as np
 import pandas as pd
 
-from tsa.data.classes import folded, listed
-from tsa.data.table_cells import is_missing, looks_numeric, read_numbers
-from tsa.data.table_files import HEAD_LINES, Row, check_cells_fit, read_rows, usual_width
+from tsa.data.classes import listed
+from tsa.data.table_cells import is_missing, looks_numeric
+from tsa.data.table_columns import find_name, plain_name
+from tsa.data.table_files import HEAD_LINES, Row, usual_width
 from tsa.errors import InputError
 
-_CHECKED_EVERY_CELLS = 10_000
-_SUM = re.compile(
-    r"(grand |sub)?total[se]?\b.*|(sum|summe|gesamt|mean|average|avg|count|итого|合計|合计)\W*",
-    re.IGNORECASE,
-)
-_RULER = re.compile(r"[-–—=:+_ ]+")
+_RULER = re.compile(r"[-–—=:+_ ]*")
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """`cells` are text. Their index is the file and the line, and `target` names a column."""
+def split_header(rows: list[Row], target: str | int | None) -> tuple[Row, list[Row]]:
+    """Return the header and the rows below it. None of `rows` may be empty.
 
-    cells: pd.DataFrame
-    target: str
-    separator: str | None
-
-
-def read_sheet(
-    path: Path,
-    target: str | int | None,
-    encoding: str | None,
-    separator: str | None,
-    notes: list[str],
-) -> Sheet:
-    """`target` is a column's name, or its place: from 1, or from -1 for the last."""
-    wanted = _plain(target) if isinstance(target, str) else None
-    rows, separator, note = read_rows(path, encoding, separator, lambda c: _plain(c) == wanted)
-    notes += filter(None, [note])
-    if not (head := list(islice(rows, HEAD_LINES))):
-        raise InputError(f"{path} is empty.")
-    at = _header_place(head, wanted)
-    header = head[at][1]
-    width = usual_width(head[at + 1 :])
-    if width == len(header) + 1 and all(cells[-1] for _, cells in head[at + 1 :]):
-        # R writes the names of the rows under no heading.
-        header = ["", *header] if len({c[0] for _, c in head}) == len(head) else header
-    if isinstance(target, int) and target > len(header):
-        # No place, but a name such as 2024.
-        wanted = str(target)
-    has_header = not _is_sample(header, head[at + 1 :]) or _names(header, wanted)
-    # pandas and R write the numbers of the rows under no heading.
-    names = distinct_names(
-        [header[0] or "unnamed", *header[1:]] if has_header else [""] * len(header)
-    )
-    column = _target_column(path, names, header if has_header else None, target)
-    skipped = [line for line, _ in head[:at]]
-    body = sample_rows(
-        path, chain(head[at + has_header :], rows), header, has_header, skipped, notes
-    )
-    if not body:
-        raise InputError(f"{path} has a header and no rows.")
-    if skipped:
-        notes.append(
-            f"Skipped in {path.name}, as titles, units, sums or remarks: "
-            f"line{'s' * (len(skipped) > 1)} {listed(sorted(skipped), 8)}."
-        )
-    index = pd.MultiIndex.from_product([[str(path)], [line for line, _ in body]])
-    cells = pd.DataFrame([cells for _, cells in body], index, names, dtype=object)
-    return Sheet(cells, column, separator)
-
-
-def column_named(name: str, names: list[str]) -> str | None:
-    """The column of that very name, or else the only one that is but spelled in another way."""
-    alike = [one for one in names if _plain(one) == _plain(name)]
-    return name if name in names else alike[0] if len(alike) == 1 else None
-
-
-def offer_columns(name: object, names: list[str]) -> str:
-    near = [] if name is None else difflib.get_close_matches(str(name), names, n=1)
-    return f"{f'Did you mean {near[0]}? ' if near else ''}Its columns are {listed(names, 30)}."
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", folded(name).lstrip("#").strip(" '"))
-
-
-def _names(cells: list[str], wanted: str | None) -> bool:
-    return any(_plain(cell) == wanted for cell in cells)
-
-
-def _header_place(head: list[Row], wanted: str | None) -> int:
+    Titles, units, comments and repeated headers are left out. `target` helps to find the header.
+    """
+    head = rows[:HEAD_LINES]
     filled = [sum(map(bool, cells)) for _, cells in head]
-    named = [at for at, (_, cells) in enumerate(head) if _names(cells, wanted)]
-    # A line of the title may name the target too, but has fewer cells.
-    least = min(usual_width(head), Counter(filled).most_common(1)[0][0]) - 1
-    places = (at for at in (*named, *range(len(head))) if filled[at] >= max(2, least))
-    return max(named, key=filled.__getitem__) if named and len(named) < 3 else next(places, 0)
+    wanted = plain_name(target) if isinstance(target, str) else None
+    named = [at for at, (_, cells) in enumerate(head) if wanted in map(plain_name, cells)]
+    # A title may name the target too, but it has fewer cells.
+    least = max(2, min(usual_width(head), Counter(filled).most_common(1)[0][0]) - 1)
+    start = next((at for at in (*named, *range(len(head))) if filled[at] >= least), 0)
+    start = max(named, key=filled.__getitem__) if 0 < len(named) < 3 else start
+    (line, header), below = head[start], head[start + 1 :]
+    # R writes row names with no header cell.
+    is_short = usual_width(below) == len(header) + 1 and all(cells[-1] for _, cells in below)
+    if is_short and len({cells[0] for _, cells in head}) == len(head):
+        header = ["", *header]
+    # A number beyond the last column is a name, such as 2024.
+    is_year = isinstance(target, int) and target > len(header) and str(target) in header
+    if start in named or is_year or not _is_sample(header, below):
+        body = [row for row in rows[start + 1 :] if row[1] != header]
+        header = [header[0] or "unnamed", *header[1:]]
+    else:
+        line, header, body = 0, [""] * len(header), rows[start:]
+    width = len(header)
+    body = [row for row in body if len(row[1]) == width or not row[1][0].startswith(("#", "//"))]
+    while len(body) > 1 and _is_units(body[0][1], body[1:], width):
+        del body[0]
+    return (line, header), body
 
 
-def _is_sample(first: list[str], others: list[Row]) -> bool:
-    """Whether the first row has what the others have, so that there is no header."""
-    if first == [str(number) for number in range(len(first))]:
-        return False
-    numeric = [first[at] for at in numeric_places(others, len(first))]
-    if not numeric:
-        columns = zip(first, *(cells for _, cells in others), strict=False)
-        return 2 * sum(cell in below for cell, *below in columns) > len(first)
-    return all(looks_numeric(cell) or is_missing(cell) for cell in numeric)
+def is_remark(cells: list[str], above: list[Row], width: int) -> bool:
+    """Return whether a last row has only a cell or two, of which the first is new text."""
+    return has_new_label(cells, above) and sum(map(bool, cells)) <= min(2, (width - 1) // 2 or 1)
 
 
-def distinct_names(header: list[str]) -> list[str]:
+def has_new_label(cells: list[str], above: list[Row]) -> bool:
+    """Return whether a row's first filled cell is text that no row `above` has in that column."""
+    at, first = next((at, cell) for at, cell in enumerate(cells) if cell)
+    return not looks_numeric(first) and all(other[at : at + 1] != [first] for _, other in above)
+
+
+def as_frame(title: str, header: list[str], body: list[Row], notes: list[str]) -> pd.DataFrame:
+    """Return the cells indexed by line. Short rows are padded, and long rows are refused."""
+    width = len(header)
+    if short := [line for line, cells in body if any(header[len(cells) :])]:
+        notes.append(f"Padded the short rows of {title} with empty cells: line {listed(short, 8)}.")
+    for line, cells in body:
+        if any(cells[width:]):
+            raise InputError(
+                f"{title}, line {line}: {len(cells)} cells, but the header has {width}. Put a cell "
+                "that holds the separator in quotes."
+            )
+        cells[width:] = [""] * (width - len(cells))
+    lines = [line for line, _ in body]
+    return pd.DataFrame([cells for _, cells in body], lines, distinct_names(header), dtype=object)
+
+
+def distinct_names(header: Collection[object]) -> list[str]:
+    """Return the header with a name for each empty or repeated cell."""
     names: dict[str, None] = {}
     for place, cell in enumerate(header, 1):
-        name = " ".join(cell.split()) or f"column {place}"
+        name = " ".join(str(cell).split()) or f"column {place}"
         names[f"{name} (column {place})" if name in names else name] = None
     return list(names)
 
 
-def _target_column(
-    path: Path, names: list[str], header: list[str] | None, target: str | int | None
-) -> str:
-    if len(names) < 2:
-        raise InputError(f"{path} has only one column. If it has more, set data.separator.")
-    name = None if target is None else column_named(str(target), names)
-    if name is not None and header is not None and header.count(name) > 1:
-        raise InputError(f"{path} has two columns named {name}. Rename one, or give its number.")
-    if name is None and isinstance(target, int) and 0 < abs(target) <= len(names):
-        name = names[target - (target > 0)]
+def find_column(key: str, value: str | int | None, title: object, header: list[str]) -> str:
+    """Return the column that `data.<key>` gives by its name, or by its place from 1 or from -1."""
+    names = distinct_names(header)
+    name = None if value is None else find_name(str(value), names)
+    if key == "target" and name and header.count(name) > 1:
+        raise InputError(f"{title} has two columns named {name}. Rename one, or give its number.")
+    if name is None and isinstance(value, int) and 0 < abs(value) <= len(names):
+        name = names[value - (value > 0)]
     if name is not None:
         return name
-    if header is None:
-        raise InputError(
-            f"{path} has no header. Set data.target to a column's number, from 1 to {len(names)}."
-        )
-    fault = (
-        "Set data.target to the column to predict"
-        if target is None
-        else f"There is no column {target}"
-    )
-    raise InputError(f"{fault} in {path}. {offer_columns(target, names)}")
+    if not any(header):
+        raise InputError(f"{title} has no header. Set data.{key} to a number, 1 to {len(names)}.")
+    fault = f"data.{key} has {value}, which {title} lacks."
+    if value is None:
+        fault = f"Set data.target to the column of {title} to predict."
+    elif near := difflib.get_close_matches(str(value), names, n=1):
+        fault += f" Did you mean {near[0]}?"
+    raise InputError(f"{fault} Its columns are {listed(names, 30)}.")
 
 
-def sample_rows(
-    path: Path,
-    rows: Iterable[Row],
-    header: list[str],
-    has_header: bool,
-    skipped: list[int],
-    notes: list[str],
-) -> list[Row]:
-    """The rows that are samples, each of the header's width. The others go into `skipped`."""
-    width, body = len(header), []
-    for line, cells in rows:
-        is_remark = len(cells) != width and cells[0].startswith(("#", "//"))
-        if is_remark or (has_header and cells == header):
-            skipped.append(line)
-        else:
-            body.append((line, cells))
-        if not len(body) % (1 + _CHECKED_EVERY_CELLS // width):
-            check_cells_fit(path, len(body) * width)
-    while len(body) > 1 and _is_heading(body[0][1], body[1:51], width):
-        skipped.append(body.pop(0)[0])
-    while len(body) > 1 and _is_footer(body[-1][1], body[-1000:-1], width):
-        skipped.append(body.pop()[0])
-    if body and _adds_up(body[-1][1], body[:-1]):
-        skipped.append(body.pop()[0])
-    short = []
-    for line, cells in body:
-        if len(cells) < width and any(header[len(cells) :]):
-            short.append(line)
-        if any(cells[width:]):
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells, but the header has {width}. Put a cell "
-                "that holds the separator in quotes."
-            )
-        cells[width:] = [""] * (width - len(cells))
-    if short:
-        notes.append(
-            f"Rows that are shorter than the header were read as if their last cells were empty: "
-            f"{path.name}, line {listed(short, 8)}."
-        )
-    return body
-
-
-def _is_heading(cells: list[str], below: list[Row], width: int) -> bool:
-    """Whether a row under the header is a line of dashes, or has units over all the numbers."""
-    if all(_RULER.fullmatch(cell) for cell in cells if cell):
-        return True
-    over = [cells[at] for at in numeric_places(below, width) if at < len(cells)]
-    words = [cell for cell in over if not is_missing(cell)]
-    return bool(words) and not any(map(looks_numeric, words))
-
-
-def _is_footer(cells: list[str], above: list[Row], width: int) -> bool:
-    filled = [(at, cell) for at, cell in enumerate(cells) if cell]
-    at, first = filled[0]
-    if any(other[at : at + 1] == [first] for _, other in above):
+def _is_sample(first: list[str], below: list[Row]) -> bool:
+    """Return whether the first row is like the rows below it, so that there is no header."""
+    if first == [str(number) for number in range(len(first))]:
         return False
-    is_text = not looks_numeric(first)
-    return is_text and (bool(_SUM.fullmatch(first)) or len(filled) <= min(2, (width - 1) // 2 or 1))
+    if numeric := [first[at] for at in _numeric_columns(below, len(first))]:
+        return all(looks_numeric(cell) or is_missing(cell) for cell in numeric)
+    columns = zip(first, *(cells for _, cells in below), strict=False)
+    return 2 * sum(cell in others for cell, *others in columns) > len(first)
 
 
-def _adds_up(cells: list[str], above: list[Row]) -> bool:
-    """Whether each filled cell is the sum of its column, as a spreadsheet adds with no label."""
-    for at, cell in enumerate(cells):
-        if not cell:
-            continue
-        if not looks_numeric(cell):
-            return False
-        column = [row[at] for _, row in above if at < len(row) and not is_missing(row[at])]
-        readings = read_numbers([*column, cell])
-        if not any(
-            x[-1] and np.count_nonzero(x) > 3 and math.isclose(x[:-1].sum(), x[-1], rel_tol=1e-6)
-            for x in readings
-        ):
-            return False
-    return True
+def _is_units(cells: list[str], below: list[Row], width: int) -> bool:
+    """Return whether a row is a line of dashes, or has words above all the numbers."""
+    over = [cells[at] for at in _numeric_columns(below, width) if at < len(cells)]
+    words = [cell for cell in over if not is_missing(cell)]
+    return all(map(_RULER.fullmatch, cells)) or (bool(words) and not any(map(looks_numeric, words)))
 
 
-def numeric_places(rows: list[Row], width: int) -> list[int]:
+def _numeric_columns(rows: list[Row], width: int) -> list[int]:
     whole = [cells for _, cells in rows[:50] if len(cells) >= width]
     counts = [sum(looks_numeric(cells[at]) for cells in whole) for at in range(width)]
     return [at for at, count in enumerate(counts) if 2 * count > len(whole)]

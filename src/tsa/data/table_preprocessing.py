@@ -1,7 +1,8 @@
-"""Prepares new rows of a table as its training rows were, and reads a model's outputs for them."""
+"""The mapping from a table's rows to a model's inputs, and from its outputs to predictions."""
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,99 +12,100 @@ import torch
 from torch import Tensor
 
 from tsa.data.classes import Label
-from tsa.data.table_columns import Column, decimal_mark
+from tsa.data.memory import check_fits
+from tsa.data.table_columns import Table, find_name
+from tsa.data.table_features import Feature
 from tsa.data.table_files import HEAD_LINES, read_rows
-from tsa.data.table_inputs import Feature, inputs_of
-from tsa.data.table_layout import column_named, distinct_names
+from tsa.data.table_layout import as_frame, distinct_names
 from tsa.errors import InputError
 
 
+@dataclass
 class TablePreprocessing:
-    """How a run's table became inputs and targets. `tsa.load_preprocessing` gives it.
-
-    The arguments are plain values from the checkpoint. `target_scale` is a mean and a deviation.
+    """How a run's table became inputs and targets. `tsa.load_preprocessing` returns it.
 
     Attributes:
         class_names: in the order of a model's outputs. Empty in a regression.
     """
 
-    def __init__(
-        self,
-        features: Sequence[dict[str, Any]],
-        columns: list[str],
-        target: str,
-        class_names: list[Label],
-        target_scale: tuple[float, float],
-        missing: list[str],
-        separator: str | None,
-        encoding: str | None,
-    ) -> None:
-        self.class_names = class_names
-        self._features = [Feature(**feature) for feature in features]
-        self._columns, self._target, self._target_scale = columns, target, target_scale
-        self._missing, self._separator, self._encoding = missing, separator, encoding
+    features: list[dict[str, Any]]
+    columns: list[str]
+    target: str
+    class_names: list[Label]
+    target_scale: tuple[float, float]
+    missing: list[str]
+    separator: str | None
+    encoding: str | None
+    format: int = 1
+
+    def __post_init__(self) -> None:
+        # Release 0.3.0 took a decimal mark that nothing showed for a point.
+        if self.format == 1:
+            self.features = [each | {"decimal": each["decimal"] or "."} for each in self.features]
 
     def transform(
         self, rows: str | os.PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]]
     ) -> Tensor:
-        """The model's inputs, for each row of a file, a DataFrame or a list of dicts.
+        """Return the model's inputs, one for each row of a file, a DataFrame or a list of dicts.
 
         Columns are matched by name. Those that the model does not use may be absent.
         """
         if isinstance(rows, str | os.PathLike):
-            title, (table, separator) = str(rows), self._read(Path(rows).expanduser())
+            table = self._read(Path(rows).expanduser())
         else:
-            title, table, separator = "The table", pd.DataFrame(rows), self._separator
-            table.index = pd.RangeIndex(1, len(table) + 1)
-        if table.empty:
-            raise InputError(f"{title} has no rows.")
-        table.index = pd.MultiIndex.from_product([[title], table.index])
-        table.columns = names = distinct_names([str(name) for name in table.columns])
-        columns: dict[str, Any] = {}
-        for feature in self._features:
-            if (name := column_named(feature.name, names)) is None:
-                raise InputError(f"{title} has no column {feature.name}, which the model needs.")
-            cells = table[name].astype(object).where(table[name].notna(), "")
-            column = Column(cells.map(lambda cell: str(cell).strip()), self._missing)
-            mark = feature.decimal if separator == self._separator else None
-            if not all(isinstance(cell, str) for cell in cells):
-                mark = "."
-            columns[name] = feature, feature.read(column, mark or decimal_mark([column], separator))
-        return torch.from_numpy(inputs_of(columns, notes=[]))
+            cells = pd.DataFrame(rows).astype(object)
+            cells.index, cells.columns = range(1, len(cells) + 1), distinct_names(cells.columns)
+            table = Table("The table", cells.where(cells.notna(), ""), self.separator, self.missing)
+        if not len(table.cells):
+            raise InputError(f"{table.title} has no rows.")
+        return self.encode(table)[0]
 
     def decode(self, outputs: Tensor) -> np.ndarray:
-        """For each row the name of the likeliest class, or a number in the target's own units."""
+        """Return for each row the likeliest class's name, or a number in the target's units."""
         values = outputs.detach().cpu().double().numpy().reshape(len(outputs), -1)
         if not self.class_names:
-            mean, deviation = self._target_scale
+            mean, deviation = self.target_scale
             return mean + deviation * values[:, 0]
-        # One output is the margin of the second class.
+        # A single output is the margin of the second class.
         numbers = values.argmax(1) if values.shape[1] > 1 else (values[:, 0] > 0).astype(int)
         return np.array(self.class_names)[numbers]
 
-    def _read(self, path: Path) -> tuple[pd.DataFrame, str | None]:
-        """No row under the header is skipped, as each prediction must stand beside its row."""
-        wanted = [feature.name for feature in self._features]
+    def encode(self, table: Table) -> tuple[Tensor, list[int]]:
+        """Return the inputs, and each feature's number of missing or unknown cells."""
+        features = [Feature(**feature) for feature in self.features]
+        ends = np.cumsum([feature.width for feature in features])
+        # The inputs are held twice while the splits are taken out of them.
+        check_fits(8 * len(table.cells) * int(ends[-1]), f"{ends[-1]:,} inputs", table.title)
+        inputs = np.zeros((len(table.cells), ends[-1] + 1), np.float32)
+        blocks = zip(features, np.hsplit(inputs, ends), strict=False)
+        gaps = [feature.write(table, self.separator, block) for feature, block in blocks]
+        # model=logistic has no bias of its own.
+        inputs[:, -1] = 1
+        return torch.from_numpy(inputs), gaps
 
-        def is_heading(cell: str) -> bool:
-            return column_named(cell, wanted) is not None
+    def _read(self, path: Path) -> Table:
+        """Read every row below the header, because each prediction must stay beside its row."""
+        names = [feature["name"] for feature in self.features]
+
+        def is_wanted(cell: str) -> bool:
+            return find_name(cell, names) is not None
 
         # A file of one column shows no separator.
-        given = self._separator if len(wanted) == 1 else None
-        found, separator, _ = read_rows(path, self._encoding, given, is_heading)
-        if not (rows := list(found)):
+        separator = self.separator if len(names) == 1 else None
+        rows, separator = read_rows(path, self.encoding, separator, is_wanted, notes=[])
+        scores = [(sum(map(is_wanted, cells)), any(cells)) for _, cells in rows[:HEAD_LINES]]
+        if not any(is_filled for _, is_filled in scores):
             raise InputError(f"{path} is empty.")
-        counts = [sum(map(is_heading, cells)) for _, cells in rows[:HEAD_LINES]]
-        at = counts.index(max(counts))
-        header, body = rows[at][1], rows[at + 1 :]
-        if all(name.startswith("column ") for name in self._columns) and not counts[at]:
-            has_target = len(header) == len(self._columns)
-            header, body = [n for n in self._columns if has_target or n != self._target], rows
-        for line, cells in body:
-            if any(cells[len(header) :]):
-                raise InputError(
-                    f"{path}, line {line}: {len(cells)} cells, but {len(header)} columns."
-                )
-            cells[len(header) :] = [""] * (len(header) - len(cells))
-        lines = [line for line, _ in body]
-        return pd.DataFrame([cells for _, cells in body], lines, header, dtype=object), separator
+        start = scores.index(max(scores))
+        header, body = rows[start][1], rows[start + 1 :]
+        if all(name.startswith("column ") for name in self.columns) and not scores[start][0]:
+            has_target = len(header) == len(self.columns)
+            header, body = [n for n in self.columns if has_target or n != self.target], rows[start:]
+        # A blank line is a row only in a file of one column, and not at its end.
+        last = max((line for line, cells in body if cells), default=0)
+        body = [
+            (line, cells) for line, cells in body if cells or (len(header) == 1 and line < last)
+        ]
+        return Table(
+            str(path), as_frame(str(path), header, body, notes=[]), separator, self.missing
+        )

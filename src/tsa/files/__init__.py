@@ -1,1 +1,1 @@
-"""Opens users' files: in any usual encoding, compressed or in an archive. No torch."""
+"""Reading of users' files, which may be compressed or in any usual encoding. No torch."""

@@ -1,1 +1,1 @@
-"""One LightningModule a model."""
+"""The packaged models, each a LightningModule."""

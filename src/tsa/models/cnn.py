@@ -1,14 +1,17 @@
 """The paper's convolutional network."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tsa.models.base import check_images, check_size
 from tsa.models.classifier import Classifier
-from tsa.models.size_checks import check_size, image_shape, output_count
+from tsa.value_types import Count, NonNegative
 
-# Of a shorter side, two unpadded convolutions and two poolings leave nothing.
+# Of a side shorter than this, two unpadded convolutions and two poolings leave nothing.
 LEAST_UNPADDED_SIDE = 10
 
 
@@ -22,16 +25,14 @@ class CNN(Classifier):
         self,
         input_shape: tuple[int, ...],
         num_classes: int | None,
-        sparse: bool = False,
-        l2: float = 0.0,
-        filters: Sequence[int] = (25, 50),
+        l2: NonNegative = 0.0,
+        filters: Annotated[Sequence[Count], Field(min_length=2, max_length=2)] = (25, 50),
         batch_norm: bool = False,
         target_shape: tuple[int, ...] = (),
     ) -> None:
-        super().__init__(l2)
-        self.regresses = num_classes is None
-        classes = output_count(num_classes, target_shape)
-        channels, *sides = image_shape("cnn", input_shape, sparse, least_side=4)
+        super().__init__(num_classes, target_shape, l2)
+        check_images("cnn", input_shape, least_side=4)
+        channels, *sides = input_shape
         padding = int(min(sides) < LEAST_UNPADDED_SIDE)
         trim = 2 - 2 * padding
         height, width = (((side - trim) // 2 - trim) // 2 for side in sides)
@@ -40,29 +41,19 @@ class CNN(Classifier):
         self.seen = sides if padding else [4 * height + 6, 4 * width + 6]
         first, second = filters
         features = second * height * width
-        check_size(
-            "cnn", (9 * channels + 1) * first + (9 * first + 1) * second + (features + 1) * classes
-        )
-        # BatchNorm would take a bias away again.
+        check_size("cnn", 9 * first * (channels + second) + features * self.num_outputs)
+        # BatchNorm would cancel a bias.
         self.conv1 = nn.Conv2d(channels, first, 3, padding=padding, bias=not batch_norm)
         self.conv2 = nn.Conv2d(first, second, 3, padding=padding, bias=not batch_norm)
-        self.linear = nn.Linear(features, classes)
+        self.linear = nn.Linear(features, self.num_outputs)
         self.norm1, self.norm2 = (nn.BatchNorm2d(n) if batch_norm else None for n in filters)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        maps = _channels_last(inputs[:, :, : self.seen[0], : self.seen[1]])
+        # Channels-last is faster. `contiguous` fails under vmap, and skips images of one channel.
+        pixels = inputs[:, :, : self.seen[0], : self.seen[1]].permute(0, 2, 3, 1)
+        maps = pixels.reshape(-1).view(pixels.shape).permute(0, 3, 1, 2)
         for convolution, norm in ((self.conv1, self.norm1), (self.conv2, self.norm2)):
             maps = convolution(maps) if norm is None else norm(convolution(maps))
-            # ReLU commutes with the maximum, and after it has a quarter of the values to visit.
+            # ReLU commutes with the maximum, and has a quarter of the values to visit after it.
             maps = functional.max_pool2d(maps, 2).relu()
         return self.linear(maps.flatten(1))
-
-
-def _channels_last(images: Tensor) -> Tensor:
-    """The layout in which convolution and pooling are quickest.
-
-    `contiguous(memory_format=...)` fails under vmap, and leaves images of one channel as they are.
-    """
-    count, channels, height, width = images.shape
-    pixels = images.permute(0, 2, 3, 1).reshape(-1)
-    return pixels.view(count, height, width, channels).permute(0, 3, 1, 2)

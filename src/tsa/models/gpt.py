@@ -1,15 +1,16 @@
 """A decoder-only transformer."""
 
 import math
+from typing import Annotated
 
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
 from tsa.errors import InputError
+from tsa.models.base import check_size
 from tsa.models.classifier import Classifier
-from tsa.models.size_checks import check_size
-
-INITIAL_SPREAD = 0.02
+from tsa.value_types import Count, NonNegative
 
 
 class GPT(Classifier):
@@ -22,13 +23,13 @@ class GPT(Classifier):
         self,
         input_shape: tuple[int, ...],
         num_classes: int | None,
-        width: int = 64,
-        layers: int = 2,
-        heads: int = 4,
-        dropout: float = 0.0,
-        l2: float = 0.0,
+        width: Count = 64,
+        layers: Annotated[int, Field(ge=1, le=1000)] = 2,
+        heads: Count = 4,
+        dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0,
+        l2: NonNegative = 0.0,
     ) -> None:
-        super().__init__(l2)
+        super().__init__(num_classes, (), l2)
         if num_classes is None or len(input_shape) != 1:
             raise InputError("The model gpt needs windows of tokens. Use data=text.")
         if width % heads:
@@ -44,10 +45,10 @@ class GPT(Classifier):
             if weights.dim() == 2:
                 # What all the layers add to the residual stream should not grow with their number.
                 terms = 2 * layers if name.endswith("_out.weight") else 1
-                nn.init.normal_(weights, std=INITIAL_SPREAD / math.sqrt(terms))
+                nn.init.normal_(weights, std=0.02 / math.sqrt(terms))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """The logits of the token after each one, as (sample, position, token)."""
+        """Return the logits of the token after each one, as (sample, position, token)."""
         stream = self.dropout(self.tokens(inputs) + self.positions.weight[: inputs.shape[1]])
         return functional.linear(self.norm(self.blocks(stream)), self.tokens.weight)
 

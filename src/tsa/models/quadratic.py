@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from tsa.errors import InputError
-from tsa.models.base import Validated
-from tsa.models.size_checks import check_size
+from tsa.models.base import Model
+from tsa.value_types import Positive
 
 
-class Quadratic(Validated):
+class Quadratic(Model):
     """F(x) = ½ xᵀHx, with H diagonal and evenly spaced from `ell` to `L`.
 
     A sample ξ has the loss F(x) + ξᵀx, so its gradient is ∇F plus ξ at every x. At the start each
-    coordinate holds an equal share of F(x0) = `D`.
+    coordinate holds an equal fraction of F(x0) = `D`.
     """
 
     optimum = 0.0
@@ -24,31 +24,25 @@ class Quadratic(Validated):
         self,
         input_shape: tuple[int, ...],
         num_classes: int | None = None,
-        L: float = 1.0,
-        ell: float = 0.1,
-        D: float = 10.0,
+        L: Positive = 1.0,
+        ell: Positive = 0.1,
+        D: Positive = 10.0,
     ) -> None:
         super().__init__()
         if num_classes is not None or len(input_shape) != 1:
             raise InputError("The model quadratic fits data=quadratic only. Set both, or neither.")
         (dim,) = input_shape
-        if not (0 < ell <= L and D > 0):
-            raise InputError(
-                f"The model quadratic needs 0 < model.ell ≤ model.L and model.D > 0, but ell is "
-                f"{ell:g}, L is {L:g} and D is {D:g}."
-            )
+        if ell > L:
+            raise InputError(f"model.ell={ell:g} must not exceed model.L={L:g}.")
         if dim == 1 and ell != L:
-            raise InputError(
-                "One dimension has one curvature. Raise data.dim, or make ell equal L."
-            )
-        check_size("quadratic", dim)
+            raise InputError("One dimension has one curvature. Raise data.dim, or set ell to L.")
         self.L, self.ell, self.D = float(L), float(ell), float(D)
         curvatures = torch.linspace(ell, L, dim, dtype=torch.float64)
         self.register_buffer("curvatures", curvatures.float())
         self.weight = nn.Parameter((2 * D / dim / curvatures).sqrt().float())
 
     def forward(self, noise: Tensor) -> Tensor:
-        """The mean loss of these samples."""
+        """Return the mean loss of these samples."""
         return noise.mean(0).addcmul(self.curvatures, self.weight, value=0.5).dot(self.weight)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
@@ -61,6 +55,6 @@ class Quadratic(Validated):
         return {"L": self.L, "ell": self.ell, "D": self.D}
 
     def population_objective(self) -> float:
-        """F at the present weights."""
+        """Return F at the present weights."""
         x = self.weight.detach().cpu().double()
         return float((self.curvatures.cpu() * x).dot(x)) / 2

@@ -16,13 +16,17 @@ _HIDDEN: set[int] = set()
 
 
 class HiddenHooks:
-    """The last hook before a module's `forward`, and the first one after it, even on an error."""
+    """The last hook before a module's `forward`, and one after it, which also runs on an error.
 
-    def __init__(self, module: nn.Module, before: Any, after: Any) -> None:
-        self._handles = [
-            module.register_forward_pre_hook(before, with_kwargs=True),
-            module.register_forward_hook(after, prepend=True, always_call=True),
-        ]
+    Args:
+        before: a pre-hook that takes keyword arguments, or None.
+        prepend: whether `after` runs before the module's other hooks.
+    """
+
+    def __init__(self, module: nn.Module, before: Any, after: Any, prepend: bool = True) -> None:
+        self._handles = [module.register_forward_hook(after, prepend=prepend, always_call=True)]
+        if before is not None:
+            self._handles.append(module.register_forward_pre_hook(before, with_kwargs=True))
         _HIDDEN.update(handle.id for handle in self._handles)
         self._registries = [getattr(module, name) for name in _REGISTRIES]
         for registry in self._registries:

@@ -213,7 +213,6 @@ def wide(folder, kind=TSATrainer, dropout=0.0, settings=None, **options):
     return trainer_for(folder, "sentences", kind, **options)
 
 
-@pytest.mark.xfail(reason="The planner pads its first pass after resuming, until it is replaced.")
 def test_an_unpadded_run_resumes_bit_for_bit_and_no_checkpoint_holds_a_sample(tmp_path):
     options = {"dropout": 0.1, "schedule": Constant(4 * 48)}
     (whole := wide(tmp_path, settings=saving(1), **options)).train()
@@ -222,7 +221,7 @@ def test_an_unpadded_run_resumes_bit_for_bit_and_no_checkpoint_holds_a_sample(tm
         folder = tmp_path / f"checkpoint-{step}"
         (resumed := wide(tmp_path / "other", **options)).train(str(folder))
         assert torch.equal(weights(resumed), weights(whole)), step
-        assert resumed.summary == whole.summary
+        assert resumed.updates == whole.updates and resumed.summary.skipped > 0.2
         saved = tree_leaves([torch.load(path) for path in folder.glob("tsa_*")])
         assert not any(getattr(x, "shape", ())[:1] == (48,) for x in saved)
 

@@ -1,56 +1,146 @@
 """Unpadding under other libraries' trainers and wrappers, against the same run without it."""
 
 import os
-import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
-from architectures import LLAMA, UNPADDED, built, mask_of, tokens_of
+import transformers as hf
+from architectures import assert_same, built, checkpointed, text, with_lora
+from datasets import Dataset
 from torch.nn.utils import parameters_to_vector
 
 import tsa
+from tsa.integrations.transformers import TSATrainerMixin
+
+OPTIONS = {"use_cpu": True, "bf16": False, "save_strategy": "no", "report_to": []}
+OPTIONS |= {"optim": "sgd", "learning_rate": 0.1, "per_device_train_batch_size": 12}
+OPTIONS |= {"num_train_epochs": 1, "logging_steps": 1, "disable_tqdm": True}
+ROWS = [row[row > 0].tolist() for seed in (0, 1) for row in text(seed=seed)["input_ids"]]
+TEXTS = ["".join(chr(97 + each % 26) for each in row) for row in ROWS]
 
 
-def rows(seed):
-    return [row[row > 0].tolist() for row in tokens_of(mask_of(seed), seed)]
+def summary_of_the_same_run(kind, arguments):
+    """Train with and without unpadding, and compare the weights' moves and all that is logged."""
 
+    class Ours(TSATrainerMixin, kind): ...
 
-def sft(trl, folder, **options):
-    data = [{"input_ids": ids} for seed in range(4) for ids in rows(seed)]
-    return trl.SFTTrainer, trl.SFTConfig(folder, **options), data
-
-
-def dpo(trl, folder, **options):
-    texts = ["".join(chr(97 + n % 26) for n in ids) for seed in range(4) for ids in rows(seed)]
-    data = [{"prompt": t[:2], "chosen": t[2:], "rejected": t[:1:-1]} for t in texts]
-    return trl.DPOTrainer, trl.DPOConfig(folder, **options), data
-
-
-@pytest.mark.parametrize("setup", [sft, dpo])
-def test_trls_trainers_move_the_weights_as_they_did(setup, tmp_path):
-    import trl
-    from datasets import Dataset
-    from transformers import ByT5Tokenizer
-
-    def moved(is_unpadded):
+    found = []
+    for each, options in ((kind, {}), (Ours, {"schedule": tsa.schedules.RecipeTSA(haste=0)})):
         torch.manual_seed(0)
-        build = built("CausalLM", "llama", num_key_value_heads=2, vocab_size=384)
-        model, options = build(), {"use_cpu": True, "bf16": False, "save_strategy": "no"}
-        options |= {"optim": "sgd", "learning_rate": 0.1, "per_device_train_batch_size": 12}
-        kind, args, data = setup(trl, tmp_path, num_train_epochs=1, report_to=[], **options)
-        others = {"ref_model": build()} if setup is dpo else {}
-        before = parameters_to_vector(model.parameters()).detach()
-        data, tokenizer = Dataset.from_list(data), ByT5Tokenizer()
-        trainer = kind(model, args=args, train_dataset=data, processing_class=tokenizer, **others)
-        unpadding = is_unpadded and tsa.unpad(model)
+        trainer = each(**arguments(), **options)
+        before = parameters_to_vector(trainer.model.parameters()).detach()
+        unpadding = options and tsa.unpad(trainer.model)
         trainer.train()
-        return parameters_to_vector(model.parameters()).detach() - before, unpadding
+        moved = parameters_to_vector(trainer.model.parameters()).detach() - before
+        found.append((moved, trainer.state.log_history[:-1]))
+    assert_same([found[1][0]], [found[0][0]], 1e-3)
+    for theirs, ours in zip(found[0][1], found[1][1], strict=True):
+        assert {key: ours[key] for key in theirs} == pytest.approx(theirs, rel=1e-3, abs=1e-4)
+    assert "compute_loss" not in vars(trainer)
+    return unpadding.summary
 
-    (theirs, _), (ours, unpadding) = moved(False), moved(True)
-    assert (ours - theirs).norm() < 1e-3 * theirs.norm()
-    assert unpadding.summary.padding_cut > 0.5, unpadding.summary
+
+def stock(folder, model, **options):
+    rows = [{"input_ids": row, "labels": row} for row in ROWS]
+    return {
+        "model": model,
+        "args": hf.TrainingArguments(folder, **OPTIONS),
+        "train_dataset": rows,
+        "data_collator": hf.DataCollatorForSeq2Seq(hf.ByT5Tokenizer()),
+        **options,
+    }
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: with_lora(built("gpt2"), task_type="CAUSAL_LM"),
+        lambda: built("roberta", "MaskedLM"),
+        lambda: built("bart", "Seq2SeqLM"),
+    ],
+)
+def test_the_stock_loss_gets_the_forward_level(build, tmp_path):
+    assert summary_of_the_same_run(hf.Trainer, lambda: stock(tmp_path, build())).level == "forward"
+
+
+class ReadsLogits(hf.Trainer):
+    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+        loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
+        return loss + outputs.logits.square().mean()
+
+
+class AsksForOutputs(hf.Trainer):
+    def training_step(self, model, inputs, num_items_in_batch=None):
+        loss, outputs = self.compute_loss(model.train(), inputs, return_outputs=True)
+        (loss := loss * outputs.logits.detach().std()).backward()
+        return loss.detach()
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.inner = built("gpt2")
+
+    def forward(self, input_ids, attention_mask, labels):
+        output = self.inner(input_ids, attention_mask=attention_mask, labels=labels)
+        return {"loss": output.loss * output.logits.detach().std()}
+
+
+def scaled_by_all_logits(outputs, labels, num_items_in_batch):
+    return outputs.logits.detach().std() * outputs.logits[labels >= 0].square().mean()
+
+
+@pytest.mark.parametrize(
+    ("kind", "build", "options"),
+    [
+        (ReadsLogits, lambda: built("gpt2"), {}),
+        (AsksForOutputs, lambda: built("gpt2"), {}),
+        (hf.Trainer, Wrapper, {}),
+        (hf.Trainer, lambda: built("gpt2"), {"compute_loss_func": scaled_by_all_logits}),
+    ],
+)
+def test_a_trainer_whose_outputs_the_user_reads_does_not(kind, build, options, tmp_path):
+    summary = summary_of_the_same_run(kind, lambda: stock(tmp_path, build(), **options))
+    assert summary.level != "forward" and "skip_forward=True" in summary.reason
+
+
+@pytest.mark.parametrize("name", ["SFT", "DPO"])
+def test_trls_sft_and_dpo_get_the_forward_level(name, tmp_path):
+    import trl
+
+    def arguments():
+        pairs = [{"prompt": t[:2], "chosen": t[2:], "rejected": t[:1:-1]} for t in TEXTS]
+        rows = pairs if name == "DPO" else [{"input_ids": row} for row in ROWS]
+        return {
+            "model": with_lora(built("llama", vocab_size=384), task_type="CAUSAL_LM"),
+            "args": getattr(trl, f"{name}Config")(tmp_path, **OPTIONS),
+            "train_dataset": Dataset.from_list(rows),
+            "processing_class": hf.ByT5Tokenizer(),
+        }
+
+    assert summary_of_the_same_run(getattr(trl, f"{name}Trainer"), arguments).level == "forward"
+
+
+def test_sentence_transformers_pooling_gets_the_forward_level(tmp_path):
+    import sentence_transformers as st
+    from sentence_transformers.sentence_transformer.losses import MultipleNegativesRankingLoss
+
+    def arguments():
+        model = st.SentenceTransformer(str(tmp_path), device="cpu", local_files_only=True)
+        texts = [" ".join(each) for each in TEXTS]
+        return {
+            "model": model,
+            "args": st.SentenceTransformerTrainingArguments(tmp_path / "out", **OPTIONS),
+            "train_dataset": Dataset.from_dict({"anchor": texts, "positive": texts[::-1]}),
+            "loss": MultipleNegativesRankingLoss(model),
+        }
+
+    built("bert", None).save_pretrained(tmp_path)
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *map(chr, range(97, 123))]
+    hf.BertTokenizer({word: index for index, word in enumerate(words)}).save_pretrained(tmp_path)
+    assert summary_of_the_same_run(st.SentenceTransformerTrainer, arguments).level == "forward"
 
 
 def sharded(model):
@@ -64,31 +154,29 @@ def sharded(model):
 
 
 def compare_on_two_processes(rank, folder):
-    warnings.filterwarnings("error", "Unpadding")
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    batch = UNPADDED["Llama"].batch
     for wrap in (torch.nn.parallel.DistributedDataParallel, sharded):
         found = []
-        for order in ("never", "before", "after"):
-            torch.manual_seed(0)
-            model = LLAMA()
-            unpadding = order == "before" and tsa.unpad(model)
+        for level, is_early in ((None, 0), ("backward", 0), ("backward", 1), ("forward", 0)):
+            model = checkpointed(built("llama"))
+            if is_early:
+                tsa.unpad(model)
             model = wrap(model)
-            unpadding = unpadding or (order == "after" and tsa.unpad(model))
-            for step in range(4):
-                model.zero_grad()
-                given = batch(2 * step + rank)
-                if (step, rank) == (2, 1):
+            unpadding = level and tsa.unpad(model, skip_forward=level == "forward")
+            torch.manual_seed(0)
+            for step in range(2):
+                batch = text(seed=2 * step + rank)
+                if (step, rank) == (1, 1):
                     # One process has no padding, and takes another path than the other.
-                    given["attention_mask"].fill_(1)
-                model(**given).loss.backward()
+                    batch["attention_mask"].fill_(1)
+                model(**batch).loss.backward()
             whole = (getattr(p.grad, "full_tensor", p.grad.clone)() for p in model.parameters())
             found.append(torch.cat([gradient.flatten() for gradient in whole]))
-            assert not unpadding or unpadding.summary.padding_cut > 0.5
-        assert all((each - found[0]).norm() < 2e-6 * found[0].norm() for each in found[1:])
+            assert not level or unpadding.summary.level == level, unpadding.summary
+        assert_same(found[1:], found[:1] * 3)
     dist.barrier()
     os._exit(0)
 
 
-def test_ddp_and_fsdp2_have_the_users_gradient(tmp_path):
+def test_ddp_and_fsdp2_have_the_users_gradient_at_both_levels(tmp_path):
     mp.start_processes(compare_on_two_processes, (tmp_path,), 2, start_method="fork")

@@ -1,6 +1,7 @@
-"""Skips padded positions inside a model's forward pass. Start reading at `handle.py`."""
+"""Skip the work that a model spends on padding. Start reading at `handle.py`."""
 
-from tsa.unpadding.handle import Unpadding, paused, unpad
+from tsa.unpadding.guards import paused
+from tsa.unpadding.handle import Unpadding, unpad
 from tsa.unpadding.summary import UnpaddingSummary
 
 __all__ = ["Unpadding", "UnpaddingSummary", "paused", "unpad"]

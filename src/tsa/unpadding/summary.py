@@ -1,18 +1,20 @@
-"""What unpadding has saved, or why it has not."""
+"""What unpadding saves. It is priced from counts and never timed, so that a run repeats."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
 class UnpaddingSummary:
-    """`str` gives it as a sentence.
+    """The passes since unpadding was turned on. `str` is empty if they had no padding.
 
     Attributes:
-        padding: the share of the batches' positions that was padding.
-        padding_cut: the share of that padding that was skipped.
-        skipped: the share of the linear layers' work that was skipped, net of our own. It is
-            estimated from counts, and leaves out attention and the optimizer.
-        reason: why nothing, or not everything, was skipped.
+        padding: the fraction of positions that a mask hid, or else that got no gradient.
+        padding_cut: the fraction of the linear layers' work on that padding that was skipped.
+        skipped: the fraction of all the linear layers' work that was skipped.
+        reason: why nothing, or no more, was skipped, and what would change that.
+        level: "backward", "forward" for both passes, or None if nothing was skipped.
+        time_saved: the estimated fraction of the two passes' time that was saved.
     """
 
     padding: float = 0.0
@@ -23,31 +25,38 @@ class UnpaddingSummary:
     time_saved: float = 0.0
 
     def __str__(self) -> str:
-        if not self.padding:
-            return ""
-        if not self.skipped:
-            return f"No padding was skipped: {self.reason}."
-        text = (
-            f"Unpadding skipped {self.skipped:.0%} of the linear layers' work, net of its own; "
-            f"{self.padding:.0%} of the positions were padding."
+        text = f"{self.padding:.0%} of the positions were padding."
+        if self.level is None:
+            return f"{text} It was not skipped: {self.reason}." if self.padding else ""
+        where = "forward and backward passes" if self.level == "forward" else "backward pass"
+        text += (
+            f" Skipping it in the {where} saved about {self.time_saved:.0%} of the model's time."
         )
-        return f"{text} Some was left: {self.reason}." if self.reason else text
+        return f"{text} The forward pass computed it: {self.reason}." if self.reason else text
+
+
+class Prices(NamedTuple):
+    """A device's seconds, for the forward and the backward pass together."""
+
+    launch: float  # a linear layer, with the operations around it
+    overhead: float  # what a level adds to that; on a GPU, with a wait for the device
+    multiply_add: float
+    output: float  # norms, activations and attention, for each output of a linear layer
+    copy: float  # gathering or scattering one value
+
+
+# The CPU's are for one thread of an AMD EPYC. The GPU's follow published step times of BERT-base
+# on an A100, and were not measured.
+CPU = Prices(2e-4, 8e-5, 2.5e-11, 8e-9, 5e-10)
+GPU = Prices(2.3e-4, 2e-4, 1.7e-14, 1e-11, 3e-12)
+PRICES = {"cpu": CPU, "cuda": GPU, "mps": GPU, "xpu": GPU}
 
 
 @dataclass
 class Tally:
-    """Positions, and the estimated seconds of the user's linear layers."""
+    """The user's multiply-adds and estimated seconds, and how many of each a level has saved."""
 
-    positions: int = 0
-    padded: int = 0
-    cut: int = 0
+    work: float = 0.0
+    skipped: float = 0.0
     seconds: float = 0.0
-    saved_seconds: float = 0.0
-
-    def add(self, other: "Tally") -> None:
-        for name, value in vars(other).items():
-            setattr(self, name, getattr(self, name) + value)
-
-    def summary(self, reason: str | None) -> UnpaddingSummary:
-        padding, cut = self.padded / (self.positions or 1), self.cut / (self.padded or 1)
-        return UnpaddingSummary(padding, cut, self.saved_seconds / (self.seconds or 1), reason)
+    saved: float = 0.0

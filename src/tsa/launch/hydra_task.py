@@ -21,9 +21,8 @@ def launch(config: DictConfig) -> float:
     """Run one job and return its `optimized_metric`. In a sweep, a failed job returns the worst."""
     hydra, previous = HydraConfig.get(), Path.cwd()
     folder, is_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
-    metric = str(config.get("optimized_metric", "objective"))
     if is_sweep:
-        sweep.check_direction(hydra, metric)
+        sweep.check_direction(config, hydra)
     # Relative paths start where the command was typed, wherever a launcher has gone.
     os.chdir(hydra.runtime.cwd)
     try:
@@ -51,7 +50,7 @@ def launch(config: DictConfig) -> float:
     if summary["status"] not in sweep.FINISHED and "SUBMITIT_FOLDER" in os.environ:
         # Slurm would list a job that returns a value as completed.
         raise SystemExit(1)
-    return sweep.job_score(summary, metric, hydra)
+    return sweep.job_score(summary, config, hydra)
 
 
 def _run_as_rank_zero(config: DictConfig, hydra: Any, folder: Path) -> dict[str, Any]:

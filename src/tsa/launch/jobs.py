@@ -104,7 +104,8 @@ def _bring_up_to_date(
         with suppress(InputError):
             if (summary := read_summary(folder))["status"] != "interrupted":
                 has_diverged = summary["status"] == "diverged"
-                print(f"{name} is finished already{': it diverged' * has_diverged}.", flush=True)
+                ending = ": it diverged" if has_diverged else ""
+                print(f"{name} is finished already{ending}.", flush=True)
                 return summary if has_diverged else {**summary, "outcome": sweep.EARLIER}
         try:
             if not writer.has_results():

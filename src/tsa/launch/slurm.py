@@ -6,7 +6,6 @@ import re
 import sys
 from typing import Any
 
-from tsa.errors import InputError
 from tsa.launch.other_ranks import meeting_store
 from tsa.launch.processes import visible_gpus
 
@@ -46,7 +45,7 @@ def make_tasks_ranks() -> None:
     try:
         tasks = _gather({"command": sys.argv[1:], "node": node, "gpus": len(gpus)}, rank, count)
     except RuntimeError as error:
-        raise InputError(
+        raise SystemExit(
             f"Slurm started {count} tasks, which did not all meet at {host}:{port} ({error}). Run "
             "tsa-train in each, or use srun --ntasks=1. MASTER_ADDR and MASTER_PORT choose "
             "another address."

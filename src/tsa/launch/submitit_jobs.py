@@ -6,11 +6,13 @@ Ctrl-C, and abandon the sweep when one job is killed.
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -18,6 +20,7 @@ from typing import Any
 import submitit
 from hydra.core.utils import JobReturn, JobStatus
 
+from tsa.errors import InputError
 from tsa.launch import job_folders, rank_errors, signals, sweep
 from tsa.runs import layout
 from tsa.runs.atomic import write_whole
@@ -28,9 +31,7 @@ from tsa.training.stopping import StopRequest
 _LONGEST_POLL_SECONDS = 30
 _KILLED = "It ended without a result. Most often the system has killed it for lack of memory."
 _ENDINGS = {
-    "COMPLETED": _KILLED,
-    "FAILED": _KILLED,
-    "CANCELLED": "",
+    **dict.fromkeys(("COMPLETED", "FAILED", "CANCELLED"), ""),
     "OUT_OF_MEMORY": "Slurm killed it for lack of memory. Raise hydra.launcher.mem_gb.",
     "TIMEOUT": "Slurm killed it at its time limit. Raise hydra.launcher.signal_delay_s.",
     "PREEMPTED": "Slurm pre-empted it, and did not requeue it.",
@@ -38,11 +39,13 @@ _ENDINGS = {
     "NODE_FAIL": "Its node failed.",
     "BOOT_FAIL": "Its node did not boot.",
 }
-"""Slurm's final states, and what each means for a job that has recorded no outcome."""
+"""Slurm's final states, and the cause that each gives for a job that left no result."""
 
 
-def install() -> None:
-    """Replace the executor that the launchers use, as Hydra takes no launcher from a package."""
+def install(is_slurm: bool) -> None:
+    """Replace the executor that the launchers use, as Hydra has no hook around their jobs."""
+    if is_slurm and not shutil.which("srun"):
+        raise InputError("Slurm's srun is not on the PATH. Try hydra/launcher=submitit_local.")
     vars(submitit)["AutoExecutor"] = WatchingExecutor
 
 
@@ -60,52 +63,53 @@ def _note_path(job: Any) -> Path:
 class WatchingExecutor(submitit.AutoExecutor):
     def map_array(self, launcher: Any, overrides: Any, *others: Any) -> list[Any]:  # type: ignore[override]
         """Submit the jobs, and return once all have ended. A signal cancels them."""
-        with signals.handled_with(signals.stop_after_step):
-            # Local jobs inherit the mask. Ctrl-C would else make submitit kill them as they save.
+        # Even a second Ctrl-C must wait until the jobs are cancelled.
+        with signals.handled_with(lambda number, _: setattr(StopRequest, "number", number)):
+            # Local jobs inherit the mask. Otherwise Ctrl-C makes submitit kill them as they save.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
                 jobs = super().map_array(launcher, overrides, *others)
+            except submitit.core.utils.FailedJobError as error:
+                raise InputError(f"Slurm refuses the jobs: {error}") from error
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             names = dict(zip(jobs, map(job_folders.job_name, overrides), strict=True))
             for job, name in names.items():
-                print(f"Submitted job {job.job_id}: {name}", flush=True)
+                print(f"Submitted job {job.job_id}: {name}")
             print("Waiting for the jobs. Ctrl-C cancels them.", flush=True)
             results = _watch(names, self.cluster == "slurm")
         StopRequest.raise_if_made()
-        metric = str(launcher.config.get("optimized_metric", "objective"))
         worst = JobReturn(status=JobStatus.COMPLETED)
-        worst.return_value = sweep.job_score({}, metric, launcher.config.hydra)
-        return [SimpleNamespace(results=[results[job] or worst].copy) for job in jobs]
+        worst.return_value = sweep.job_score({}, launcher.config, launcher.config.hydra)
+        # The launcher asks each job for its tasks' results, and takes the first.
+        return [SimpleNamespace(results=partial(list, [results[job] or worst])) for job in jobs]
 
 
 def _watch(names: dict[Any, str], is_slurm: bool) -> dict[Any, JobReturn | None]:
+    """Wait for the jobs, and print the sweep's progress. Return each job's result."""
     results: dict[Any, JobReturn | None] = {}
     states: dict[str, str] = {}
-    started = next_poll = time.monotonic()
-    done, at_once, is_cancelled = len(sweep.recorded()), 1, False
+    started, done, at_once, is_cancelled = time.monotonic(), len(sweep.recorded()), 1, False
     while waiting := [job for job in names if job not in results]:
-        time.sleep(0.2)
-        if StopRequest.number and not is_cancelled:
-            print("Cancelling the jobs, which save first. Launch again to go on.", flush=True)
-            next_poll, started = 0, time.monotonic()
-        if (now := time.monotonic()) < next_poll:
-            continue
-        next_poll = now + min(1 + (now - started) / 20, _LONGEST_POLL_SECONDS)
-        # A local job that is still starting may miss the signal, and so it is repeated.
+        pause = min(1 + (time.monotonic() - started) / 20, _LONGEST_POLL_SECONDS)
+        for _ in range(round(5 * pause)):
+            time.sleep(0 if StopRequest.number and not is_cancelled else 0.2)
+        # A local job that is still starting may miss the signal, so it is repeated.
         if StopRequest.number and not (is_cancelled and is_slurm):
-            is_cancelled = True
             _cancel([job.job_id for job in waiting], is_slurm)
-        if is_slurm:
-            states = _queue_states(states)
-        running = list(states.values()).count("RUNNING") if is_slurm else len(waiting)
-        at_once = max(at_once, running)
+        if StopRequest.number and not is_cancelled:
+            print("Cancelled the jobs, which save first. Launch again to go on.", flush=True)
+            is_cancelled, started = True, time.monotonic()
+            signals.handle_with(signals.stop_after_step)
+        states = _queue_states(states) if is_slurm else {}
+        at_once = max(at_once, list(states.values()).count("RUNNING") if states else len(waiting))
         for job in waiting:
             state = states.get(job.job_id)
             if state in _ENDINGS or (state is None and job.done()):
                 ending = "CANCELLED" if is_cancelled else state or job.state.split()[0]
                 results[job] = _settle(job, names[job], ending)
-        if done < (done := len(sweep.recorded())):
+        if len(sweep.recorded()) > done:
+            done = len(sweep.recorded())
             sweep.print_progress(at_once)
     return results
 
@@ -125,7 +129,7 @@ def _cancel(ids: list[str], is_slurm: bool) -> None:
         for number in ids:
             with suppress(ProcessLookupError):
                 os.kill(int(number), signal.SIGTERM)
-    elif subprocess.call(["scancel", *ids]):
+    elif subprocess.call(["scancel", *ids], start_new_session=True):
         sys.exit(f"The jobs could not be cancelled, and go on. Run: scancel {' '.join(ids)}")
 
 
@@ -135,22 +139,19 @@ def _settle(job: Any, name: str, state: str) -> JobReturn | None:
     # `done` also refreshes a network file system's view of the folder.
     if first.done() and first.paths.result_pickle.exists() and not first.exception():
         return first.result()
-    note, log = _note_path(job), first.paths.stderr
-    place, has_stopped = json.loads(note.read_text()) if note.exists() else (None, False)
-    cause = _ENDINGS.get(state, _KILLED) if place else "It ended before its run began."
+    note, logs = _note_path(job), shown(first.paths.stderr.parent)
+    folder, has_stopped = json.loads(note.read_text()) if note.exists() else (None, False)
     outcome = next((line[0] for line in sweep.recorded() if line[2] == job.job_id), None)
+    cause = _ENDINGS.get(state, "")
     if outcome is None:
         outcome = "stopped" if has_stopped or state == "CANCELLED" else "failed"
-        sweep.record(outcome, Path(place).name if place else name, job.job_id)
-        if place and outcome == "failed":
-            cause = rank_errors.collect(Path(place)) or cause
-            RunWriter(Path(place)).write_error(f"{cause}\nIts log is {log}.")
-    elif place and (error := Path(place, layout.ERROR)).exists():
-        cause = error.read_text(encoding="utf-8")
-    else:
-        cause = ""
-    line = f"Job {job.job_id} ({name}) {sweep.FAILURES.get(outcome, 'left no result')}."
-    if cause and (outcome == "failed" or cause != _KILLED):
-        line += f" {cause.splitlines()[0]}"
-    print(f"{line} Logs: {shown(log.parent)}", file=sys.stderr, flush=True)
+        sweep.record(outcome, Path(folder).name if folder else name, job.job_id)
+        if folder and outcome == "failed":
+            RunWriter(Path(folder)).write_error(
+                rank_errors.collect(Path(folder)) or cause or _KILLED
+            )
+    if folder and outcome == "failed" and (error := Path(folder, layout.ERROR)).exists():
+        cause = error.read_text(encoding="utf-8").partition("\n")[0]
+    ending = f"{sweep.FAILURES.get(outcome, 'left no result')}. {cause}".strip()
+    print(f"Job {job.job_id} ({name}) {ending}\n  Its logs: {logs}", file=sys.stderr, flush=True)
     return None

@@ -1,5 +1,6 @@
 """Follows a sweep or a search: how far it is, how its jobs ended, and each job's score."""
 
+import fcntl
 import importlib.util
 import json
 import math
@@ -72,6 +73,9 @@ def record(outcome: str, name: str, job_id: str, started: float | None = None) -
     """Add a job to the ledger. `started` is a time of `time.monotonic`."""
     seconds = time.monotonic() - started if started else 0
     with suppress(OSError), (root() / _LEDGER).open("a", encoding="utf-8") as ledger:
+        # Without a lock, two nodes that append to a network file may overwrite each other.
+        with suppress(OSError):
+            fcntl.lockf(ledger, fcntl.LOCK_EX)
         ledger.write(f"{outcome}\t{' '.join(name.split())}\t{job_id}\t{seconds:.1f}\n")
 
 
@@ -79,7 +83,8 @@ def recorded() -> list[list[str]]:
     """Return the outcome, folder, id and seconds of each job that has ended in this launch."""
     with suppress(OSError):
         lines = (root() / _LEDGER).read_text(encoding="utf-8").splitlines()
-        return [line.split("\t") for line in lines[_plan().get("earlier", 0) :]]
+        jobs = [line.split("\t") for line in lines if line.count("\t") == 3]
+        return jobs[_plan().get("earlier", 0) :]
     return []
 
 
@@ -126,7 +131,7 @@ class SweepCallback(Callback):
         if "submitit" in hydra.launcher._target_:
             from tsa.launch import submitit_jobs
 
-            submitit_jobs.install()
+            submitit_jobs.install("Slurm" in hydra.launcher._target_)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if launched_rank():
@@ -159,15 +164,17 @@ def _stop_workers(number: int, frame: FrameType | None) -> None:
     signals.stop_at_once(number, frame)
 
 
-def check_direction(hydra: Any, metric: str) -> None:
+def check_direction(config: DictConfig, hydra: Any) -> None:
+    metric = str(config.get("optimized_metric"))
     if "accuracy" in metric and _direction(hydra, metric) == "minimize":
         raise InputError(
             f"The search would look for the lowest {metric}. Set hydra.sweeper.direction=maximize."
         )
 
 
-def job_score(summary: dict[str, Any], metric: str, hydra: Any) -> float:
-    """Return the metric's last value, or the worst possible for a job that did not finish."""
+def job_score(summary: dict[str, Any], config: DictConfig, hydra: Any) -> float:
+    """Return `optimized_metric`, or the worst possible value for a job that did not finish."""
+    metric = str(config.get("optimized_metric", "objective"))
     scores = {**summary.get("metrics", {}), **summary}
     is_finished = summary.get("status") in FINISHED
     if is_finished and is_number(scores.get(metric)):

@@ -17,6 +17,15 @@ from tsa.runs.lock import FolderInUse
 RUN = ["schedule._target_=own_things.Signalling", "stop.steps=12", "logger=none"]
 BATCH = {"ENVIRONMENT": "BATCH", "SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
 STEP = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NODELIST": "a[03-05,9],b"}
+FAULTS = """
+    from pytorch_lightning import Callback
+    class OnRank1(Callback):
+        def __init__(self, seed):
+            self.seed = seed
+        def on_train_batch_start(self, trainer, *_):
+            if (self.seed, trainer.global_rank, trainer.global_step) == (4, 1, 3):
+                raise ValueError("a bad sample")
+"""
 
 
 def test_a_requeued_job_ends_with_the_bits_of_one_never_stopped(workspace, monkeypatch):
@@ -48,7 +57,9 @@ def test_a_job_that_submitit_will_not_requeue_is_told_apart_from_a_failure(monke
 
 
 def test_the_tasks_of_srun_are_the_ranks_of_each_job_of_a_sweep(workspace):
-    words = ["-m", *RUN, "seed=1,2,3", "hydra.sweep.dir=sweep"]
+    workspace.write("faults.py", FAULTS)
+    words = ["-m", *RUN, "seed=1,2,4,3", "hydra.sweep.dir=sweep"]
+    words += ["+callbacks.fault._target_=faults.OnRank1", "+callbacks.fault.seed=${seed}"]
     assert workspace.command("train", *words, "seed=2").status == 0
     step = {**os.environ, **BATCH, **STEP, "SLURM_STEP_NUM_TASKS": "2"}
     step |= {"SLURM_STEP_NODELIST": "127.0.0.[1-2]", "MASTER_PORT": str(free_port())}
@@ -57,8 +68,10 @@ def test_the_tasks_of_srun_are_the_ranks_of_each_job_of_a_sweep(workspace):
         for rank in "01"
     ]
     first, second = outcomes = [finish(task) for task in tasks]
-    assert (first.status, second.status) == (0, 0), outcomes
-    assert "2 jobs finished, 1 job had finished" in first.out
+    assert (first.status, second.status) == (1, 0), outcomes
+    assert "2 jobs finished, 1 job had finished in an earlier launch, 1 job failed" in first.out
+    (error,) = workspace.path.glob("sweep/seed=4_*/error.txt")
+    assert error.read_text().startswith("On rank 1: ValueError: a bad sample")
     assert "Finished" not in second.out
     (run,) = map(RunFolder, workspace.path.glob("sweep/seed=3_*"))
     torch.testing.assert_close(

@@ -1,5 +1,6 @@
 """Default values: the packaged YAML files, the keys that an older config lacks, and resolvers."""
 
+import importlib.util
 import inspect
 from functools import cache
 from importlib.resources import files
@@ -106,5 +107,11 @@ def _if_logistic(value: Any, *, _root_: DictConfig) -> Any:
     return value if all(_root_.model.get(k) == usual[k] for k in ("_target_", "l2")) else None
 
 
+def _module_file(name: str) -> str | None:
+    spec = importlib.util.find_spec(name)
+    return spec.origin if spec else None
+
+
+OmegaConf.register_new_resolver("tsa_module_file", _module_file, replace=True)
 OmegaConf.register_new_resolver("tsa_default_length", _default_length, replace=True)
 OmegaConf.register_new_resolver("tsa_if_logistic", _if_logistic, replace=True)

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from tsa.config.checking import check_stop_rule, checked
 from tsa.config.composed import plain_values, resumed_values
 from tsa.errors import InputError
-from tsa.launch import job_folders, other_ranks, processes, rank_errors, submitit_jobs, sweep
+from tsa.launch import job_folders, other_ranks, processes, submitit_jobs, sweep
 from tsa.runs import layout
 from tsa.runs.lock import FolderInUse, locked
 from tsa.runs.own_files import recording_own_files
@@ -80,7 +80,7 @@ def run_in_sweep(
         if StopRequest.number:
             submitit_jobs.announce_folder(folder, has_stopped=True)
         StopRequest.raise_if_made()
-        print(f"{name} failed: {rank_errors.describe(error)}", file=sys.stderr, flush=True)
+        print(f"{name} failed: {processes.describe(error)}", file=sys.stderr, flush=True)
         summary = {"status": "failed"}
     sweep.record(summary.get("outcome", summary["status"]), folder.name, hydra.job.id, started)
     if "SUBMITIT_FOLDER" not in os.environ:
@@ -108,6 +108,7 @@ def _bring_up_to_date(
                 print(f"{name} is finished already{ending}.", flush=True)
                 return summary if has_diverged else {**summary, "outcome": sweep.EARLIER}
         try:
+            writer.clear_error()
             if not writer.has_results():
                 writer.write_config(values)
             job = replace(_checked_job(values, folder), name=name, sweep=group)
@@ -116,7 +117,7 @@ def _bring_up_to_date(
             return _train(job)
         except (Exception, SystemExit) as error:
             StopRequest.raise_if_made()
-            writer.write_error(rank_errors.describe(error))
+            writer.write_error(processes.describe(error))
             raise
 
 

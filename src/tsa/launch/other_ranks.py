@@ -7,24 +7,27 @@ import json
 import os
 import secrets
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from tsa.config.composed import PATH_KEYS, plain_values
 from tsa.errors import ProcessFailed, plain_message
-from tsa.launch import rank_errors
-from tsa.launch.processes import GRACE_SECONDS, free_port, run_here
+from tsa.launch import processes
+from tsa.runs.writer import RunWriter
 from tsa.training.job import Job, launched_rank
 from tsa.training.stopping import Interrupted, StopRequest
 
-_MEETING_SECONDS, _PARTING_SECONDS, _POLL_SECONDS = 600, 20, 0.05
+_MEETING_SECONDS, _PARTING_SECONDS, _POLL_SECONDS = 600, 30, 0.05
+_SILENT_END = "Another rank ended without a message, as when its memory runs out."
 _has_sent_order = True
 
 
@@ -55,27 +58,14 @@ def leading() -> Iterator[None]:
 @contextmanager
 def joined(job: Job) -> Iterator[None]:
     """Have the other ranks train `job` with this one, and raise the error of one that fails."""
-    rank_errors.collect(job.folder)  # Those of an earlier attempt.
-    port = free_port()
-    _send({"job": job.to_json(), "port": port}, _MEETING_SECONDS)
-    _use_port(port)
-    try:
+    order = {"job": job.to_json(), "port": processes.free_port(), "id": secrets.token_hex(8)}
+    _send(order, _MEETING_SECONDS)
+    with _sharing_failures(order, job.folder):
         yield
-    except RuntimeError as error:
-        if not rank_errors.is_lost_connection(str(error)):
-            raise
-        time.sleep(GRACE_SECONDS)
-        cause = rank_errors.collect(job.folder)
-        if not cause or rank_errors.is_lost_connection(cause):
-            cause = f"Another rank ended without a message, as when its memory runs out.\n{error}"
-        raise ProcessFailed(cause) from error
-    finally:
-        rank_errors.collect(job.folder)
 
 
 def follow(config: DictConfig, is_sweep: bool) -> None:
     """Do as rank 0 says. In a sweep, it is rank 0 that records a failure."""
-    order: dict[str, Any] = {}
     try:
         order = _receive()
         if order.get("signal"):
@@ -83,15 +73,50 @@ def follow(config: DictConfig, is_sweep: bool) -> None:
         if order.get("failure"):
             raise ProcessFailed(f"Rank 0 could not start: {order['failure']}")
         if "job" in order:
-            _use_port(order["port"])
-            run_here(_with_local_paths(Job.from_json(order["job"]), config))
+            job = _with_local_paths(Job.from_json(order["job"]), config)
+            with _sharing_failures(order, job.folder):
+                processes.run_here(job)
     except Exception as error:
         StopRequest.raise_if_made()
-        if "job" in order and not rank_errors.is_lost_connection(str(error)):
-            rank_errors.report(Job.from_json(order["job"]).folder, error)
         if not is_sweep:
             raise
-        print(f"Rank {launched_rank()}: {rank_errors.describe(error)}", file=sys.stderr)
+        print(processes.describe(error), file=sys.stderr)
+
+
+@contextmanager
+def _sharing_failures(order: dict[str, Any], folder: Path) -> Iterator[None]:
+    """Publish this rank's error, and replace a lost connection by the error that caused it."""
+    key, has_ended = f"tsa/failure/{order['id']}", threading.Event()
+
+    def failure() -> str | None:
+        try:
+            return meeting_store().get(key).decode() if meeting_store().check([key]) else None
+        except RuntimeError:
+            return _SILENT_END
+
+    def exit_if_stuck() -> None:
+        # torch waits half an hour for a rank that fails before joining, and cannot be interrupted.
+        while not has_ended.wait(processes.GRACE_SECONDS):
+            if (cause := failure()) and not has_ended.wait(_PARTING_SECONDS):
+                print(f"Error: {cause}", file=sys.stderr, flush=True)
+                if not launched_rank():
+                    RunWriter(folder).write_error(cause)
+                os._exit(1)
+
+    # On the port of an earlier job, the process group would find that job's addresses.
+    os.environ.update(MASTER_PORT=str(order["port"]), TORCHELASTIC_USE_AGENT_STORE="False")
+    threading.Thread(target=exit_if_stuck, daemon=True).start()
+    try:
+        yield
+    except Exception as error:
+        if processes.is_lost_connection(str(error)):
+            time.sleep(processes.GRACE_SECONDS)
+            raise ProcessFailed(failure() or f"{_SILENT_END}\n{error}") from error
+        with suppress(RuntimeError):
+            meeting_store().compare_set(key, "", processes.describe(error))
+        raise
+    finally:
+        has_ended.set()
 
 
 def _receive() -> dict[str, Any]:
@@ -127,11 +152,6 @@ def _send(order: dict[str, Any], seconds: float) -> None:
                 store.set(f"tsa/answer/{token}", json.dumps(order))
                 answered[rank] = token
         time.sleep(_POLL_SECONDS)
-
-
-def _use_port(port: int) -> None:
-    """Give the process group a new port, or it would find the addresses of an earlier job's."""
-    os.environ.update(MASTER_PORT=str(port), TORCHELASTIC_USE_AGENT_STORE="False")
 
 
 def _with_local_paths(job: Job, config: DictConfig) -> Job:

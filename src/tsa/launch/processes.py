@@ -5,6 +5,7 @@ and `ddp_spawn` passes no signal on. The ranks of torch's `elastic_launch` outli
 """
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count as count_from
@@ -20,19 +22,32 @@ from types import FrameType
 from typing import Any
 
 from tsa.config.schema import Device
-from tsa.errors import InputError, ProcessFailed
-from tsa.launch import rank_errors, signals
+from tsa.errors import InputError, ProcessFailed, plain_message
+from tsa.launch import signals
 from tsa.runs.lock import FolderInUse, locked
 from tsa.training.job import Job, launched_rank
 from tsa.training.stopping import STOP_SIGNALS, StopRequest
 
 GRACE_SECONDS = 5
 """How long the other ranks get, once one has failed, to fail in turn or to close their files."""
+_LOST_CONNECTION = re.compile(r"Connection (closed|reset)|Broken pipe|remote process exited")
 # `python -m` would let a user's random.py or tsa/ replace the installed one.
 _START = (
     "import sys; sys.path[:] = filter(None, sys.path); "
     "from tsa.launch.processes import run_as_child; run_as_child()"
 )
+
+
+def describe(error: BaseException) -> str:
+    """Return the error's message. For a bug, add its rank and its traceback."""
+    place = "" if launched_rank() is None else f"On rank {launched_rank()}: "
+    trace = "".join(traceback.format_exception(error))
+    return plain_message(error) or f"{place}{type(error).__name__}: {error}\n{trace}"
+
+
+def is_lost_connection(cause: str) -> bool:
+    """Return True for the error that a rank gets when another has ended."""
+    return bool(_LOST_CONNECTION.search(cause.partition("\n")[0]))
 
 
 def allowed_cpus() -> int:
@@ -124,10 +139,11 @@ def run_in_processes(job: Job, count: int) -> None:
             child.send_signal(number)
 
     with signals.handled_with(pass_on), ExitStack() as stack:
+        errors = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         for rank in range(count):
             StopRequest.raise_if_made()
             env = {**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}
-            command = [sys.executable, "-c", _START]
+            command = [sys.executable, "-c", _START, str(errors / str(rank))]
             # Without a session of its own, Ctrl-C would reach each child twice.
             child = subprocess.Popen(
                 command, stdin=subprocess.PIPE, env=env, start_new_session=True
@@ -141,7 +157,7 @@ def run_in_processes(job: Job, count: int) -> None:
             if any(codes):
                 deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
             time.sleep(0.05)
-    cause = rank_errors.collect(job.folder)
+        causes = [path.read_bytes().decode() for path in sorted(errors.iterdir())]
     StopRequest.raise_if_made()
     for rank, code in enumerate(codes):
         if code and code - 128 in STOP_SIGNALS:
@@ -149,7 +165,8 @@ def run_in_processes(job: Job, count: int) -> None:
         if code and code < 0:
             raise ProcessFailed(f"Process {rank} was killed by {signal.Signals(-code).name}.")
     if any(codes):
-        raise ProcessFailed(cause or f"The run's processes ended with the statuses {codes}.")
+        statuses = f"The run's processes ended with the statuses {codes}."
+        raise ProcessFailed(min(causes, key=is_lost_connection, default=statuses))
 
 
 def run_as_child() -> None:
@@ -166,7 +183,7 @@ def run_as_child() -> None:
     try:
         run_here(job)
     except Exception as error:
-        rank_errors.report(job.folder, error)
+        Path(sys.argv[1]).write_bytes(describe(error).encode(errors="replace"))
         sys.exit(1)
 
 

@@ -21,7 +21,7 @@ import submitit
 from hydra.core.utils import JobReturn, JobStatus
 
 from tsa.errors import InputError
-from tsa.launch import job_folders, rank_errors, signals, sweep
+from tsa.launch import job_folders, signals, sweep
 from tsa.runs import layout
 from tsa.runs.atomic import write_whole
 from tsa.runs.writer import RunWriter
@@ -46,6 +46,8 @@ def install(is_slurm: bool) -> None:
     """Replace the executor that the launchers use, as Hydra has no hook around their jobs."""
     if is_slurm and not shutil.which("srun"):
         raise InputError("Slurm's srun is not on the PATH. Try hydra/launcher=submitit_local.")
+    # Otherwise a job whose rank is killed keeps its nodes until torch's timeout.
+    os.environ.setdefault("SLURM_KILL_BAD_EXIT", "1")
     vars(submitit)["AutoExecutor"] = WatchingExecutor
 
 
@@ -146,10 +148,8 @@ def _settle(job: Any, name: str, state: str) -> JobReturn | None:
     if outcome is None:
         outcome = "stopped" if has_stopped or state == "CANCELLED" else "failed"
         sweep.record(outcome, Path(folder).name if folder else name, job.job_id)
-        if folder and outcome == "failed":
-            RunWriter(Path(folder)).write_error(
-                rank_errors.collect(Path(folder)) or cause or _KILLED
-            )
+        if folder and outcome == "failed" and not Path(folder, layout.ERROR).exists():
+            RunWriter(Path(folder)).write_error(cause or _KILLED)
     if folder and outcome == "failed" and (error := Path(folder, layout.ERROR)).exists():
         cause = error.read_text(encoding="utf-8").partition("\n")[0]
     ending = f"{sweep.FAILURES.get(outcome, 'left no result')}. {cause}".strip()

@@ -1,7 +1,6 @@
 """Follows a sweep or a search: how far it is, how its jobs ended, and each job's score."""
 
 import fcntl
-import importlib.util
 import json
 import math
 import multiprocessing
@@ -52,12 +51,6 @@ _SAVE_SECONDS = 60
 def register_resolver() -> None:
     OmegaConf.register_new_resolver("tsa_job_folder", job_folders.folder_name, replace=True)
     OmegaConf.register_new_resolver("tsa_direction", _direction_of, replace=True)
-    OmegaConf.register_new_resolver("tsa_module_file", _module_file, replace=True)
-
-
-def _module_file(name: str) -> str | None:
-    spec = importlib.util.find_spec(name)
-    return spec.origin if spec else None
 
 
 def root() -> Path:

@@ -21,6 +21,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import joblib
+
 from tsa.config.schema import Device
 from tsa.errors import InputError, ProcessFailed, plain_message
 from tsa.launch import signals
@@ -52,13 +54,10 @@ def is_lost_connection(cause: str) -> bool:
 
 def allowed_cpus() -> int:
     """Return the CPUs that this process's affinity, its container and Slurm allow."""
-    from joblib import cpu_count
-
-    on_node, sharing = os.getenv("SLURM_CPUS_ON_NODE"), int(os.getenv("LOCAL_WORLD_SIZE", "1"))
-    given = os.getenv("SLURM_CPUS_PER_TASK") or (
-        int(on_node) // sharing if on_node else cpu_count()
-    )
-    return max(1, min(cpu_count(), int(given)))
+    cpus, sharing = joblib.cpu_count(), int(os.getenv("LOCAL_WORLD_SIZE", "1"))
+    on_node = os.getenv("SLURM_CPUS_ON_NODE")
+    given = os.getenv("SLURM_CPUS_PER_TASK") or (int(on_node) // sharing if on_node else cpus)
+    return max(1, min(cpus, int(given)))
 
 
 def visible_gpus() -> list[str]:

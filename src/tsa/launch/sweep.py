@@ -17,6 +17,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
+from joblib import effective_n_jobs
 from omegaconf import DictConfig, OmegaConf
 
 from tsa.config.checking import offer
@@ -109,10 +110,7 @@ class SweepCallback(Callback):
         job_folders.data_cache.clear()
         choices = (each.sweep_iterator() for each in swept.values() if each.is_discrete_sweep())
         grid = math.prod(len(list(values)) for values in choices)
-        at_once = hydra.launcher.get("n_jobs") or 1
-        if at_once < 0:
-            # joblib counts back from the number of CPUs.
-            at_once = max(1, (os.cpu_count() or 1) + 1 + at_once)
+        at_once = effective_n_jobs(hydra.launcher.get("n_jobs") or 1)
         plan = {
             "root": str(Path(hydra.sweep.dir).absolute()),
             "total": hydra.sweeper.get("n_trials") if _is_search(hydra) else grid,

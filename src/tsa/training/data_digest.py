@@ -10,6 +10,8 @@ import os
 import pickle
 import sys
 import time
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -122,7 +124,7 @@ def _read(config: Config) -> tuple[str, str]:
 
 def _validation_digest(source: Any) -> str:
     """Return an empty string if the fingerprint covers the validation split."""
-    if source.val or source.val_set is None or source.val_set is source.test_set:
+    if source.val or source.val_set is None or source.test_set is None:
         return ""
     digest = hashlib.sha256()
     for array in source.val_set.content():
@@ -137,23 +139,30 @@ def _samples_digest(source: Any) -> str:
     pickler.fast = True
     try:
         for loader in _loaders(source):
-            if isinstance(getattr(loader, "dataset", None), IterableDataset):
-                # Reading may use a stream up.
-                return UNKNOWN
             seed_globals(0)
-            if isinstance(loader, DataLoader) and loader.batch_size:
-                # A sampler may skip samples in one epoch that it draws in the next.
-                pickler.dump(sorted(loader.sampler))
-                loader = DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)
-            started, seconds_per_batch = time.monotonic(), _SECONDS_PER_SPLIT / max(1, len(loader))
-            for number, batch in enumerate(loader, start=1):
-                pickler.dump(batch)
-                if time.monotonic() - started > _WARM_UP_SECONDS + number * seconds_per_batch:
-                    return UNKNOWN
+            for value in _contents(loader):
+                pickler.dump(value)
     except Exception:
-        # A user's loader may need its workers or its process group. Training reports real faults.
+        # A user's loader may also need its workers or its ranks. Training reports real faults.
         return UNKNOWN
     return digest.hexdigest()[:16]
+
+
+def _contents(loader: Any) -> Iterator[Any]:
+    """Yield every batch of `loader`. Raise if it is a stream or takes too long to read."""
+    if isinstance(getattr(loader, "dataset", None), IterableDataset):
+        raise TypeError("Reading may use a stream up.")
+    batches = loader
+    if has_sampler := isinstance(loader, DataLoader) and loader.batch_size:
+        # A sampler may skip samples in one epoch that it draws in the next.
+        batches = DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)
+    started, seconds_per_batch = time.monotonic(), _SECONDS_PER_SPLIT / max(1, len(batches))
+    for number, batch in enumerate(batches, start=1):
+        yield batch
+        if time.monotonic() - started > _WARM_UP_SECONDS + number * seconds_per_batch:
+            raise TimeoutError
+    if has_sampler:
+        yield sorted(islice(loader.sampler, len(loader.dataset)))
 
 
 def _loaders(source: Any) -> list[Any]:

@@ -29,7 +29,13 @@ def test_an_option_or_a_preset_is_obeyed_or_refused_key_by_key(workspace):
     }
     for word, cause in refused.items():
         assert cause in workspace.refusal(*resume, word)
-    repeated = ["schedule=fixed/8", "optimizer=adamw", "experiment=longer", "label=new"]
+    repeated = [
+        "schedule=fixed/8",
+        "optimizer=adamw",
+        "experiment=longer",
+        "label=new",
+        "device=cpu",
+    ]
     config = workspace.resume(run, *resume[1:], *repeated).summary["config"]
     assert (len(run.rows), config["label"], config["optimizer"]["lr"]) == (5, "new", 0.2)
 

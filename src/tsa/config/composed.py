@@ -134,7 +134,9 @@ def _requested_keys(given: dict[str, Any], typed: list[str]) -> list[str]:
     changed = [key for key, value in _comparable(given).items() if value != usual.get(key)]
     for group, name in options.items():
         if group in typed or name != default_options()[group]:
-            changed += [f"{group}.name", f"{group}._target_"]
+            changed.append(f"{group}.name")
+            if group not in _FREE_ON_RESUME:
+                changed.append(f"{group}._target_")
     asked = [key for key in typed if key not in options or key in _FREE_ON_RESUME]
     return asked + [key for key in changed if has_preset or _is_in(key, typed)]
 

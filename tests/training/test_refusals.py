@@ -71,7 +71,12 @@ def test_a_gpu_that_is_not_there_is_refused(workspace, device):
 
 @pytest.mark.parametrize(
     ("command", "word"),
-    [("train", "--help"), ("train", "stop.step=1"), ("train", "model.l2=x"), ("report", "--help")],
+    [
+        ("train", "--help"),
+        ("train", "stop.step=1"),
+        ("train", "stop.steps=x"),
+        ("report", "--help"),
+    ],
 )
 def test_help_and_mistakes_do_not_wait_for_torch(workspace, command, word):
     program = [sys.executable, "-X", "importtime", "-c", f"from tsa.cli.{command} import *; main()"]

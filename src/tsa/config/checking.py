@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError, create_model
 
-from tsa.config.defaults import DEFAULT_BATCH_SIZE, target_defaults
+from tsa.config.defaults import DEFAULT_BATCH_SIZE
 from tsa.config.schema import Config, Optimizer, Section, Stop
-from tsa.config.target_schemas import SCHEMAS
 from tsa.config.targets import arguments, build_schedule, locate
 from tsa.errors import InputError
 from tsa.runs.layout import SCORES
@@ -26,6 +25,9 @@ SET_ELSEWHERE = {
     "logger": "logger",
     "callbacks": "callbacks.NAME._target_",
 }
+DATA_FACTS = ("input_shape", "num_classes", "sparse", "target_shape")
+"""What a model is told about the data, if its constructor names it."""
+_NO_KEYS = (*DATA_FACTS, "seed", "network", "return")
 _EXAMPLES = {
     "callbacks": "rates._target_=lightning.pytorch.callbacks.LearningRateMonitor",
     "metrics": "f1._target_=torchmetrics.classification.MulticlassF1Score",
@@ -41,9 +43,6 @@ def checked(values: dict[str, Any]) -> Config:
         size = values.get("batch_size") or DEFAULT_BATCH_SIZE
         values = values | {"schedule": schedule | {"n": size}}
     config = _validate(Config, values, "")
-    for group in ("data", "model"):
-        if schema := SCHEMAS.get(str(getattr(config, group).get("_target_"))):
-            _validate(schema, arguments(getattr(config, group)), f"{group}.")
     known = {k: v for k, v in config.optimizer.items() if k in Optimizer.model_fields}
     _validate(Optimizer, known, "optimizer.")
     if "_target_" not in config.optimizer and (unused := arguments(config.optimizer)):
@@ -59,11 +58,13 @@ def checked(values: dict[str, Any]) -> Config:
 
 
 def check_arguments(group: str, node: dict[str, Any]) -> None:
-    """Check a packaged class's keys against its constructor's annotations. This imports torch."""
-    if keys := target_defaults(group, node["_target_"]):
-        types = typing.get_type_hints(locate(group, node).__init__, include_extras=True)
-        fields: dict[str, Any] = {key: (types[key], None) for key in keys}
-        _validate(create_model(group, __base__=Section, **fields), arguments(node), f"{group}.")
+    """Check a node's keys against its packaged constructor's annotations. This imports torch."""
+    constructor = locate(group, node).__init__
+    if getattr(constructor, "__module__", "").startswith(("tsa.data.", "tsa.models.")):
+        types = typing.get_type_hints(constructor, include_extras=True)
+        fields: dict[str, Any] = {k: (x, None) for k, x in types.items() if k not in _NO_KEYS}
+        keys = {key: value for key, value in arguments(node).items() if key not in _NO_KEYS}
+        _validate(create_model(group, __base__=Section, **fields), keys, f"{group}.")
 
 
 def check_stop_rule(config: Config) -> None:

@@ -5,6 +5,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -112,14 +113,17 @@ def differing_keys(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
 
 def _without_inherited_keys(group: str, node: dict[str, Any], typed: list[str]) -> dict[str, Any]:
     """Return `node` without the keys of a packaged option whose `_target_` has been replaced."""
-    option = packaged(f"{group}/{node.get('name')}")
+    choice = HydraConfig.get().runtime.choices.get(group)
+    option = packaged(f"{group}/{choice}")
+    for base in option.get("defaults", ()):
+        option = packaged(str(base).strip("/").partition("@")[0]) | option
     if option.get("_target_") in (None, node.get("_target_")):
         return node
     if f"{group}._target_" in typed:
         inherited = set(option)
     else:
         # A user's preset has named the class, and may have set some of these keys for it.
-        is_default = option["name"] == default_options()[group]
+        is_default = choice == default_options()[group]
         inherited = {key for key in option if is_default and node.get(key) == option[key]}
     inherited -= {key.split(".")[1] for key in typed if key.startswith(f"{group}.")}
     return {key: value for key, value in node.items() if key not in inherited}

@@ -15,6 +15,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, Dataset
 
+from tsa.config.checking import DATA_FACTS, check_arguments
 from tsa.config.schema import Config
 from tsa.config.targets import build, named_parameters
 from tsa.errors import InputError
@@ -25,10 +26,13 @@ from tsa.training.own_datamodule import OwnDataModule
 from tsa.training.stopping import leave_process_group
 from tsa.training.trainer import is_a, package_of, placement
 
-_OFFERED = ("input_shape", "num_classes", "sparse", "target_shape")
 _MODULE_AS_DATA = "tsa.training.own_datamodule.OwnDataModule"
-_OWN_DATASET = "tsa.data.own_dataset.OwnDataset"
 _OWN_NETWORK = "tsa.models.own_network.OwnNetwork"
+# The class that wraps a user's Dataset or nn.Module, and the keys that it takes over.
+_WRAPPERS = {
+    "data": ("tsa.data.own_dataset.OwnDataset", ("classes", "workers", "val", "task")),
+    "model": (_OWN_NETWORK, ("l2",)),
+}
 
 
 @dataclass(frozen=True)
@@ -103,10 +107,12 @@ def build_source(config: Config, stored: dict[str, Any] | None = None) -> Any:
         if is_packaged or not is_a(module := build("model", config.model), "LightningModule"):
             raise InputError("data=module needs model._target_ to name a LightningModule of yours.")
         return _set_up(module, config)
+    # A mistake in the model's keys is found before the data is read.
+    _split("model", config.model)
     # Not the run's seed, so that a data set which splits itself at random is the same in all runs.
     seed_globals(0)
     offered = {"seed": config.seed} if config.data["_target_"].startswith("tsa.") else {}
-    node, wrapper = _split("data", config.data, _OWN_DATASET, ("classes", "workers", "val", "task"))
+    node, wrapper = _split("data", config.data)
     source = build("data", node, offered)
     if hasattr(source, "fingerprint") and hasattr(source, "train_dataloader"):
         if "val" in wrapper:
@@ -147,7 +153,7 @@ def _set_up(datamodule: Any, config: Config) -> OwnDataModule:
 
 def build_module(config: Config, source: Any) -> tuple[Any, dict[str, Any]]:
     """Return the module, and what it was told about the data."""
-    node, wrapper = _split("model", config.model, _OWN_NETWORK, ("l2",))
+    node, wrapper = _split("model", config.model)
     facts = _offered_to(node, source)
     built = build("model", node, facts)
     if not isinstance(built, nn.Module):
@@ -164,7 +170,7 @@ def build_module(config: Config, source: Any) -> tuple[Any, dict[str, Any]]:
 
 def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:
     """Return the facts about the data that the node's target takes as arguments."""
-    names = named_parameters("model", node).intersection(getattr(source, "offered", _OFFERED))
+    names = named_parameters("model", node).intersection(getattr(source, "offered", DATA_FACTS))
     names = {name for name in names if node.get(name) is None}
     if names and isinstance(source, OwnDataModule) and source.input_shape is None:
         if node["_target_"].startswith("tsa.") and node["_target_"] != _OWN_NETWORK:
@@ -176,13 +182,15 @@ def _offered_to(node: dict[str, Any], source: Any) -> dict[str, Any]:
     return {name: getattr(source, name) for name in names if hasattr(source, name)}
 
 
-def _split(
-    group: str, node: dict[str, Any], wrapper: str, keys: tuple[str, ...]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the node, and a wrapper's node with the `keys` that the target does not take."""
-    taken = named_parameters(group, node)
-    moved = {key: node[key] for key in keys if key in node and key not in taken}
-    return {k: v for k, v in node.items() if k not in moved}, {"_target_": wrapper, **moved}
+def _split(group: str, node: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the checked node, and a wrapper's node with the keys that the target does not take."""
+    (target, keys), taken = _WRAPPERS[group], named_parameters(group, node)
+    is_packaged = node["_target_"].startswith("tsa.")
+    moved = {key: node[key] for key in keys if key in node and key not in taken and not is_packaged}
+    nodes = {k: v for k, v in node.items() if k not in moved}, {"_target_": target, **moved}
+    for each in nodes:
+        check_arguments(group, each)
+    return nodes
 
 
 def _refuse_unused(group: str, wrapper: dict[str, Any]) -> None:

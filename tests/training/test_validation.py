@@ -95,6 +95,27 @@ def test_the_validation_loss_is_known_within_a_tenth_and_changes_no_step(
     assert curve[steps[5]] == pytest.approx(shorter.summary["val_loss"])
 
 
+def test_the_extra_checks_leave_a_generator_that_the_loaders_share_alone(workspace):
+    workspace.write(
+        "shared.py",
+        """
+        import pytorch_lightning as pl, torch
+        from own_things import Blobs
+        class Data(pl.LightningDataModule):
+            def setup(self, stage):
+                self.options = {"batch_size": 10, "generator": torch.Generator().manual_seed(0)}
+            def train_dataloader(self):
+                return torch.utils.data.DataLoader(Blobs(), shuffle=True, **self.options)
+            def val_dataloader(self):
+                return torch.utils.data.DataLoader(Blobs(10), **self.options)
+        """,
+    )
+    words = ["data._target_=shared.Data", "schedule=plain", "optimizer=adamw", "stop.epochs=2"]
+    run = workspace.train(*words)
+    assert all(run.column("val_loss")[:6])
+    assert run.steps_taken == workspace.train(*words, "eval.every=0").steps_taken
+
+
 def test_tensorboard_gets_the_curves_and_a_callback_of_the_other_package_works(workspace):
     rates = "+callbacks.rates._target_=lightning.pytorch.callbacks.LearningRateMonitor"
     run = workspace.train(*OVERFITS, rates, "logger=tensorboard", "+trainer.max_epochs=2")

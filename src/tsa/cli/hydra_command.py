@@ -6,6 +6,8 @@ import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException
@@ -89,8 +91,12 @@ def _explain(error: Exception) -> str:
     if getattr(error, "missing_cfg_file", None) == "hydra/sweeper/optuna":
         return "A search needs Optuna's sweeper: pip install 'hydra-optuna-sweeper>=1.3'"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"There is no {group} named {name}. {offer(name, error.options, 'names')}"
+        folder, _, name = error.missing_cfg_file.rpartition("/")
+        # For a folder inside a group, such as schedule/fixed, Hydra lists the group's options.
+        inner = files("tsa.conf") / folder
+        is_inner = "/" in folder and inner.is_dir()
+        names = [Path(file.name).stem for file in inner.iterdir()] if is_inner else error.options
+        return f"There is no {folder} named {name}. {offer(name, names, 'names')}"
     if isinstance(error, MissingConfigException):
         return message.partition("\n\nConfig search path")[0].strip()
     return f"{message}\n{error.__cause__}" if error.__cause__ else message

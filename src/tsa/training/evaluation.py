@@ -76,7 +76,7 @@ class Evaluator:
     def start(self, saved: dict[str, Any]) -> None:
         """Start after the schedule. `saved` is the `state` of a resumed run's checkpoint."""
         self._probe, problem, self._test = self._batch.probe, self._problem, None
-        if "test" in problem.splits and not (self._obstacle or problem.has_own_datamodule):
+        if "test" in problem.splits and not (self._obstacle or problem.has_user_datamodule):
             self._test = samples_of(problem.loader("test"), problem.seed)
         self._recent = saved.get("recent_objectives", [])
         before = saved.get("witness_loss")
@@ -164,13 +164,13 @@ class Evaluator:
 
     def _traceless(self) -> AbstractContextManager[Any]:
         """Return a context that undoes what a user's `training_step` counts or collects."""
-        return rehearsal(self._measured) if self._problem.has_own_module else nullcontext()
+        return rehearsal(self._measured) if self._problem.has_user_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
         problem = self._problem
         if not problem.module.automatic_optimization:
             return "manual optimization"
-        if problem.has_own_datamodule and problem.source.samples is None:
+        if problem.has_user_datamodule and problem.source.samples is None:
             return "a train loader that cannot be read apart from training"
         try:
             with self._measured.undisturbed(evaluating=True):
@@ -178,7 +178,7 @@ class Evaluator:
                     self._measured.loss(self._measured.to_device(chunk.batch))
             _ = self._sample_bytes
         except Exception as error:
-            if not problem.has_own_module:
+            if not problem.has_user_module:
                 raise
             return f"a training_step that fails on other batches ({type(error).__name__}: {error})"
         return None

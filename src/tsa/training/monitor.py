@@ -139,7 +139,7 @@ class RunMonitor(Callback):
             return
         # A user's module may do things at an epoch's end that resuming could not make up for.
         ends_epoch = trainer.is_last_batch and "val_check_interval" not in self.job.config.trainer
-        self._saves_after_epoch = ends_epoch and self.problem.has_own_module
+        self._saves_after_epoch = ends_epoch and self.problem.has_user_module
         if not (self.is_finished or (self.status == "interrupted" and self._saves_after_epoch)):
             raise CutShort
         self._end(trainer)

@@ -51,21 +51,21 @@ class Problem:
     data_facts: dict[str, Any] | None = None
 
     @property
-    def has_own_datamodule(self) -> bool:
+    def has_user_datamodule(self) -> bool:
         return isinstance(self.source, OwnDataModule)
 
     @property
-    def has_own_module(self) -> bool:
+    def has_user_module(self) -> bool:
         return not type(self.module).__module__.startswith("tsa.")
 
     @property
     def datamodule(self) -> Any:
-        return self.source.datamodule if self.has_own_datamodule else self.source
+        return self.source.datamodule if self.has_user_datamodule else self.source
 
     @property
     def splits(self) -> list[str]:
         """Return those of "val" and "test" that the data has."""
-        if self.has_own_datamodule:
+        if self.has_user_datamodule:
             return list(self.source.splits)
         return [s for s in ("val", "test") if getattr(self.source, f"{s}_set", None) is not None]
 

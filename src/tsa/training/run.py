@@ -95,7 +95,7 @@ def _set_up(job: Job, problem: Problem) -> tuple[Trainer, LightningDataModule, V
             warnings.warn(f"batch_size has no effect: {cause}.", stacklevel=1)
         data = run_datamodule(problem, config.batch_size)
         loader = data.train_dataloader()
-        follows_loader = bool(config.batch_size or problem.has_own_datamodule)
+        follows_loader = bool(config.batch_size or problem.has_user_datamodule)
         size = getattr(loader, "batch_size", None) if follows_loader else None
         length = growing_length(stop, loader, schedule.n0 or size or schedule.default_n0)
         keeps_rate = "_target_" in config.optimizer and schedule.step_size is None
@@ -111,7 +111,7 @@ def _set_up(job: Job, problem: Problem) -> tuple[Trainer, LightningDataModule, V
     package = package_of(problem.module)
     callbacks, loggers = user_callbacks(package, config), user_loggers(package, config, job.folder)
     # The packaged models log nothing while they train, and a logger would cost them time.
-    if problem.has_own_module or callbacks or "val" in problem.splits:
+    if problem.has_user_module or callbacks or "val" in problem.splits:
         loggers.append(monitor.logger)
     trainer = build_trainer(
         package,
@@ -135,7 +135,7 @@ def _recipe_batch(config: Config, problem: Problem) -> tuple[int | None, int, in
         # Lightning's DistributedSampler takes its seed from here.
         os.environ["PL_GLOBAL_SEED"] = str(config.seed % 2**32)
     accumulated = config.trainer.get("accumulate_grad_batches", 1)
-    size = config.batch_size or (None if problem.has_own_datamodule else DEFAULT_BATCH_SIZE)
+    size = config.batch_size or (None if problem.has_user_datamodule else DEFAULT_BATCH_SIZE)
     if type(accumulated) is not int or accumulated < 1 or (size or 0) % (ranks * accumulated):
         raise InputError(
             f"batch_size, {size}, must be a multiple of the processes ({ranks}) times "

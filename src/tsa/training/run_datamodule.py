@@ -64,7 +64,7 @@ def run_datamodule(problem: Problem, batch_size: int | None = None) -> Lightning
 
 def _held_out(problem: Problem, split: str) -> Any:
     loader = problem.loader(split) if split in problem.splits else None
-    if loader is None or launched_rank() is None or problem.has_own_datamodule:
+    if loader is None or launched_rank() is None or problem.has_user_datamodule:
         return [] if loader is None else loader
     # Each rank reads the whole split. Lightning would repeat samples to make equal shares.
     whole: Any = DistributedSampler(loader.dataset, num_replicas=1, rank=0, shuffle=False)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from itertools import islice
 from typing import Any
 
@@ -92,7 +92,7 @@ class Scorer(Callback):
     def regression_errors(self, trainer: Trainer, split: str) -> dict[str, float]:
         """Return the "rmse" and "mae" of `forward` in the target's units, or {} for other tasks."""
         problem, source = self._problem, self._problem.source
-        if problem.has_own_datamodule:
+        if problem.has_user_datamodule:
             # Its train loader may be endless.
             regresses = getattr(self._module, "regresses", False) and split != "train"
         else:
@@ -102,7 +102,7 @@ class Scorer(Callback):
             return {}
         self._module.to(trainer.strategy.root_device)
         # A user's module need not have a `forward` that maps the inputs to the targets.
-        is_packaged = not (problem.has_own_module or problem.has_own_datamodule)
+        is_packaged = not (problem.has_user_module or problem.has_user_datamodule)
         with nullcontext() if is_packaged else suppress(Exception), self._evaluating(trainer) as m:
             pairs = self._predictions(m, self._batches(trainer, split))
             errors = torch.cat([(outputs - targets).cpu() for outputs, targets in pairs])
@@ -207,8 +207,12 @@ class Scorer(Callback):
         return tree_leaves(loaders)[0] if isinstance(loaders, list | tuple | dict) else loaders
 
     def _batches(self, trainer: Trainer, split: str) -> Iterator[Any]:
-        limit = getattr(trainer, f"limit_{split}_batches")
-        return islice(self._loader(split), limit or None if type(limit) is int else None)
+        loader, limit = self._loader(split), getattr(trainer, f"limit_{split}_batches")
+        with ExitStack() as undo:
+            # Each pass draws from the loader's generator, which the train loader may share.
+            if generator := getattr(loader, "generator", None):
+                undo.callback(generator.set_state, generator.get_state())
+            yield from islice(loader, limit or None if type(limit) is int else None)
 
 
 def measured_model(module: Any, trainer: Trainer) -> MeasuredModel:

@@ -83,9 +83,11 @@ def evaluate_run(folder: Path, best: bool = False) -> dict[str, Any]:
     trainer = _trainer_for_scoring(problem, config, [scorer])
     split = (problem.splits or ["train"])[-1]
     result = {"split": split, "samples": None, "step": checkpoint[RUN_STATE]["standing"]["steps"]}
-    is_plain = module.automatic_optimization and not (problem.splits and problem.has_own_datamodule)
+    is_plain = module.automatic_optimization and not (
+        problem.splits and problem.has_user_datamodule
+    )
     has_more = any(config.metrics.values()) or (
-        problem.has_own_module and scorer.has_step.get(split)
+        problem.has_user_module and scorer.has_step.get(split)
     )
     if split != "train" and (has_more or not is_plain):
         trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint, problem)  # type: ignore[assignment]

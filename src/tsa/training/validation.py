@@ -85,7 +85,7 @@ class Validation(Callback):
         )
         cadence_keys = config.trainer.keys() & {"val_check_interval", "check_val_every_n_epoch"}
         is_free = not (cadence_keys or config.stop.patience)
-        self._may_skip = is_free and not (watchers or self.problem.has_own_module)
+        self._may_skip = is_free and not (watchers or self.problem.has_user_module)
         if is_free and config.eval.every == "auto" and trainer.enable_validation:
             size = set_size(self.problem.loader("val")) or math.inf
             self.monitor.on_update.append(partial(self._extend_curve, size))
@@ -164,7 +164,7 @@ class Validation(Callback):
         """Turn validation off, and refuse whatever needs it."""
         trainer.limit_val_batches = 0
         advice = "Hold one out with data.val=0.1."
-        if self.problem.has_own_datamodule:
+        if self.problem.has_user_datamodule:
             advice = f"Give {self.problem.source.title} a val_dataloader."
         if self.config.stop.patience or self.config.checkpoint.monitor:
             key = "stop.patience" if self.config.stop.patience else "checkpoint.monitor"
@@ -175,7 +175,7 @@ class Validation(Callback):
                 watcher.strict = False
             elif _VALIDATION_NAME.search(watcher.monitor):
                 raise InputError(f"Monitoring {watcher.monitor} needs a validation set. {advice}")
-        if self.problem.has_own_module and self.scorer.has_step["val"]:
+        if self.problem.has_user_module and self.scorer.has_step["val"]:
             message = "There is no validation set, so validation_step is not run."
             warnings.warn(f"{message} {advice}", stacklevel=1)
 

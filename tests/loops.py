@@ -24,12 +24,15 @@ OPTIMIZERS = [
 ]
 
 
-class Accelerated(RecipeTSA):
+class GivenSteps(RecipeTSA):
     """The default rule's update. After one at k = 1, the given k in turn, and then the last one."""
 
     def __init__(self, *ks):
         super().__init__()
         self.ks = [1, *ks]
+
+    def follow(self, recipe):
+        self.n = recipe.batch_size
 
     def update(self, step):
         self.reads_split = False

@@ -44,9 +44,10 @@ def train(callback, module=None, data=batches, val=None, others=(), ckpt_path=No
     return module
 
 
-def upgraded_sums(own):
-    """Format 3 kept undivided sums, and no count of the weights that are trained."""
-    return [each | {"divisor": 1, "past": [*each["past"], -1]} for each in own["accumulations"]]
+def sums_of(local):
+    """The gradient sums in a rank's state of format 3 or of today, and the steps in each."""
+    old = [(each["gradients"], each["k"]) for each in local.get("accumulations", ())]
+    return old or [(each["gradients"], each["summed"]) for each in local["sums"]]
 
 
 def samples(module):

@@ -97,9 +97,8 @@ class NetParts:
 
     def validation_step(self, batch, batch_idx):
         self.log("val_loss", self.loss(batch), batch_size=len(batch["y"]))
-
-    def on_validation_end(self):
-        self.validated_at.append(self.global_step)
+        if batch_idx == 0:
+            self.validated_at.append(self.global_step)
 
     def configure_optimizers(self):
         if self.make_optimizer:

@@ -9,7 +9,7 @@ import transformers as hf
 import trl
 from accelerate import DistributedType, FullyShardedDataParallelPlugin
 from datasets import Dataset
-from loops import Accelerated
+from loops import GivenSteps
 from tiny_transformers import N, arguments, rows_for, sgd, tokenizer, trained, weights
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
@@ -64,7 +64,7 @@ def sharded(folder):
     inside = {"settings": sgd() | {"gradient_accumulation_steps": 2}, "schedule": Constant(2 * N)}
     halved = sgd() | {"learning_rate": 0.01}
     found["inside"] = run(task="classes", **inside), run(PlainSharded, 0, halved, "classes")
-    for name, options in (("default", {"schedule": Accelerated(4)}), ("resumed", four)):
+    for name, options in (("default", {"schedule": GivenSteps(4)}), ("resumed", four)):
         whole = run(dropout=0.1, settings=saving, **options)
         found[name] = run(dropout=0.1, resume=folder / "checkpoint-6", **options), whole
     found["unsaved"] = run(dropout=0.1, **four), whole

@@ -1,5 +1,5 @@
 # @package _global_
-# tsa_recipe on steps of four micro-batches, so that it can start small, and logs the noise scale.
+# tsa_recipe on steps of four micro-batches, so that it can start small.
 defaults:
   - tsa_recipe@schedule
   - _self_

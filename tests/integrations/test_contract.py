@@ -16,7 +16,7 @@ import transformers as hf
 from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
 from loop_processes import LOOPS, skips_by_the_norm
-from loops import OPTIMIZERS, Accelerated, N, Naive, Shaped, published_step
+from loops import OPTIMIZERS, GivenSteps, N, Naive, Shaped, published_step
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
 from tiny_transformers import arguments
@@ -29,6 +29,7 @@ from toys import QUIET, Net, Points, Sizes
 
 from tsa import TSABatchCallback, TSAOptimizer
 from tsa.integrations.transformers import TSATrainer
+from tsa.schedules.recipe import MOST_RATE
 
 EPOCHS, EPOCH_STEPS = 2, 11
 DATA = DataLoader(Points(N * EPOCH_STEPS), N)
@@ -65,7 +66,7 @@ class Loop:
 
     def schedule(self):
         if self.is_default:
-            return Accelerated(*self.ks[1:])
+            return GivenSteps(*self.ks[1:])
         return Sizes(*(N * k for k in self.ks))
 
     def scheduler(self, optimizer):
@@ -92,47 +93,39 @@ class Loop:
 
 
 class DefaultUpdate:
-    """docs/rule.md on one flat vector, with no optimizer. These epochs are too short for floors."""
+    """The law of docs/rule.md on one flat vector, with no optimizer."""
 
     def __init__(self):
-        self.mean = self.squares = self.usual = self.pace = self.steps = self.updates = 0
+        self.mean = self.squares = self.steps = 0
 
     def __call__(self, optimizer, rate, k):
         group, is_sgd = optimizer.param_groups[0], isinstance(optimizer, SGD)
         x = parameters_to_vector(group["params"]).detach().double()
-        g = parameters_to_vector(p.grad for p in group["params"]).double()
-        length = math.sqrt(k) * float(g.norm())
-        limit = max(1.5 * self.usual, length / k) if is_sgd else 1.2 * self.usual or length
-        # Two steps after a k of 1 move the weights as one plain step does.
-        skipped = int(k == 2 and self.updates > 0 and not self.usual)
-        g *= min(1, limit / length) if k - skipped > 1 else 1
-        usual = self.usual + (min(length, 2 * self.usual) - self.usual) / 10
-        self.usual = (usual or length) * (k > 1)
-        self.pace = min(max(k, self.pace / 1.1**2), 1.1 * self.pace) or k
-        k, rate = (1, group["lr"]) if skipped else (k, rate)
-        self.steps, self.updates = self.steps + k, self.updates + 1
-        if isinstance(optimizer, AdamW):
-            x *= 1 - k * rate * group["weight_decay"]
+        g = math.sqrt(k) * parameters_to_vector(p.grad for p in group["params"]).double()
+        self.steps, decay = self.steps + k, group["weight_decay"]
+        factor = min(k if is_sgd else math.sqrt(k), MOST_RATE)
+        if is_sgd:
+            factor /= math.sqrt(k)
+            direction = self.sgd(g + decay * k / factor * x, k, group["momentum"])
+        elif isinstance(optimizer, AdamW):
+            x *= 1 - k * rate * decay
+            direction = self.adam(g, k, group)
         else:
-            g += group["weight_decay"] * x
-        x -= rate * (self.sgd(g, k, group["momentum"]) if is_sgd else self.adam(g, k, group))
-        vector_to_parameters(x.float(), group["params"])
-        self.steps += skipped
+            direction = self.adam(g + math.sqrt(k) * decay * x, k, group)
+        vector_to_parameters((x - rate * factor * direction).float(), group["params"])
 
     def sgd(self, g, k, momentum):
-        kept = momentum**k
-        self.mean = kept * self.mean + k * g
-        return self.mean if k == 1 else (1 - kept) / (1 - momentum) * (kept * self.mean + k * g)
+        self.mean = momentum * self.mean + g
+        return self.mean if k == 1 else momentum * self.mean + g
 
     def adam(self, g, k, group):
-        first, second = (beta**k for beta in group["betas"])
+        first, second, updates = group["betas"][0], group["betas"][1] ** k, self.steps / k
         self.mean = first * self.mean + (1 - first) * g
-        self.squares = second * self.squares + (1 - second) * k * g**2
-        spread = (self.squares / (1 - second ** (self.steps / k))).sqrt() + group["eps"]
+        self.squares = second * self.squares + (1 - second) * g**2
+        spread = (self.squares / (1 - second**updates)).sqrt() + group["eps"]
         if k == 1:
-            return self.mean / (1 - first**self.steps) / spread
-        ahead = (first * self.mean + (1 - first) * g) / (1 - first ** (2 * self.steps / k))
-        return min(k, self.pace) * k**0.125 * ahead / spread
+            return self.mean / (1 - first**updates) / spread
+        return (first * self.mean + (1 - first) * g) / (1 - first ** (2 * updates)) / spread
 
 
 def naive(loop):

@@ -111,39 +111,60 @@ def test_a_table_ramps_up_to_the_users_batch_and_past_it():
     assert [*sizes.values()] == [N] * 4 + [2 * N] * 4 + [4 * N] + [8 * N] * 2
 
 
-def test_hooks_and_schedulers_run_as_they_did_and_see_the_whole_steps_gradient():
-    class Reading(Net):
+def test_counters_and_schedulers_run_as_they_did():
+    def entries(callback):
+        train(callback, Net(0, one_cycle), val=loader(), others=[diary := Diary()], **FOUR)
+        return [entry for entry in diary.entries if entry[0] != "zero_grad"]
+
+    assert entries(callback := keeping(N)) == entries(None)
+    assert callback.updates == 2 * 13
+
+
+@pytest.mark.parametrize("schedule", [Constant(N), RecipeTSA(1e-3, min_batch=1)])
+def test_after_opting_in_the_users_hooks_run_for_each_update(schedule):
+    class Guarded(Net):
         def on_before_optimizer_step(self, optimizer):
-            self.norms.append(self.net[0].weight.grad.norm().item())
+            norms.append(self.net[0].weight.grad.norm())
 
-    def run(callback, optimizer):
-        diary, module = Diary(), Reading(0, optimizer)
-        module.norms = []
-        train(callback, module, val=loader(), others=[diary], gradient_clip_val=0.1, **FOUR)
-        return diary.entries, module.norms
+        def optimizer_step(self, *args, **kwargs):
+            super().optimizer_step(*args, **kwargs)
+            self.net[-1].bias.data.zero_()
 
-    assert run(callback := keeping(N), one_cycle)[0] == run(None, one_cycle)[0]
-    # The first step is whole, as it shows that the hook only reads.
-    assert callback.updates == 1 + 2 * 13 - 4
-    still = partial(torch.optim.SGD, lr=0.0)
-    assert run(keeping(N), still)[1] == run(None, still)[1]
+        def on_train_batch_end(self, *_):
+            assert not self.net[-1].bias.any() and self.net[0].weight.grad is not None
+
+    norms, callback = [], TSABatchCallback(schedule, keep_recipe=True)
+    module = train(callback, Guarded(), in_order(), **FOUR)
+    assert (len(norms), callback.updates, module.trainer.global_step) == (32, 32, 8)
 
 
-@pytest.mark.parametrize(
-    "edit",
-    [lambda p: p.grad.zero_(), lambda p: p.grad.data.mul_(0.5), lambda p: setattr(p, "grad", None)],
-)
-@pytest.mark.parametrize(
-    ("hook", "clip"), [("on_after_backward", None), ("on_before_optimizer_step", 0.05)]
-)
-def test_a_run_that_edits_its_gradient_keeps_whole_steps_and_is_told_so_once(edit, hook, clip):
-    Editing = type("Editing", (Net,), {hook: lambda self, *_: edit(self.net[0].bias)})
+def test_a_gradient_that_is_not_finite_is_never_applied():
+    class Corrupt(Net):
+        def training_step(self, batch, batch_idx):
+            return self.loss(batch) * (torch.nan if batch_idx in (1, 7) else 1)
 
-    with pytest.warns(UserWarning, match="your code edits a step's gradient") as caught:
-        ours = train(keeping(N), Editing(0, adamw()), gradient_clip_val=clip, **FOUR)
-    assert sum("asks for a batch" in str(each.message) for each in caught) == 1
-    theirs = train(None, Editing(0, adamw()), gradient_clip_val=clip, **FOUR)
-    assert torch.equal(ours.weights(), theirs.weights())
+    module = train(callback := keeping(N), Corrupt(0, adamw()), in_order(), **FOUR)
+    assert module.weights().isfinite().all() and callback.updates == 32 - 4
+
+
+def test_weights_of_16_bits_keep_whole_steps():
+    callback = TSABatchCallback(RecipeTSA(1e-3))
+    options = {"precision": "bf16-true", **FOUR}
+    ours, theirs = (train(each, Net(0, adamw()), **options) for each in (callback, None))
+    assert torch.equal(ours.weights(), theirs.weights()) and "16 bits" in str(callback.summary)
+
+
+def test_a_head_that_few_micro_batches_reach_decays_as_much_as_it_did():
+    class Heads(Net):
+        def training_step(self, batch, batch_idx):
+            return self.loss(batch) + 0 * self.heads[batch_idx % 4]
+
+    def heads(callback):
+        module = Heads(0, adamw())
+        module.heads = torch.nn.ParameterList(torch.ones(()) for _ in range(4))
+        return 1 - torch.stack([*train(callback, module, in_order(), **FOUR).heads]).detach()
+
+    torch.testing.assert_close(heads(keeping(N)), heads(None), rtol=0.01, atol=0)
 
 
 def test_a_size_under_one_micro_batch_is_said_once():
@@ -180,7 +201,7 @@ class Noisy(pl.LightningModule):
 def test_the_noise_scale_is_the_samples_variance_over_the_signal(haste, clip):
     torch.manual_seed(0)
     data = partial(torch.utils.data.DataLoader, 1 + 24**0.5 * torch.randn(960, 2000), N)
-    callback = TSABatchCallback(RecipeTSA(haste))
+    callback = TSABatchCallback(RecipeTSA(haste, min_batch=4 * N))
     train(callback, Noisy(), data, accumulate_grad_batches=8, max_epochs=1, gradient_clip_val=clip)
     assert callback.schedule.metrics()["noise_scale"] == pytest.approx(24, rel=0.1)
     assert (callback.updates > 30) == bool(haste)
@@ -205,8 +226,8 @@ def test_a_loss_scaler_changes_nothing_but_for_its_overflows(fused):
 
     assert_close(run(True)[0], run(False)[0])
     weights, updates = run(True, overflow=5)
-    # The rest of that step is left out, in each epoch.
-    assert weights.isfinite().all() and updates == 32 - 2 * 3
+    # That micro-batch is left out, in each epoch.
+    assert weights.isfinite().all() and updates == 32 - 2
 
 
 @pytest.mark.parametrize("schedule", [Milestones([[0, N], [40, 3 * N]]), RecipeTSA(1e-3)])
@@ -266,14 +287,15 @@ def test_in_the_trainer_each_token_of_a_step_keeps_its_weight(tmp_path, tidy):
 def test_the_trainer_starts_small_logs_the_noise_scale_and_resumes_bit_for_bit(tmp_path, tidy):
     settings = {"gradient_accumulation_steps": 4, "num_train_epochs": 2, "logging_steps": 1}
     settings |= {"save_strategy": "steps", "save_steps": 3}
-    run = partial(tiny.trained, tmp_path, dropout=0.1, settings=settings, schedule=RecipeTSA(1e-3))
+    schedule = RecipeTSA(1e-3, min_batch=2 * tiny.N)
+    run = partial(tiny.trained, tmp_path, dropout=0.1, settings=settings, schedule=schedule)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*asks for a batch")
         whole = run()
     assert (
         whole.updates > whole.state.global_step == 8 and len(tiny.logged(whole, "noise_scale")) == 8
     )
-    assert str(whole.summary).startswith("tsa: The batch started small")
+    assert whole.summary.min_batch_size == 2 * tiny.N and len(tiny.logged(whole, "applied_lr")) == 8
     assert torch.equal(tiny.weights(run(resume=tmp_path / "checkpoint-3")), tiny.weights(whole))
 
 
@@ -284,4 +306,4 @@ def test_tsa_train_starts_small_where_it_accumulates(workspace):
     assert outcome.status == 0, outcome
     rows = pd.read_csv(workspace.path / "run/metrics.csv").dropna(subset="batch_size")
     assert rows["batch_size"].min() == 8 and rows["samples"].max() == 20 * 32
-    assert rows["noise_scale"].notna().any() and rows["recipe_steps"].max() == 20
+    assert rows["recipe_steps"].max() == 20

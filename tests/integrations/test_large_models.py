@@ -80,7 +80,9 @@ def test_products_in_buckets_are_those_of_flat_vectors(monkeypatch):
             weight.grad = torch.randn(weight.shape)
         weights[3].grad = weights[3].grad.contiguous(memory_format=torch.channels_last)
         flats.append(torch.cat([weight.grad.reshape(-1) for weight in weights]))
-        view = GradientView(weights, torch.device("cpu"))
+        view = GradientView(
+            weights, {p: p.grad for p in weights if p.grad is not None}, torch.device("cpu")
+        )
         running = view.blend_into(running, 0.5, 2.0, coarse=False)
     total = flats[0] + 2 * flats[1]
     assert_close(view.inner(view, running), flats[1] @ total)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from padded import Reader, ReaderModule, loader_of
-from recipes import keeping, one_cycle, train, upgraded_sums
+from recipes import keeping, one_cycle, sums_of, train
 from torch.testing import assert_close
 from toys import Net, Points, Stream, fit, loader
 
@@ -79,7 +79,7 @@ def test_the_callback_keeps_the_weights_and_the_sum_of_regrouped_batches():
             assert_equal(module.state_dict(), old["state_dict"])
             assert_equal(module.optimizers().state_dict()["state"], adam)
             (now,) = callback.state_dict()["processes"]
-            assert_equal(now["accumulations"], upgraded_sums(own))
+            assert_equal(sums_of(now), sums_of(own))
         steps.append(index)
 
     module.on_train_batch_start, adam = compare, old["optimizer_states"][0]["state"]
@@ -108,7 +108,7 @@ def test_the_optimizer_keeps_its_state_and_the_sum_of_regrouped_batches():
     optimizer.load_state_dict(old["optimizer"])
     now = optimizer.state_dict()
     assert_equal(now["state"], old["optimizer"]["state"])
-    assert_equal(now["tsa"]["processes"][0]["accumulations"], upgraded_sums(own))
+    assert_equal(sums_of(now["tsa"]["processes"][0]), sums_of(own))
     updates = []
     for batch in optimizer.batches(list(loader_of())[6:], model):
         optimizer.zero_grad()

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -16,7 +17,7 @@ import torch
 import transformers as hf
 from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
-from recipes import upgraded_sums
+from recipes import sums_of
 from safetensors.torch import load_file
 from tiny_transformers import (
     TASKS,
@@ -41,6 +42,7 @@ from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
 from tsa.schedules import AdaDamp, Constant, RecipeTSA
 from tsa.unpadding import Unpadding, unpad
 
+NO_PADDING = {"padding": 0, "padding_cut": 0, "skipped": 0, "notes": ()}
 FOUR = Constant(4 * N)
 PROMPTED = [row | {"labels": [-100, *row["labels"][1:]]} for row in rows_for("causal")]
 # Whole steps have no label, as where prompts fill the greatest length.
@@ -228,7 +230,7 @@ def test_an_unpadded_run_resumes_bit_for_bit_and_no_checkpoint_holds_a_sample(tm
 
 def test_without_micro_batch_nothing_is_unpadded_but_what_the_user_has(tmp_path):
     (ours := wide(tmp_path, micro_batch=None)).train()
-    assert not ours.summary.skipped and 'micro_batch="auto" would' in str(ours.summary)
+    assert not ours.summary.skipped
     handle = unpad(ours.model)
     ours.train()
     assert ours.summary.skipped > 0.2 and Unpadding.of(ours.model) is handle
@@ -379,13 +381,22 @@ def test_a_loader_with_the_prompts_of_several_steps_is_not_taken_for_a_larger_st
     class Generating(TSATrainer):
         """As TRL's GRPOTrainer reads its prompts."""
 
+        __module__ = "trl.trainer.grpo_trainer"
+
+        def _prepare_inputs(self, inputs):
+            return super()._prepare_inputs(inputs)
+
         def get_train_dataloader(self):
             return torch.utils.data.DataLoader(self.train_dataset, 2 * N, collate_fn=pad)
 
     ours = trainer_for(tmp_path, "causal", Generating, schedule=FOUR)
-    ours.args.steps_per_generation = 2
     ours.train()
     assert (ours.state.global_step, ours.updates) == (8, 2)
+    settings = {"gradient_accumulation_steps": 2}
+    ours = trained(
+        tmp_path, "causal", Generating, settings=settings, schedule=RecipeTSA(min_batch=1)
+    )
+    assert ours.updates == 4 and "generates its samples" in str(ours.summary)
 
 
 def test_bf16_stays_near_the_large_batch(tmp_path):
@@ -428,7 +439,8 @@ def test_a_run_resumes_bit_for_bit_from_any_checkpoint(tmp_path, task, settings,
         resume = tmp_path / f"checkpoint-{step}"
         resumed = trained(tmp_path / "other", task, settings=settings, resume=resume, **options)
         assert torch.equal(weights(resumed), weights(whole)), step
-        assert resumed.summary == whole.summary
+        # Unpadding keeps no state, and counts from the start of each call.
+        assert replace(resumed.summary, **NO_PADDING) == replace(whole.summary, **NO_PADDING)
 
 
 @pytest.mark.parametrize(("streams", "each"), [(False, 1), (True, 1), (False, 2)])
@@ -471,8 +483,8 @@ def test_a_checkpoint_of_0_2_0_with_waiting_batches_keeps_its_weights_and_its_su
     folders = released, tmp_path / "checkpoint-6"
     old, new = (torch.load(each / "tsa_state_0.pt")["processes"][0] for each in folders)
     assert [item["role"] for item in old["feed"]["waiting"]] == ["dealt"] * 2
-    assert_close(new["accumulations"], upgraded_sums(old), atol=0, rtol=0)
-    assert new["unit"] == old["weighing"][0]
+    assert_close(sums_of(new), sums_of(old), atol=0, rtol=0)
+    assert new["sums"][0]["weight"] == old["weighing"][0] * old["accumulations"][0]["weight"]
     assert_close(*(torch.load(each / "optimizer.pt")["state"] for each in folders), atol=0, rtol=0)
     assert_close(*(load_file(each / "model.safetensors") for each in folders), atol=0, rtol=0)
     assert (len(ours.shapes), ours.updates) == (10, 4)

@@ -417,11 +417,11 @@ def test_the_extra_memory_is_bounded_with_a_checkpoint_between_updates(tmp_path,
     assert 0.5 < peak(callback) - peak(None) <= most
 
 
-def test_updates_inside_a_step_take_one_copy_of_the_weights():
-    callback = TSABatchCallback(Constant(4), keep_recipe=True)
+@pytest.mark.parametrize("schedule", [Constant(4), RecipeTSA(1e-3, min_batch=8), RecipeTSA(0)])
+def test_updates_of_a_step_or_less_take_no_copy_of_the_weights(schedule):
+    callback = TSABatchCallback(schedule, keep_recipe=True)
     ours, plain = (peak_copies(c, max_steps=3, accumulate_grad_batches=3) for c in (callback, None))
-    assert callback.updates == 9
-    assert 0.5 < ours - plain <= 1.2
+    assert callback.summary.steps == 3 and ours - plain <= 0.1
 
 
 # Without keep_recipe

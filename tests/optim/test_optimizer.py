@@ -97,10 +97,12 @@ def test_the_default_rule_gives_the_callbacks_weights(make):
     callback = TSABatchCallback(schedule, keep_recipe=True, micro_batch=None)
     theirs = train(callback, Net(optimizer=make), data, max_epochs=2)
     net = Net(optimizer=make)
-    optimizer = TSAOptimizer(net.configure_optimizers(), RecipeTSA(haste=8), verbose=False)
+    optimizer = TSAOptimizer(
+        net.configure_optimizers(), RecipeTSA(haste=8), verbose=False, steps=300
+    )
     for _ in range(2):
         run(net, optimizer, optimizer.batches(data()))
-    assert optimizer.updates == callback.updates < 300
+    assert optimizer.updates == callback.updates < 280
     assert torch.equal(net.weights(), theirs.weights())
 
 
@@ -213,16 +215,15 @@ def test_a_loop_resumes_between_updates(stop, skips_by_itself):
             dict_loss(model, batch).backward()
             optimizer.step()
             if index + 1 == last:
-                break
+                return copy.deepcopy(model), saved_and_opened(optimizer.state_dict())
         return model.weights()
 
     def made(model):
         return model, TSAOptimizer(torch.optim.Adam(model.parameters()), Sizes(32), verbose=False)
 
-    model, optimizer = made(Reader())
-    loop(model, optimizer, last=stop)
-    later = made(copy.deepcopy(model))
-    later[1].load_state_dict(saved_and_opened(optimizer.state_dict()))
+    model, state = loop(*made(Reader()), last=stop)
+    later = made(model)
+    later[1].load_state_dict(state)
     assert torch.equal(loop(*later, first=stop), loop(*made(Reader())))
 
 
@@ -326,7 +327,10 @@ def test_the_summary_is_printed_once_when_the_optimizer_is_dropped(capsys):
     run(net, optimizer, optimizer.batches(in_order(32)))
     del optimizer
     said = capsys.readouterr().err
-    assert said.count("8 steps in 3 updates. The batch grew from 4 samples to at most 20.") == 1
+    assert (
+        said.count("8 steps in 3 updates. Your batch has 4 samples, and the updates had 4 to 20.")
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

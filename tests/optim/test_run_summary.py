@@ -1,67 +1,52 @@
-"""The first line says what was gained, or the real reason why nothing was."""
+"""The summary gives the sizes, the effect on time, and the real reasons."""
 
 import pytest
 import torch
-from padded import Reader, loader_of
 from torch import nn
 
 from tsa import Summary, TSAOptimizer
 from tsa.schedules import Constant, RecipeTSA
 
 
-def first_line(summary):
-    return str(summary).splitlines()[0]
+def summary_of(schedule, rows=4, epochs=1, steps=40, is_noisy=True, **options):
+    torch.manual_seed(0)
+    model = nn.Linear(1024, 1024)
+    adam = torch.optim.Adam(model.parameters(), 1e-6)
+    optimizer = TSAOptimizer(adam, schedule, verbose=False, **options)
+    for _ in range(epochs):
+        for batch in optimizer.batches([torch.ones(rows, 1024)] * steps):
+            optimizer.zero_grad()
+            model(torch.randn_like(batch) if is_noisy else batch).mean().backward()
+            optimizer.step()
+    return optimizer.summary
 
 
-def test_all_gains_are_in_the_first_line():
-    summary = Summary(100, 40, 8, 32, 32, 0.5, 0.9, merged_steps=60, skipped=0.43)
-    assert first_line(summary) == (
-        "tsa: 43% of the linear layers' work was skipped as padding; 60 of 100 updates were "
-        "saved; 60 steps shared their forward passes."
-    )
+def test_it_reads_as_plain_sentences():
+    sizes = {"min_batch_size": 2, "largest_batch_size": 32, "user_batch_size": 8}
+    assert str(Summary(100, 140, time=0.9, **sizes)).splitlines() == [
+        "tsa: 100 steps in 140 updates. Your batch has 8 samples, and the updates had 2 to 32.",
+        "tsa: By estimate, these batch sizes took about 10% less time than yours.",
+    ]
 
 
 @pytest.mark.parametrize(
-    ("schedule", "rows", "epochs", "steps", "reason"),
+    ("schedule", "options", "reason"),
     [
-        (RecipeTSA(haste=0), 4, 1, 40, "haste=0"),
-        (RecipeTSA(max_batch=6), 4, 1, 40, "max_batch=6"),
-        (RecipeTSA(), 4, 1, 6, "the run is too short"),
-        (RecipeTSA(), 4, 6, 1, "never spans two epochs"),
-        (RecipeTSA(), 1024, 1, 40, "fewer would save at most"),
-        (Constant(), 4, 1, 40, "Constant asked for no larger batch"),
+        (RecipeTSA(haste=0), {}, "haste=0"),
+        (RecipeTSA(max_batch=6), {}, "max_batch=6"),
+        (RecipeTSA(), {"steps": 6, "epochs": 3}, "only a few steps"),
+        (RecipeTSA(), {"rows": 1024}, "would save too little time"),
+        (RecipeTSA(), {"steps": 200, "is_noisy": False}, "noise is small"),
+        (RecipeTSA(), {}, "did not start small, because a step has only one micro-batch"),
+        (Constant(), {}, "Constant asked for no other batch size"),
     ],
 )
-def test_a_batch_that_did_not_grow_has_its_real_reason(schedule, rows, epochs, steps, reason):
-    model = nn.Linear(256, 256)
-    optimizer = TSAOptimizer(torch.optim.Adam(model.parameters()), schedule, verbose=False)
-    for _ in range(epochs):
-        for batch in optimizer.batches([torch.ones(rows, 256)] * steps, model):
-            optimizer.zero_grad()
-            model(batch).square().mean().backward()
-            optimizer.step()
-    line = first_line(optimizer.summary)
-    assert line.startswith("tsa: Nothing was gained.") and reason in line and "noise" not in line
+def test_a_batch_that_stayed_as_it_was_has_its_real_reason(schedule, options, reason):
+    assert reason in str(summary_of(schedule, **options))
 
 
-def test_the_noise_is_named_where_it_is_the_reason():
-    model = nn.Linear(256, 256)
-    optimizer = TSAOptimizer(torch.optim.Adam(model.parameters(), 1e-6), verbose=False)
-    for batch in optimizer.batches([torch.ones(4, 256)] * 200):
-        optimizer.zero_grad()
-        model(batch).mean().backward()
-        optimizer.step()
-    assert "noise is small" in optimizer.summary.notes[0]
-
-
-@pytest.mark.parametrize("k", [1, 4])
-def test_padding_that_was_left_is_never_passed_over(k):
-    model = Reader()
-    optimizer = TSAOptimizer(torch.optim.Adam(model.parameters()), Constant(8 * k), verbose=False)
-    for batch in optimizer.batches(loader_of(), model):
-        model(**batch).backward()
-        optimizer.step()
-    summary = optimizer.summary
-    assert summary.padding > 0.5 and not summary.skipped
-    said = first_line(summary) if k == 1 else str(summary)
-    assert f"The padding, {summary.padding:.0%} of the positions, was left" in said
+def test_a_small_start_gives_the_smallest_batch_and_one_setting_to_try():
+    summary = summary_of(RecipeTSA(haste=1e-3), steps=120, accumulate=4)
+    assert (summary.min_batch_size, summary.user_batch_size, summary.steps) == (4, 16, 30)
+    assert summary.time > 1 and summary.noise_scale is None
+    assert str(summary).count("steps=20,") == 1 and "As an estimate" in str(summary)

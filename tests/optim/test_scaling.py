@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from tsa import TSAOptimizer
-from tsa.optim.scaling import known_rule
-from tsa.schedules import Constant
+from tsa.optim.rules import known_rule
+from tsa.schedules import Constant, RecipeTSA
 
 K, STEPS, SHAPE = 3, 240, (64, 64)
 FIXED_RATE = {"relative_step": False, "scale_parameter": False}
@@ -41,27 +41,26 @@ def built(module, name, *args, **settings):
     return kind(*args, **settings)
 
 
-def trained(make, accelerates, signal, noise):
-    """The weights' mean, from ones. `accelerates` is None for the plain optimizer."""
+def trained(make, is_default, signal, noise):
+    """The weights' mean, from ones. `is_default` is None for the plain optimizer."""
     weights, random = torch.nn.Parameter(torch.ones(SHAPE)), torch.Generator().manual_seed(0)
     optimizer = make([weights])
-    if accelerates is not None:
-        schedule = Constant(K)
-        schedule.accelerates = accelerates
+    if is_default is not None:
+        schedule = RecipeTSA(min_batch=K, max_batch=K) if is_default else Constant(K)
         optimizer = TSAOptimizer(optimizer, schedule, batch_size=1, verbose=False)
     for _ in range(STEPS):
         weights.grad = signal + noise * torch.randn(SHAPE, generator=random)
         optimizer.step()
-    assert accelerates is None or optimizer.updates == STEPS // K
+    assert is_default is None or optimizer.updates == STEPS // K
     return weights.detach().mean().item()
 
 
 @pytest.mark.parametrize(("module", "name", "rate", "settings"), OPTIMIZERS)
 def test_under_noise_a_sample_moves_a_weight_about_as_far(module, name, rate, settings):
     make = partial(built, module, name, lr=rate, weight_decay=1e-6, **settings)
-    plain, published, accelerated = (1 - trained(make, way, 0.05, 1) for way in (None, False, True))
+    plain, published, default = (1 - trained(make, way, 0.05, 1) for way in (None, False, True))
     assert published == pytest.approx(plain, rel=0.2)
-    assert accelerated == pytest.approx(plain, rel=0.3)
+    assert default == pytest.approx(plain, rel=0.3)
 
 
 @pytest.mark.parametrize("module", ["torch.optim", "timm.optim"])

@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch import nn
 
+from tsa.optim.plan import MicroBatch
 from tsa.optim.step_cost import StepCost
 from tsa.ranks import Ranks
-from tsa.schedules import Recipe, RecipeTSA
+from tsa.schedules import Recipe, RecipeTSA, Setting, Step
 
 
 def bert_base():
@@ -29,15 +30,18 @@ def savings(monkeypatch):
             parameter.grad = torch.empty_like(parameter)
         optimizer = torch.optim.AdamW(model.parameters())
         optimizer.param_groups[0]["fused"] = fused
-        cost.end([optimizer], 1, Recipe(rows * gpus))
-        cost.note_merging(merged)
+        cost.end([optimizer], MicroBatch(Recipe(rows * gpus)))
+        cost.most_merged = merged
         return cost.savings(is_reduced_once=True)
 
     return priced
 
 
 def grows(savings):
-    return RecipeTSA().is_worth(2, noise_scale=torch.inf, done=10**6, savings=savings)
+    schedule = RecipeTSA(cooldown=0)
+    schedule.start(Setting(learning_rate=1.0, recipe=Recipe(1, steps=1000)))
+    schedule.update(Step(1, 1, 1.0, 1, recipe_total=900, savings=savings))
+    return schedule.batch_size > 1
 
 
 @pytest.mark.parametrize("fused", [True, False])

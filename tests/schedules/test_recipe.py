@@ -9,25 +9,30 @@ from tsa import InputError
 from tsa.schedules import GradientSplit, Recipe, RecipeTSA, Savings, Seesaw, Setting, Step
 
 N = 8
+LIGHT, HEAVY = Savings(0.7, 0.8, 0.05), Savings(0.01, 0.015, 0.005)
 
 
 def steps_taken(
     schedule,
     steps,
     balance=lambda done: 1e9,
-    rate=lambda done: 1.0,
+    rate=None,
     epoch=None,
-    savings=None,
+    savings=LIGHT,
     measured=None,
+    rates=None,
     **facts,
 ):
     """The k of each update, where noise and signal are equal at `balance` recipe steps."""
+    rate = rate or (lambda done: 1 - done / steps)
     random = np.random.default_rng(0)
     schedule.start(Setting(learning_rate=1.0, recipe=Recipe(N, steps, epoch, **facts)))
     taken, done, parts = [], 0, facts.get("micro_batches", 1)
     while done < steps:
         count = schedule.batch_size * parts // N
         k = count / parts if count < parts else count // parts
+        if rates is not None:
+            rates.append(schedule.rate_factor(k, facts.get("is_adaptive", True)))
         step = Step(len(taken) + 1, schedule.batch_size, 1.0, 0, recipe_steps=k)
         step.recipe_total, step.recipe_rate, step.savings = done + k, rate(done), savings
         if schedule.reads_split and count > 1:
@@ -47,36 +52,85 @@ def settled(taken):
     return np.median(taken[-len(taken) // 4 :])
 
 
-def quickest(sizes, price, balance):
-    """By McCandlish et al.'s samples, times the time of each."""
-    return min(sizes, key=lambda k: (1 + k / balance) * (1 + price / k))
+def time_of(taken, savings):
+    """Each update has its price, and each step the rest of its time."""
+    costs = (
+        k + savings.further_update * (1 - k)
+        if k <= 1
+        else k * (1 - savings.per_update) + savings.per_update + savings.overhead
+        for k in taken
+    )
+    return sum(costs) / sum(taken)
 
 
-@pytest.mark.parametrize(("price", "balance"), [(0.03, 0.4), (0.03, 5), (0.1, 4), (0.3, 30)])
-def test_a_run_that_accumulates_settles_at_the_size_that_reaches_a_loss_soonest(price, balance):
-    savings = Savings(per_update=0.02, further_update=price)
-    taken = steps_taken(RecipeTSA(), 300, lambda done: balance, savings=savings, micro_batches=8)
-    assert taken[0] == 2 / 8
-    assert settled(taken) == quickest([n / 8 for n in range(1, 9)], price, balance)
+@pytest.mark.parametrize("micro_batches", [2, 4, 8])
+def test_where_updates_are_cheap_each_micro_batch_has_one(micro_batches):
+    taken = steps_taken(RecipeTSA(), 100, savings=Savings(0, 0.002), micro_batches=micro_batches)
+    assert set(taken) == {1 / micro_batches}
 
 
-@pytest.mark.parametrize(("per_update", "balance"), [(0.5, 30), (0.75, 30), (0.2, 200)])
-def test_once_the_rate_has_fallen_k_settles_at_the_quickest_size(per_update, balance):
-    options = {"rate": lambda done: 0.01 if done else 1, "savings": Savings(per_update)}
-    taken = steps_taken(RecipeTSA(), 5000, lambda done: balance, **options)
-    best = quickest(range(1, 99), per_update / (1 - per_update), balance)
-    assert settled(taken) == pytest.approx(best, abs=1)
+@pytest.mark.parametrize("micro_batches", [2, 4, 8])
+@pytest.mark.parametrize("savings", [Savings(0.02, 0.1), Savings(0.25, 0.35, 0.05), LIGHT])
+@pytest.mark.parametrize("balance", [0.3, 1e9])
+def test_where_they_are_dear_it_starts_small_and_takes_no_longer(micro_batches, savings, balance):
+    options = {"savings": savings, "micro_batches": micro_batches}
+    taken = steps_taken(RecipeTSA(), 1000, lambda done: balance, **options)
+    assert taken[0] == 1 / micro_batches and taken[-1] >= 1
+    assert time_of(taken, savings) < 1.05
 
 
-def test_while_the_rate_is_high_k_stays_far_under_the_noise_scale():
+def test_with_no_accumulation_k_rises_steadily_where_that_saves_time():
+    taken = steps_taken(RecipeTSA(), 2000)
+    assert taken[0] == 1 and taken[:-20] == sorted(taken[:-20]) and len(taken) < 0.4 * 2000
+
+
+def test_k_stays_within_the_noise_scale():
     assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 1.5)) == 1
-    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 10)) in (2, 3)
-    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 44)) in (10, 11)
-    assert settled(steps_taken(RecipeTSA(haste=3), 5000, lambda done: 44)) > 25
+    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 3.5)) == 3
+    assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 10, is_damped=False)) == 2
 
 
-def test_with_no_momentum_k_settles_lower():
-    assert settled(steps_taken(RecipeTSA(), 5000, lambda done: 88, is_damped=False)) == 5
+@pytest.mark.parametrize(("is_adaptive", "power"), [(True, 2), (False, 1)])
+def test_a_constant_rate_is_cooled_by_the_batch_at_the_users_rate(is_adaptive, power):
+    options = {"rate": lambda done: 1.0, "savings": HEAVY, "is_adaptive": is_adaptive}
+    taken = steps_taken(RecipeTSA(), 2000, rates=(rates := []), **options)
+    for k, done in zip(taken, np.cumsum([0, *taken]), strict=False):
+        if done < 1900:
+            assert k == pytest.approx(max(1, min(32, (0.3 / (1 - done / 2000)) ** power)), 0.25, 1)
+    assert set(rates) == {1}
+
+
+@pytest.mark.parametrize(
+    ("schedule", "steps", "options"),
+    [
+        (RecipeTSA(cooldown=0), 1000, {}),
+        (RecipeTSA(haste=0), 1000, {}),
+        (RecipeTSA(), 100, {}),
+        (RecipeTSA(), 1000, {"may_cool_down": False}),
+        (RecipeTSA(), 1000, {"rate": lambda done: 1 + math.cos(math.pi * done / 1000)}),
+    ],
+)
+def test_the_cooldown_stands_aside(schedule, steps, options):
+    options = {"rate": lambda done: 1.0, "savings": HEAVY, **options}
+    assert steps_taken(schedule, steps, **options) == [1] * steps
+
+
+def test_a_run_that_noise_does_not_limit_is_not_cooled():
+    taken = steps_taken(RecipeTSA(), 1000, lambda done: 0.2, lambda done: 1.0, savings=HEAVY)
+    assert len(taken) > 985
+
+
+def test_a_run_that_is_made_longer_goes_back_to_a_small_batch():
+    schedule = RecipeTSA()
+    taken = steps_taken(schedule, 1000, rate=lambda done: 1.0, savings=HEAVY)
+    schedule.follow(Recipe(N, steps=2000))
+    assert max(taken) > 16 and schedule.batch_size == N
+
+
+def test_the_noise_scale_is_absent_where_no_signal_shows():
+    schedule = RecipeTSA()
+    steps_taken(schedule, 500)
+    assert schedule.measured_scale is None or schedule.measured_scale < 1000 * N
 
 
 def test_min_batch_holds():
@@ -91,23 +145,13 @@ def test_min_batch_holds():
 def test_no_haste_keeps_whole_steps_and_judges_their_size(balance, verdict):
     schedule = RecipeTSA(haste=0)
     assert steps_taken(schedule, 50, lambda done: balance, micro_batches=4) == [1] * 50
-    assert f"{verdict}: the noise scale" in schedule.advice(50)
-
-
-def test_under_pure_noise_k_stays_a_small_part_of_the_steps_so_far():
-    taken = steps_taken(RecipeTSA(), 5000)
-    assert max(taken) > 30
-    assert all(k <= max(1, done / 7.5) for k, done in zip(taken, np.cumsum(taken), strict=True))
+    assert f"{verdict}: the noise scale" in schedule.reasons(0, False)[-1]
 
 
 def test_where_no_time_can_be_saved_it_is_the_recipe_unless_haste_is_high():
     heavy = Savings(per_update=0.03)
     assert steps_taken(RecipeTSA(), 2000, savings=heavy) == [1] * 2000
-    assert max(steps_taken(RecipeTSA(haste=10), 2000, savings=heavy)) > 4
-
-
-def test_padding_is_no_reason_to_grow_the_batch():
-    assert max(steps_taken(RecipeTSA(), 800, savings=Savings(0.03, padding=0.55))) == 1
+    assert max(steps_taken(RecipeTSA(haste=10), 2000, savings=heavy)) > 2
 
 
 def test_few_updates_measure_the_noise():
@@ -116,25 +160,15 @@ def test_few_updates_measure_the_noise():
     assert 0 < sum(measured) < 800 / 5
 
 
-def test_a_released_state_goes_on_from_its_k():
-    schedule = RecipeTSA()
-    schedule.start(Setting(learning_rate=1.0, recipe=Recipe(N)))
-    schedule.load_state_dict({"k": 6.3, "noise": 0.7, "waited": 1, "means": [5.0, 0.1]})
-    schedule.update(Step(99, 6 * N, 1.0, 0, recipe_steps=6, recipe_total=400))
-    assert schedule.batch_size == 6 * N
-
-
 def test_a_recipe_whose_gradients_are_mostly_signal_is_only_looked_at_now_and_then():
     taken = steps_taken(RecipeTSA(), 1000, lambda done: 0.3)
     assert set(taken) == {1, 2}
     assert len(taken) > 985
-    # Several in a row can throw a high rate off.
-    assert np.diff(np.flatnonzero(np.array(taken) == 2)).min() == 32
 
 
 def test_k_comes_back_down_when_the_signal_returns():
     taken = steps_taken(RecipeTSA(), 6000, lambda done: 200 if done < 4000 else 0.3)
-    assert max(taken) > 15
+    assert max(taken) > 4
     assert np.mean(taken[-200:]) < 1.1
 
 
@@ -149,7 +183,7 @@ def test_updates_end_with_each_epoch_and_leave_no_stub():
 
 
 def test_an_epoch_keeps_enough_updates_however_long_the_run_is():
-    assert 10 < max(steps_taken(RecipeTSA(), 20_000, epoch=120)) <= 120 / 8
+    assert max(steps_taken(RecipeTSA(), 20_000, epoch=40)) == 40 / 8
 
 
 @pytest.mark.parametrize("kind", [RecipeTSA, Seesaw])
@@ -177,11 +211,7 @@ def test_without_a_recipe_it_says_what_it_needs(kind):
         kind().start(Setting(learning_rate=1.0))
 
 
-@pytest.mark.parametrize(
-    ("balance", "share", "reason"),
-    [(0.3, 0.5, "noise is small"), (6, 0.11, "at most 11% of the time, and cost loss")],
-)
-def test_a_batch_that_did_not_grow_is_given_its_real_reason(balance, share, reason):
-    schedule, savings = RecipeTSA(), Savings(per_update=share)
-    assert settled(steps_taken(schedule, 400, lambda done: balance, savings=savings)) == 1
-    assert reason in schedule.restraint(400, savings)
+@pytest.mark.parametrize("cooldown", [-0.1, 1.5, "late"])
+def test_a_cooldown_that_is_no_fraction_is_refused(cooldown):
+    with pytest.raises(InputError, match=r"schedule\.cooldown"):
+        RecipeTSA(cooldown=cooldown)

@@ -1,17 +1,36 @@
-"""Reads many tensors in flat buckets of bounded size: few operations, and no copy of the model."""
+"""Operations on many tensors at once, sharded or sparse, that make no copy of the model."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 BUCKET_SIZE = 2**19
 
 
+def gradients_of(optimizer: Optimizer) -> dict[Tensor, Tensor]:
+    parameters = (p for group in optimizer.param_groups for p in group["params"])
+    return {p: p.grad for p in parameters if p.grad is not None}
+
+
+def multiply(tensors: Iterable[Tensor], factor: Any) -> None:
+    """Multiply in place, by a number or by a tensor of one value."""
+    if not isinstance(factor, Tensor) and math.isclose(factor, 1, rel_tol=1e-12):
+        return
+    # foreach is fast only on tensors of one kind.
+    kinds = defaultdict(list)
+    for tensor in map(local, tensors):
+        kinds[tensor.device, tensor.dtype].append(tensor)
+    for (device, _), some in kinds.items():
+        torch._foreach_mul_(some, factor.to(device) if isinstance(factor, Tensor) else factor)
+
+
 def buckets(rows: Iterable[Sequence[Tensor]], most: int | None = None) -> Iterator[list[Tensor]]:
-    """Each row holds tensors of one shape. A bucket holds the same entries of each column."""
+    """Yield flat buckets with the same entries of each column. A row's tensors have one shape."""
     waiting: list[Sequence[Tensor]] = []
     size, most = 0, most or BUCKET_SIZE
     for row in rows:
@@ -28,7 +47,7 @@ def buckets(rows: Iterable[Sequence[Tensor]], most: int | None = None) -> Iterat
 
 
 def pieces(row: Sequence[Tensor], most: int | None = None) -> Iterable[Sequence[Tensor]]:
-    """Views of tensors of one shape, cut alike so that each fits a bucket if its rows do."""
+    """Return views of tensors of one shape, cut alike so that each fits a bucket."""
     first, most = row[0], most or BUCKET_SIZE
     if first.numel() <= most:
         return (row,)
@@ -37,7 +56,7 @@ def pieces(row: Sequence[Tensor], most: int | None = None) -> Iterable[Sequence[
 
 
 def aligned(gradient: Tensor, *dense: Tensor) -> list[Tensor]:
-    """A row of the entries that `gradient` has on this process, and the same ones of `dense`."""
+    """Return the entries that `gradient` has on this rank, and the same ones of `dense`."""
     if gradient.is_sparse:
         gradient = gradient.coalesce()
         where = tuple(gradient.indices())
@@ -46,12 +65,12 @@ def aligned(gradient: Tensor, *dense: Tensor) -> list[Tensor]:
 
 
 def local(tensor: Any) -> Tensor:
-    """This process's shard of a DTensor, or any other tensor itself."""
+    """Return this rank's shard of a DTensor, or any other tensor itself."""
     return tensor.to_local() if hasattr(tensor, "to_local") else tensor
 
 
 def shard_count(tensor: Any) -> int:
-    """What turns the processes' mean of a sum over their shards into the sum over all of them."""
+    """Return what turns the ranks' mean of a sum over their shards into the sum over all."""
     placements = enumerate(getattr(tensor, "placements", ()))
     return math.prod(tensor.device_mesh.size(i) for i, p in placements if not p.is_replicate())
 
@@ -75,7 +94,7 @@ def _bucket_of(rows: list[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def flatten(tensors: Sequence[Tensor | None], parameters: Sequence[Tensor]) -> Tensor:
-    """One vector of a tensor for each parameter, with zeros for None."""
+    """Return one vector of a tensor for each parameter, with zeros for None."""
     flat = torch.cat(
         [
             p.new_zeros(p.numel()) if t is None else t.to_dense().reshape(-1)

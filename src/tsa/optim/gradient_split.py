@@ -19,11 +19,12 @@ from tsa.optim.buckets import local, shard_count, total
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "state2")
 # A sketch has every entry of a model up to the first size, and never many more than the second.
 _FEWEST_ENTRIES, _MOST_ENTRIES = 2**12, 2**16
-_LEAST_STRIDE = 11
+# In between it has one in so many, so that it is small beside the weights.
+_USUAL_STRIDE = 64
 
 
 def squared_length(gradients: Mapping[Tensor, Tensor], device: torch.device) -> Tensor:
-    """‖g‖². For sharded weights it is the processes' mean of this."""
+    """Return ‖g‖². For sharded weights, that is the ranks' mean of the result."""
     kinds = defaultdict(list)
     for parameter, gradient in gradients.items():
         entries = gradient.coalesce().values() if gradient.is_sparse else local(gradient)
@@ -35,7 +36,7 @@ def squared_length(gradients: Mapping[Tensor, Tensor], device: torch.device) -> 
 def sketch(
     optimizer: Optimizer, gradients: Mapping[Tensor, Tensor], device: torch.device
 ) -> Tensor:
-    """The same few entries of any gradient of this optimizer's, with zeros where there is none."""
+    """Return the same few entries of any gradient of this optimizer, or zeros for a missing one."""
     parameters, stride = _layout(optimizer)
     pieces = [
         _entries(gradients[p], stride).to(device)
@@ -49,9 +50,9 @@ def sketch(
 def split_squares(
     optimizer: Optimizer, part: Tensor, whole: Tensor, is_adaptive: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """‖part‖², ‖whole‖² and ‖part − whole‖², as two sketches let them be estimated.
+    """Estimate ‖part‖², ‖whole‖² and ‖part − whole‖² from two sketches.
 
-    The norm is the optimizer's own, gᵀg / √v. For sharded weights the processes' mean is meant.
+    The norm is the optimizer's own, gᵀg / √v. For sharded weights the ranks' mean is meant.
     An adaptive optimizer that keeps no v for each weight is given one for each tensor.
     """
     parameters, stride = _layout(optimizer)
@@ -68,14 +69,16 @@ def split_squares(
     # A weight that has had no gradient yet has no scale, and is left out.
     scales = torch.cat(moments).rsqrt().nan_to_num_(posinf=0.0)
     scales *= stride * max(map(shard_count, parameters), default=1)
-    return part**2 @ scales, whole**2 @ scales, (part - whole) ** 2 @ scales
+    # A matrix product would overflow in 16 bits, as a manual step runs inside autocast.
+    first, second, distance = (x.square().mul_(scales).sum() for x in (part, whole, part - whole))
+    return first, second, distance
 
 
 def _layout(optimizer: Optimizer) -> tuple[list[Tensor], int]:
     every = (p for group in optimizer.param_groups for p in group["params"])
     parameters = [p for p in every if (p.requires_grad or p.grad is not None) and not is_lazy(p)]
     size = sum(p.numel() for p in parameters)
-    stride = 1 if size <= _FEWEST_ENTRIES else max(_LEAST_STRIDE, size // _MOST_ENTRIES)
+    stride = max(1, min(_USUAL_STRIDE, size // _FEWEST_ENTRIES), size // _MOST_ENTRIES)
     # A stride that shares a factor with a layer's width would meet only some of its columns.
     while math.gcd(stride, 2 * 3 * 5 * 7) > 1:
         stride += 1
@@ -95,7 +98,7 @@ def _entries(tensor: Tensor, stride: int) -> Tensor:
 
 
 def _sparse_entries(tensor: Tensor, stride: int) -> Tensor:
-    """Those that the dense tensor would give."""
+    """Return the entries that the dense tensor would give."""
     values, width = tensor.values(), math.prod(tensor.shape[tensor.sparse_dim() :])
     rows = torch.zeros_like(tensor.indices()[0])
     for index, size in zip(tensor.indices(), tensor.shape, strict=False):

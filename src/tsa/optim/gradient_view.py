@@ -1,7 +1,7 @@
 """A gradient that stays in the parameters' own tensors."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tsa.optim.buckets import aligned, buckets, local, pieces, shard_count, total
 
-# A running sum of gradients: this process's part of each, by the parameter's place in the model.
+# A running sum of gradients: this rank's shard of each, by the parameter's place in the model.
 Parts = dict[int, Tensor]
 
 
@@ -19,13 +19,15 @@ class GradientView:
     Frozen weights cost nothing, and a sparse gradient stays sparse.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], device: torch.device) -> None:
+    def __init__(
+        self, parameters: Sequence[Tensor], gradients: Mapping[Tensor, Tensor], device: torch.device
+    ) -> None:
         self.parameters = parameters
         self.device = device
-        self.parts = {i: p.grad for i, p in enumerate(parameters) if p.grad is not None}
+        self.parts = {i: gradients[p] for i, p in enumerate(parameters) if p in gradients}
 
     def inner(self, first: Any, second: Any) -> Tensor:
-        """The inner product of two vectors, each this view or a sum that `blend_into` made."""
+        """Return the inner product of two vectors, each this view or a sum from `blend_into`."""
         ours, theirs = (self.parts if v is self else v for v in (first, second))
         rows: dict[int, list[list[Tensor]]] = defaultdict(list)
         for index, tensor in ours.items():
@@ -57,7 +59,7 @@ class GradientView:
 
 
 def as_parts(flat: Tensor, parameters: Sequence[Tensor]) -> Parts:
-    """A flat vector over all the parameters, without the frozen ones."""
+    """Cut a flat vector over all the parameters into those of the trained ones."""
     cut = flat.split([p.numel() for p in parameters])
     pairs = enumerate(zip(cut, parameters, strict=True))
     return {i: part.view(p.shape).clone() for i, (part, p) in pairs if p.requires_grad}

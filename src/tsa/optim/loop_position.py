@@ -8,7 +8,8 @@ from tsa.batches import row_count, stated_batch_size, stated_length
 
 
 class LoopPosition:
-    """
+    """Follow the batches that the loop has fetched, and the steps that it has made.
+
     Attributes:
         length: the epoch's batches, if that is stated. yielded: those that the loop has had.
         batches_per_step: over 1 where the loop accumulates gradients itself.
@@ -33,7 +34,7 @@ class LoopPosition:
 
     @property
     def steps_left(self) -> float:
-        """In the epoch, with the step under way."""
+        """The steps left in the epoch, including the one under way."""
         if self._has_ended:
             return 1
         if self.length is None or not self.is_iterating:
@@ -42,7 +43,7 @@ class LoopPosition:
 
     @property
     def is_first_step(self) -> bool:
-        """Until it ends, nothing tells how many batches a step has."""
+        """Whether no step has ended yet, so that nothing tells how many batches one has."""
         return not self._last_count
 
     def begin_epoch(self, loader: Iterable[Any]) -> Iterator[Any]:
@@ -60,7 +61,7 @@ class LoopPosition:
             self.length, self.yielded = length, 0
         return iterator
 
-    def note_batch(self, batch: Any, loader: Any) -> None:
+    def record_batch(self, batch: Any, loader: Any) -> None:
         if not self.yielded:
             rows = row_count(batch)
             self.loader_size = stated_batch_size([loader]) or rows or 0
@@ -76,7 +77,7 @@ class LoopPosition:
             self.samples = self.samples * bool(self.unstepped) + (rows or self.loader_size)
             self.unstepped += 1
 
-    def note_step(self) -> None:
+    def record_step(self) -> None:
         if self.is_iterating and self.is_resuming:
             # The loop has begun the epoch anew.
             self.is_resuming, self._step_start = False, self.yielded - 1
@@ -95,12 +96,12 @@ class LoopPosition:
         self._step_start = self.yielded - min(count, self.batches_per_step)
         self._last_count, self.unstepped = count, 0
 
-    def note_end(self) -> None:
-        """Some process's loader has ended, and the step under way is the epoch's last."""
+    def record_end(self) -> None:
+        """Make the step under way the epoch's last, since some process's loader has ended."""
         self._has_ended = True
 
     def is_reading(self, iterator: Any) -> bool:
-        return iterator is self._iterator
+        return iterator is not None and iterator is self._iterator
 
     def leave(self) -> None:
         self.is_iterating = False

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -17,8 +18,12 @@ from torch.optim import Optimizer
 from tsa.batches import stated_length
 from tsa.errors import InputError
 from tsa.optim import saved_state
+from tsa.optim.loop_engine import LoopEngine
 from tsa.optim.loop_position import LoopPosition
-from tsa.optim.session import Rule, Session, checked_options, innermost, is_dummy_step
+from tsa.optim.migrations import upgraded
+from tsa.optim.patched_step import innermost, is_dummy_step
+from tsa.optim.plan import checked_options
+from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary, with_unpadding
 from tsa.ranks import Ranks
 from tsa.replacing import replaced
@@ -45,7 +50,9 @@ class TSAOptimizer(Optimizer):
         carry_over: a scaling rule, for an optimizer that has none. It is given a parameter group
             and k, and returns the settings that change.
         model: the module that is trained, with its DDP wrapper if it has one. With None it is
-            looked for among the program's modules, when it is first needed.
+            looked for among the program's modules, if unpadding or several processes need it.
+        steps: the steps in the whole run. The batch's growth is planned over them, and without
+            them over the first epoch, with no cooldown.
         verbose: whether the summary is printed when the optimizer is dropped or the program ends.
     """
 
@@ -59,6 +66,7 @@ class TSAOptimizer(Optimizer):
         model: nn.Module | None = None,
         verbose: bool = True,
         accumulate: int = 1,
+        steps: int | None = None,
     ) -> None:
         if not isinstance(optimizer, Optimizer) or isinstance(optimizer, TSAOptimizer):
             raise InputError(
@@ -69,9 +77,10 @@ class TSAOptimizer(Optimizer):
         self.schedule = copy.deepcopy(checked_options(schedule, carry_over, "TSAOptimizer"))
         self.batch_size = None if batch_size is None else count("batch_size", batch_size)
         self.accumulate = count("accumulate", accumulate)
+        self.steps = None if steps is None else count("steps", steps)
         self._rule, self._is_verbose = carry_over, verbose
         self._models = None if model is None else [model]
-        self._session: Session | None = None
+        self._engine: LoopEngine | None = None
         self._ranks = Ranks()
         self._loop = LoopPosition()
         self._unpadding = HeldUnpadding()
@@ -91,16 +100,18 @@ class TSAOptimizer(Optimizer):
 
     @property
     def updates(self) -> int:
-        """The real steps of the optimizer so far."""
-        return self._session.updates if self._session else 0
+        """The number of real steps of the optimizer so far."""
+        return self._engine.updates if self._engine else 0
 
     @property
     def summary(self) -> Summary:
         """What the run has done so far."""
-        return _summary(self._session, self._unpadding) if self._session else Summary()
+        return _summary(self._engine, self._unpadding) if self._engine else Summary()
 
     def batches(self, loader: Iterable[Any], loss_fn: LossFunction | None = None) -> Iterator[Any]:
-        """The loader's batches, for one epoch. The last one makes an update of what is summed.
+        """Return the loader's batches for one epoch. Its end makes an update of what is summed.
+
+        In one process, so does a `break`.
 
         Args:
             loss_fn: the function by which your loop gets a batch's loss. It is never called.
@@ -117,32 +128,30 @@ class TSAOptimizer(Optimizer):
         length, unpads = stated_length(loader), loss_fn is not None
         return _Epoch(self, loader, unpads) if length is None else _SizedEpoch(self, loader, unpads)
 
+    @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One step of your run. Only every k-th moves the weights."""
+        """Make one step of your run. Only every k-th moves the weights."""
         arguments = () if closure is None else (closure,)
         # Inside `accelerator.accumulate`, only some calls are passed on.
         is_real = getattr(getattr(self.optimizer, "gradient_state", None), "sync_gradients", True)
         if not is_real or is_dummy_step(self.optimizer):
             return self.optimizer.step(*arguments)
         loop = self._loop
-        loop.note_step()
-        session, recipe = self._attached(), self._recipe()
-        if self._has_scaler:
-            session.note_scaler()
+        loop.record_step()
+        engine, recipe = self._attached(), self._recipe()
+        engine.expect(recipe, loop.steps_left)
         samples = loop.samples * self._ranks.count * loop.is_iterating
-        session.before_batch(
-            recipe, loop.steps_left, samples or recipe.batch_size // self.accumulate
-        )
+        engine.before_step(samples or recipe.batch_size // self.accumulate, self._has_scaler)
         # A loss scaler leaves these two for a fused optimizer.
         lent = {name: x for name, x in vars(self).items() if name in ("grad_scale", "found_inf")}
         with replaced(innermost(self.optimizer), **lent):
             output = self.optimizer.step(*arguments)
-        session.after_step()
+        engine.after_step()
         if not loop.is_iterating and loop.steps_left == 1:
             self._end_epoch()
         elif not loop.is_iterating:
             # Without `batches`, nothing of ours runs before the next forward pass.
-            session.before_batch(recipe, math.inf)
+            engine.expect(recipe, math.inf)
         return output
 
     def flush(self) -> None:
@@ -150,9 +159,9 @@ class TSAOptimizer(Optimizer):
 
         Until the next batch or step, the optimizer, the model and DDP are as they were found.
         """
-        if self._session is not None:
-            self._session.flush()
-            _give_back(self._session, self._unpadding)
+        if self._engine is not None:
+            self._engine.flush()
+            _give_back(self._engine, self._unpadding)
             self._unpads = None
 
     def zero_grad(self, *args: Any, **kwargs: Any) -> None:
@@ -162,11 +171,11 @@ class TSAOptimizer(Optimizer):
         self.optimizer.add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
-        """Your optimizer's state, and ours under "tsa". Each process has its own."""
+        """Return your optimizer's state, with ours under "tsa". Each process has its own."""
         return self._with_ours(self.optimizer.state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """It takes the state of the plain optimizer too."""
+        """Load a state from `state_dict`, or that of the plain optimizer."""
         ours = self._checked(state_dict)
         self.optimizer.load_state_dict({k: v for k, v in state_dict.items() if k != "tsa"})
         self._load(ours)
@@ -175,7 +184,7 @@ class TSAOptimizer(Optimizer):
     def _step_supports_amp_scaling(self) -> bool:
         """A loss scaler asks this at each step, also at one that it then skips."""
         self._has_scaler = True
-        self._loop.note_step()
+        self._loop.record_step()
         return getattr(self.optimizer, "_step_supports_amp_scaling", False)
 
     def __getattr__(self, name: str) -> Any:
@@ -189,6 +198,7 @@ class TSAOptimizer(Optimizer):
             "batch_size": self.batch_size,
             "carry_over": self._rule,
             "accumulate": self.accumulate,
+            "steps": self.steps,
         }
         return _rebuilt, (self.optimizer, self.schedule, options, self.state_dict())
 
@@ -196,48 +206,48 @@ class TSAOptimizer(Optimizer):
         return f"TSAOptimizer({self.optimizer!r})"
 
     def _with_ours(self, state: dict[str, Any]) -> dict[str, Any]:
-        if self._session is None or "tsa" in state:
+        if self._engine is None or "tsa" in state:
             return state
-        ours = self._session.state_dict(rank=self._ranks.rank, loop=self._loop.state_dict())
+        ours = self._engine.state_dict(rank=self._ranks.rank, loop=self._loop.state_dict())
         return {**state, "tsa": ours}
 
     def _checked(self, state: dict[str, Any]) -> dict[str, Any] | None:
         if (ours := state.get("tsa")) is not None:
-            ours = saved_state.upgraded(ours)
+            ours = upgraded(ours)
             saved_state.check_same_rule(ours, self.schedule, keeps_recipe=True)
         return ours
 
     def _load(self, ours: dict[str, Any] | None) -> None:
         if ours is None:
-            if self._session is not None:
-                self._session.restart()
+            if self._engine is not None:
+                self._engine.restart()
             return
-        (own,) = ours["processes"]
-        self._loop.load_state_dict(own["loop"])
-        recipe = Recipe(*own["recipe"]) if own["recipe"] else self._recipe()
-        session = self._attached(recipe, is_resumed=True)
-        session.load_state_dict(ours, own)
-        if own["rank"] != self._ranks.rank and any(x["is_local"] for x in own["accumulations"]):
+        (local,) = ours["processes"]
+        self._loop.load_state_dict(local["loop"])
+        recipe = Recipe(**saved) if (saved := local["plan"]["recipe"]) else self._recipe()
+        engine = self._attached(recipe, is_resumed=True)
+        engine.load_state_dict(ours, local)
+        if local["rank"] != self._ranks.rank and any(x["is_local"] for x in local["sums"]):
             warnings.warn(
-                f"This state is from process {own['rank']}, between two updates, so the next "
+                f"This state is from process {local['rank']}, between two updates, so the next "
                 "update lacks this process's share. To resume exactly, let each process save "
                 "its own state, or call flush() on all of them before saving.",
                 stacklevel=3,
             )
-        session.before_batch(recipe, math.inf)
+        engine.expect(recipe, math.inf)
 
     def _next_batch(self, iterator: Iterator[Any], loader: Any, unpads: bool, steps: int) -> Any:
         """`steps` are those that had been made when the loop got its last batch."""
-        loop, session = self._loop, self._session
-        if session is not None and loop.is_first_step and session.steps > steps:
+        loop, engine = self._loop, self._engine
+        if engine is not None and loop.is_first_step and engine.calls > steps:
             raise InputError(
                 "The loop steps the optimizer inside TSAOptimizer. Step the TSAOptimizer: "
                 "write optimizer = TSAOptimizer(optimizer)."
             )
         batch = next(iterator, _END)
-        if session is not None and session.after_fetch(batch is _END, loop.is_ahead):
+        if engine is not None and engine.after_fetch(batch is _END, loop.is_ahead):
             if loop.is_ahead:
-                loop.note_end()
+                loop.record_end()
             else:
                 self.flush()
         if batch is _END:
@@ -247,10 +257,10 @@ class TSAOptimizer(Optimizer):
             else:
                 self._end_epoch()
             raise StopIteration
-        loop.note_batch(batch, loader)
-        session = self._attached(unpads=unpads)
+        loop.record_batch(batch, loader)
+        engine = self._attached(unpads=unpads)
         if not loop.is_resuming:
-            session.before_batch(self._recipe(), loop.steps_left, batch=batch)
+            engine.expect(self._recipe(), loop.steps_left, batch)
         return batch
 
     def _end_epoch(self) -> None:
@@ -267,38 +277,36 @@ class TSAOptimizer(Optimizer):
                 "TSAOptimizer does not know how many samples a step has. Loop over "
                 "optimizer.batches(loader) with a loader of tensors, or give it batch_size."
             )
-        return Recipe(
-            size, None, loop.length and math.ceil(loop.length / batches), True, self.accumulate
-        )
+        epoch_steps = loop.length and math.ceil(loop.length / batches)
+        return Recipe(size, self.steps, epoch_steps, micro_batches=self.accumulate)
 
     def _attached(
         self, recipe: Recipe | None = None, unpads: bool | None = None, is_resumed: bool = False
-    ) -> Session:
-        if self._models is None:
+    ) -> LoopEngine:
+        if self._models is None and (unpads or _is_distributed()):
             self._models = _modules_holding([p for g in self.param_groups for p in g["params"]])
-        if (session := self._session) is None:
+        if (engine := self._engine) is None:
             recipe, device = recipe or self._recipe(), self.param_groups[0]["params"][0].device
             place = (dist.get_rank(), dist.get_world_size()) if _is_distributed() else (0, 1)
             self._ranks = ranks = Ranks(*place, device)
-            session = self._session = Session(
-                [self.optimizer],
+            engine = self._engine = LoopEngine(
+                self.optimizer,
                 self.schedule,
                 ranks,
-                self._models,
-                rule=self._rule,
-                accumulate=self.accumulate,
-                is_own_loop=True,
+                self._models or [],
+                self._rule,
+                self.accumulate,
             )
             if not is_resumed:
-                session.start(recipe)
+                engine.start(recipe)
             weakref.finalize(
-                self, _end, session, self._unpadding, self._is_verbose and not ranks.rank
+                self, _end, engine, self._unpadding, self._is_verbose and not ranks.rank
             )
-        session.follow([self.optimizer])
+        engine.follow([self.optimizer])
         if self._unpads is None or unpads not in (None, self._unpads):
             self._unpads = bool(unpads)
-            self._unpadding.hold(self._models, self._unpads)
-        return session
+            self._unpadding.hold(self._models or [], self._unpads)
+        return engine
 
 
 _END = object()
@@ -323,16 +331,41 @@ class _Epoch(Iterator[Any]):
         except StopIteration:
             self._is_over = True
             raise
-        self._steps = optimizer._session.steps if optimizer._session else 0
+        self._steps = optimizer._engine.calls if optimizer._engine else 0
         return batch
 
+    def __iter__(self) -> Iterator[Any]:
+        return _Visit(self)
+
+    def interrupt(self) -> bool:
+        """Make the open update if the loop has left this epoch early, and return True if so."""
+        optimizer = self._optimizer
+        if self._is_over or not optimizer._loop.is_reading(self._iterator) or sys.is_finalizing():
+            return False
+        # Another process may not have left its loop, and would never join the all-reduce.
+        if optimizer._ranks.count == 1:
+            optimizer.flush()
+        return True
+
     def close(self) -> None:
-        """After a `break` the sum stays."""
-        if not self._is_over and self._optimizer._loop.is_reading(self._iterator):
+        if self.interrupt():
             self._optimizer._loop.leave()
         self._is_over = True
 
     __del__ = close
+
+
+class _Visit(Iterator[Any]):
+    """One `for` loop over an epoch. A `break` drops it, even if the epoch is still held."""
+
+    def __init__(self, epoch: _Epoch) -> None:
+        self._epoch = epoch
+
+    def __next__(self) -> Any:
+        return next(self._epoch)
+
+    def __del__(self) -> None:
+        self._epoch.interrupt()
 
 
 class _SizedEpoch(_Epoch):
@@ -369,22 +402,22 @@ def _is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def _summary(session: Session, unpadding: HeldUnpadding) -> Summary:
-    summary = with_unpadding(session.summary(), unpadding.summary, "Giving batches() your loss_fn")
-    note = f"The last {session.open_steps} steps wait for an update. Call flush() after a break."
-    return replace(summary, notes=(*summary.notes, note)) if session.open_steps else summary
+def _summary(engine: LoopEngine, unpadding: HeldUnpadding) -> Summary:
+    summary = replace(with_unpadding(engine.summary(), unpadding.summary), length_setting="steps")
+    note = f"The last {engine.open_calls} steps wait for an update. Call flush() to make it."
+    return summary.with_notes(note) if engine.open_calls else summary
 
 
-def _give_back(session: Session, unpadding: HeldUnpadding) -> None:
-    session.close()
+def _give_back(engine: LoopEngine, unpadding: HeldUnpadding) -> None:
+    engine.close()
     unpadding.release()
 
 
-def _end(session: Session, unpadding: HeldUnpadding, is_verbose: bool) -> None:
+def _end(engine: LoopEngine, unpadding: HeldUnpadding, is_verbose: bool) -> None:
     """When the optimizer is dropped, or the program ends."""
-    _give_back(session, unpadding)
-    if is_verbose and session.updates:
-        print(_summary(session, unpadding), file=sys.stderr)
+    _give_back(engine, unpadding)
+    if is_verbose and engine.updates:
+        print(_summary(engine, unpadding), file=sys.stderr)
 
 
 def _rebuilt(

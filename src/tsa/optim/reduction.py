@@ -1,7 +1,8 @@
 """Lets DDP's all-reduce wait for the update, where the user's step cannot tell the difference."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,41 +10,34 @@ from torch._utils import _take_tensors
 from torch.nn.parallel import DistributedDataParallel
 
 from tsa.hidden_hooks import HiddenHooks
-from tsa.optim.accumulator import Accumulator
-from tsa.optim.scaling import is_adaptive
+from tsa.optim.gradient_sum import GradientSum
+from tsa.optim.rules import is_adaptive
 from tsa.ranks import BUCKET_BYTES, Ranks
 
 
 class Reduction:
-    """A step that is not reduced shows the user's code this process's gradient alone.
+    """A step that is not reduced shows the user's code this rank's gradient alone.
 
-    So DDP goes on reducing at every step wherever the processes could act differently on that:
+    So DDP goes on reducing at every step wherever the ranks could act differently on that:
     `_obstacles` has the cases. The first step is always reduced. It shows which is the case, and a
     static graph is recorded in it. DDP's own flag is changed only during a forward pass.
 
-    Args:
-        before_pass: in a user's own loop, says before each pass whether its all-reduce can wait.
-
     Attributes:
+        before_pass: set in a user's own loop. It returns whether a pass's all-reduce can wait.
         is_local: whether the step under way is left unreduced.
     """
 
-    def __init__(
-        self,
-        models: Sequence[nn.Module],
-        ranks: Ranks,
-        has_scaler: bool,
-        before_pass: Callable[[], bool] | Literal[False],
-    ) -> None:
+    def __init__(self, models: Sequence[nn.Module], ranks: Ranks, has_scaler: bool) -> None:
         modules = {module for model in models for module in model.modules()}
         self._wrappers = [each for each in modules if isinstance(each, DistributedDataParallel)]
+        self._sharded: list[Any] = [m for m in modules if hasattr(m, "set_requires_gradient_sync")]
         self._ddp = self._wrappers[0] if len(self._wrappers) == 1 else None
-        self._ranks, self._has_scaler, self._before_pass = ranks, has_scaler, before_pass
-        self._accumulators: Sequence[Accumulator] = ()
+        self._ranks, self.has_scaler = ranks, has_scaler
+        self.before_pass: Callable[[], bool] | None = None
+        self._sums: Sequence[GradientSum] = ()
         # Why every step is reduced; "" for nothing, and None before the first step.
         self._obstacle: str | None = None
-        self.is_local = self._is_forced = False
-        self._own_flag: bool | None = None
+        self.is_local = self._has_cleared_flag = False
         self._is_edited = self._has_run = self._is_irregular = False
         self._passes = 0
         self._watched: Tensor | None = None
@@ -52,7 +46,12 @@ class Reduction:
 
     @property
     def may_wait(self) -> bool:
-        return self._obstacle == "" and not self.is_joined
+        """Whether nothing is known yet that needs an all-reduce at every step."""
+        return not self._obstacle and not self.is_joined
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._obstacle is not None and self.may_wait
 
     @property
     def is_needed_now(self) -> bool:
@@ -71,13 +70,13 @@ class Reduction:
     def load_state_dict(self, state: str | None) -> None:
         self._obstacle = state
 
-    def attach(self, accumulators: Sequence[Accumulator]) -> None:
-        self._accumulators = accumulators
+    def attach(self, sums: Sequence[GradientSum]) -> None:
+        self._sums = sums
         if self._ddp is None:
             return
         self._handles.append(HiddenHooks(self._ddp, self._before_forward, self._after_forward))
-        if self._before_pass or not all(is_adaptive(each.optimizer) for each in accumulators):
-            self._watch([p for each in accumulators for p in each.parameters() if p.requires_grad])
+        if self.before_pass or not all(is_adaptive(each.optimizer) for each in sums):
+            self._watch([p for each in sums for p in each.parameters() if p.requires_grad])
 
     def detach(self) -> None:
         self.is_local = False
@@ -85,32 +84,35 @@ class Reduction:
             self._handles.pop().remove()
 
     def plan(self, is_wanted: bool) -> None:
-        """Before a step's forward pass."""
+        """Decide whether the coming forward pass is left unreduced."""
         if self._ddp is not None:
             is_ready = self._has_run or not self._ddp.static_graph
-            self.is_local = is_wanted and is_ready and self.may_wait
+            self.is_local = is_wanted and is_ready and self.is_waiting
 
-    def force(self, is_needed: bool) -> None:
-        """Whether the coming pass must be reduced, though its step goes on."""
-        self._is_forced = is_needed
+    def require_sync(self) -> None:
+        """Make the coming backward pass leave the ranks' mean gradient in `grad`."""
+        for wrapper in self._wrappers:
+            wrapper.require_backward_grad_sync = True
+        for module in self._sharded:
+            module.set_requires_gradient_sync(True, recurse=False)
+            module.set_is_last_backward(True)
+            # Gathered weights that FSDP2 kept would be stale after the update.
+            module.set_reshard_after_backward(True, recurse=False)
 
-    def note_scaler(self) -> None:
-        self._has_scaler = True
-
-    def note_left_out(self) -> bool:
-        """Gives whether the step counts all the same, as another process may have made it."""
-        self._is_irregular |= bool(self._before_pass)
+    def record_skipped_step(self) -> bool:
+        """Return True if the step counts all the same, as another rank may have made it."""
+        self._is_irregular |= bool(self.before_pass)
         return self.is_local
 
-    def note_step(self, is_update: bool) -> None:
-        """At the first step, and before each update of local sums, the processes agree anew."""
+    def record_step(self, is_update: bool) -> None:
+        """At the first step, and before each update of local sums, the ranks agree anew."""
         if self._ddp is None or self.is_joined:
             return
         self._has_run = True
         if self._watched is not None and self._watched.grad is not None:
             self._is_edited |= self._version not in (None, self._watched.grad._version)
             self._version = None
-        self._is_irregular |= bool(self._before_pass) and self._passes > 1
+        self._is_irregular |= bool(self.before_pass) and self._passes > 1
         if self._obstacle is None or (is_update and self.is_local):
             obstacles = self._obstacles(self._ddp)
             found = self._ranks.sum_numbers(*obstacles.values())
@@ -119,37 +121,46 @@ class Reduction:
     def after_step(self) -> None:
         self.is_local, self._passes = False, 0
 
-    def average(self, accumulator: Accumulator) -> None:
-        """Make the sums, and the counts that go with them, the same on all processes."""
-        if self._ddp is None or not accumulator.is_local:
+    def average(self, total: GradientSum) -> None:
+        """Make the sums, and the counts that go with them, the same on all ranks."""
+        if self._ddp is None or not total.is_local:
             return
-        tensors, factor = accumulator.aligned(self._ranks.most)
+        tensors = total.align(self._ranks.most)
         for tensor in tensors:
             if tensor.is_sparse:
-                self._ranks.sum(tensor.mul_(factor)).div_(self._ranks.count)
+                self._ranks.sum(tensor).div_(self._ranks.count)
         buckets = list(_take_tensors([t for t in tensors if not t.is_sparse], BUCKET_BYTES))
         for index, tensors in enumerate(buckets):
             bucket = _Bucket(tensors, index, index == len(buckets) - 1)
-            bucket.buffer().mul_(factor)
             for tensor, mean in zip(tensors, bucket.split(self._reduce(bucket)), strict=True):
                 tensor.copy_(mean)
         # DDP then sends the first process's buffers, as it does after each step of its own.
         self._ddp.require_forward_param_sync = True
 
+    def average_gradients(self, parameters: Sequence[Tensor]) -> None:
+        """Average `grad`, where a step has ended before the backward pass that DDP reduces."""
+        if self._ddp is not None:
+            is_reached = self._ranks.most([p.grad is not None for p in parameters])
+            reached = list(compress(parameters, is_reached))
+            for parameter in reached:
+                if parameter.grad is None:
+                    parameter.grad = torch.zeros_like(parameter)
+            self._ranks.average([p.grad for p in reached if p.grad is not None])
+
     @torch._disable_dynamo
     def _before_forward(self, ddp: Any, *_: Any) -> None:
         """DDP decides in the forward pass whether the backward pass will reduce."""
-        if (ddp.require_backward_grad_sync or self._is_forced) and torch.is_grad_enabled():
-            if self._before_pass:
-                self.plan(self._before_pass())
+        if ddp.require_backward_grad_sync and torch.is_grad_enabled():
+            if self.before_pass:
+                self.plan(self.before_pass())
             self._passes += 1
-            if ddp.require_backward_grad_sync == self.is_local:
-                self._own_flag, ddp.require_backward_grad_sync = self.is_local, not self.is_local
+            if self.is_local:
+                self._has_cleared_flag, ddp.require_backward_grad_sync = True, False
 
     @torch._disable_dynamo
     def _after_forward(self, ddp: Any, *_: Any) -> None:
-        if self._own_flag is not None:
-            ddp.require_backward_grad_sync, self._own_flag = self._own_flag, None
+        if self._has_cleared_flag:
+            self._has_cleared_flag, ddp.require_backward_grad_sync = False, True
 
     def _reduce(self, bucket: "_Bucket") -> Tensor:
         for hook, state in getattr(self._ddp, "_comm_hooks", []):
@@ -158,12 +169,12 @@ class Reduction:
         return self._ranks.sum(bucket.buffer()).div_(self._ranks.count)
 
     def _obstacles(self, ddp: DistributedDataParallel) -> dict[str, bool]:
-        ours = {p for accumulator in self._accumulators for p in accumulator.parameters()}
+        ours = {p for total in self._sums for p in total.parameters()}
         homes = [type(state).__module__ for _, state in getattr(ddp, "_comm_hooks", [])]
         # A noisier gradient would be clipped more, and a loop may skip a step for its norm.
-        edited = "your loop may act on it" if self._before_pass else "the optimizer is not adaptive"
+        edited = "your loop may act on it" if self.before_pass else "the optimizer is not adaptive"
         return {
-            "a loss scaler must see every process's overflows": self._has_scaler,
+            "a loss scaler must see every process's overflows": self.has_scaler,
             f"the gradient is clipped or edited, and {edited}": self._is_edited,
             "the loop leaves out steps, or reduces several passes in one": self._is_irregular,
             "another optimizer trains a part of the model": any(
@@ -177,14 +188,14 @@ class Reduction:
         """Clipping by norm or by value writes to every gradient, so one of them tells."""
         after_backward = torch.autograd.Variable._execution_engine.queue_callback
 
-        def note() -> None:
+        def record() -> None:
             self._version = watched.grad._version  # type: ignore[union-attr]
 
         if parameters:
             self._watched = watched = parameters[0]
             # Queued twice, so as to come after DDP's own write.
             hook = watched.register_post_accumulate_grad_hook
-            self._handles.append(hook(lambda _: after_backward(lambda: after_backward(note))))
+            self._handles.append(hook(lambda _: after_backward(lambda: after_backward(record))))
 
 
 class _Bucket:

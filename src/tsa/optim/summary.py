@@ -1,7 +1,17 @@
 """What a run did, for the few lines at its end."""
 
+import inspect
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from tsa.schedules import RecipeTSA, Savings, Schedule
+
+if TYPE_CHECKING:
+    from tsa.optim.feedback import Feedback
+    from tsa.optim.plan import Planner
+
+SHORTER_RUN = 2 / 3
+"""The length that the summary suggests, where at least a quarter of the run had a small batch."""
 
 
 @dataclass(frozen=True)
@@ -14,12 +24,17 @@ class Summary:
         first_batch_size: the samples in the first update, over all processes.
         largest_batch_size: those in the largest.
         last_batch_size: those in the last.
-        padding: the share of the positions in the user's batches that was padding, if any was.
-        padding_cut: the share of that padding that was skipped.
+        padding: the fraction of the positions in the user's batches that was padding.
+        padding_cut: the fraction of that padding that was skipped.
         merged_steps: the steps that shared a forward pass with others.
-        notes: what stood in the way of saving time, and what could be changed. The weightiest
-            comes first.
-        skipped: the share of the linear layers' work that unpadding skipped, net of its own.
+        notes: what unpadding did, why the batch did not start small or grow, and what to change.
+        skipped: the fraction of the linear layers' work that unpadding skipped.
+        min_batch_size: the samples in the smallest update.
+        user_batch_size: those in one of the user's steps.
+        noise_scale: the last measured gradient noise scale, in samples, or None.
+        time: the estimated time over that of the user's run, without unpadding, or None.
+        suggested_steps: the length of a run that may reach the user's loss sooner, or None.
+        length_setting: the name under which the trainer takes that length.
     """
 
     steps: int = 0
@@ -32,57 +47,104 @@ class Summary:
     merged_steps: int = 0
     notes: tuple[str, ...] = ()
     skipped: float = 0.0
+    min_batch_size: int = 0
+    user_batch_size: int = 0
+    noise_scale: float | None = None
+    time: float | None = None
+    suggested_steps: int | None = None
+    length_setting: str = "max_steps"
 
     def __str__(self) -> str:
-        counts, notes = f"{self.steps:,} steps in {self.updates:,} updates.", list(self.notes)
-        has_grown = self.largest_batch_size > self.first_batch_size
-        if has_grown:
-            counts += (
-                f" The batch grew from {self.first_batch_size:,} samples to at most "
-                f"{self.largest_batch_size:,}."
-            )
-        elif self.first_batch_size:
-            counts += f" The batch did not grow past {self.first_batch_size:,} samples."
-        lines = [counts]
-        if gains := self._gains():
-            lines.insert(0, "; ".join(gains) + ".")
-        elif not has_grown:
-            lines.insert(0, " ".join(["Nothing was gained.", *notes[:1]]))
-            del notes[:1]
-        if self.skipped > 0:
+        lines = [f"{self.steps:,} steps in {self.updates:,} updates. {self._sizes()}".strip()]
+        if self.merged_steps:
+            lines.append(f"{self.merged_steps:,} steps shared their forward passes.")
+        if self.time is not None:
+            change = f"{abs(self.time - 1):.0%} {'more' if self.time > 1 else 'less'} time than"
+            change = "the same time as" if abs(self.time - 1) < 0.005 else change
+            lines.append(f"By estimate, these batch sizes took about {change} yours.")
+        lines += self.notes
+        if self.suggested_steps:
             lines.append(
-                f"{self.padding:.0%} of the positions were padding, and {self.padding_cut:.0%} of "
-                "that was skipped."
+                "As an estimate, a shorter run may reach the loss of your own. Try "
+                f"{self.length_setting}={self.suggested_steps}, with the learning-rate schedule "
+                "shortened to match, and compare."
             )
-        return "\n".join(f"tsa: {line}" for line in (*lines, *notes))
+        return "\n".join(f"tsa: {line}" for line in lines)
 
-    def _gains(self) -> list[str]:
-        saved = self.steps - self.updates
-        gains = {
-            f"The batch started small, for {-saved:,} more updates from the same samples": -saved,
-            f"{self.skipped:.0%} of the linear layers' work was skipped as padding": self.skipped,
-            f"{saved:,} of {self.steps:,} updates were saved": saved,
-            f"{self.merged_steps:,} steps shared their forward passes": self.merged_steps,
-        }
-        return [gain for gain, amount in gains.items() if amount > 0]
+    def with_notes(self, *notes: str) -> "Summary":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def _sizes(self) -> str:
+        smallest, largest = self.min_batch_size or self.first_batch_size, self.largest_batch_size
+        if not largest:
+            return ""
+        used = f"{smallest:,} to {largest:,}" if smallest < largest else f"{largest:,}"
+        if not self.user_batch_size:
+            return f"The updates had {used} samples."
+        return f"Your batch has {self.user_batch_size:,} samples, and the updates had {used}."
 
 
-def with_unpadding(summary: Summary, found: Any, switch: str) -> Summary:
-    """Padding that was left is the first of the notes, as it is most often the larger loss.
+def counts_of(feedback: "Feedback") -> Summary:
+    """Return the summary of a run whose steps are its updates."""
+    sizes = feedback.sizes
+    return Summary(
+        steps=feedback.steps,
+        updates=feedback.steps,
+        first_batch_size=sizes.get("first", 0),
+        min_batch_size=sizes.get("smallest", 0),
+        largest_batch_size=sizes.get("largest", 0),
+        last_batch_size=sizes.get("last", 0),
+    )
 
-    Args:
-        found: an `UnpaddingSummary`, or None where unpadding is off.
-        switch: what the user writes to turn it on.
-    """
+
+def summarize(
+    feedback: "Feedback", plan: "Planner", schedule: Schedule, steps: int, savings: Savings | None
+) -> Summary:
+    """Return the summary of a run that keeps the user's recipe."""
+    summary, recipe = replace(counts_of(feedback), steps=steps), plan.recipe
+    steps_by_k = {k: k * count for k, count in feedback.counts.items()}
+    if not (total := sum(steps_by_k.values())) or recipe is None:
+        return summary
+    summary = replace(summary, user_batch_size=recipe.batch_size)
+    if savings:
+        time = sum(savings.time(k) * count for k, count in steps_by_k.items()) / total
+        summary = replace(summary, time=time)
+    small = sum(count for k, count in steps_by_k.items() if k < 1) / total
+    has_grown = sum(count for k, count in steps_by_k.items() if k > 1) / total > 0.1
+    notes = []
+    if plan.obstacle and getattr(schedule, "haste", 1):
+        notes.append(f"The batch did not start small, because {plan.obstacle.reason}.")
+        if not plan.obstacle.is_final:
+            notes[0] += " To allow it all the same, pass the schedule RecipeTSA(min_batch=1)."
+    elif recipe.micro_batches == 1 and isinstance(schedule, RecipeTSA) and schedule.haste:
+        notes.append("The batch did not start small, because a step has only one micro-batch.")
+        notes[0] += " If your loop accumulates, give accumulate instead." * bool(
+            plan.calls_per_step
+        )
+    if plan.why_fixed:
+        notes.append(f"The batch could not grow: {plan.why_fixed}.")
+    elif isinstance(schedule, RecipeTSA):
+        notes += schedule.reasons(small, has_grown)
+    elif not (has_grown or small):
+        notes.append(f"{type(schedule).__name__} asked for no other batch size, or had no room.")
+    if isinstance(schedule, RecipeTSA):
+        shorter = round(SHORTER_RUN * (plan.earlier_steps + steps)) if small >= 0.25 else None
+        summary = replace(summary, noise_scale=schedule.measured_scale, suggested_steps=shorter)
+    return summary.with_notes(*notes)
+
+
+def settings_of(schedule: Schedule) -> dict[str, Any]:
+    """Return the schedule's name and arguments, for a logger's config."""
+    values = {
+        name: getattr(schedule, name, ...) for name in inspect.signature(type(schedule)).parameters
+    }
+    plain = {name: x for name, x in values.items() if isinstance(x, int | float | str | None)}
+    return {"schedule": type(schedule).__name__, **plain}
+
+
+def with_unpadding(summary: Summary, found: Any) -> Summary:
+    """Add an `UnpaddingSummary`, or None where unpadding is off."""
     if found is None:
-        advice = f"Padding, if there is any, was not skipped. {switch} would skip it."
-        return replace(summary, notes=(*summary.notes, advice))
-    notes = list(summary.notes)
-    if found.reason and found.padding:
-        left = "Some of the" if found.skipped else "The"
-        share = f"{found.padding:.0%} of the positions"
-        notes.insert(0, f"{left} padding, {share}, was left: {found.reason}.")
-    elif found.reason:
-        notes.append(f"No padding was skipped: {found.reason}.")
-    shares = {name: getattr(found, name) for name in ("padding", "padding_cut", "skipped")}
-    return replace(summary, notes=tuple(notes), **shares)
+        return summary
+    fractions = {name: getattr(found, name) for name in ("padding", "padding_cut", "skipped")}
+    return replace(summary, notes=(*filter(None, [str(found)]), *summary.notes), **fractions)

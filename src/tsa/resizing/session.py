@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from tsa.optim.feedback import Feedback, gradients, is_plain_sgd, learning_rate
-from tsa.optim.gradient_view import GradientView
+from tsa.optim.buckets import gradients_of
+from tsa.optim.feedback import Feedback, is_plain_sgd, learning_rate
+from tsa.optim.gradient_split import squared_length
+from tsa.optim.summary import Summary, counts_of
 from tsa.resizing.probes.probe import ModelProbe
 from tsa.schedules import Constants, Schedule, Setting
 
@@ -48,7 +50,7 @@ class ResizedSession(Feedback):
 
     def begin_update(self, samples: int) -> None:
         self.clear()
-        self.note_samples(samples)
+        self.record_samples(samples)
         self._weight = 0.0
 
     def evaluate_again(self) -> None:
@@ -58,30 +60,36 @@ class ResizedSession(Feedback):
     def after_backward(
         self, optimizer: Optimizer, loss: Tensor, weight: float, is_halfway: bool
     ) -> None:
-        self.note_loss(loss)
+        self.record_loss(loss, 1)
         self._weight += weight
         if is_halfway:
-            self.note_part(optimizer, gradients(optimizer), self._weight, self._loss_scale())
+            self.record_part(optimizer, self._weight, self._scaler, is_complete=False)
 
     def before_step(self, optimizer: Optimizer) -> None:
-        """Before clipping."""
-        if self.is_read:
+        """Measure the gradient. Call it before clipping."""
+        if self._step is not None:
             return
-        square = None
+        values = {}
         with self._unscaled(optimizer):
             if self._scaler is not None and self._loss is not None:
-                view = GradientView(list(gradients(optimizer)), self._ranks.device)
-                square = view.inner(view, view)
-            found = self.read(optimizer, asked=square, part_of=self._weight)
-        self._is_skipped = not math.isfinite(found or 0.0)
+                values["square"] = squared_length(gradients_of(optimizer), self._ranks.device)
+            # The micro-batches' losses come weighted.
+            self._loss_weight = float(self._loss is not None)
+            self.record_part(optimizer, self._weight, None, is_complete=True)
+            numbers = self.measure(optimizer, None, values)
+            self.report(optimizer, numbers)
+        self._is_skipped = not math.isfinite(numbers.get("square", 0.0))
 
     def after_step(self) -> None:
         self.finish(is_made=not self._is_skipped)
 
+    def summary(self) -> Summary:
+        return counts_of(self)
+
     @contextmanager
     def _unscaled(self, optimizer: Optimizer) -> Iterator[None]:
         """A fused optimizer unscales inside its step, unless the module has done it by hand."""
-        scaler, found = self._scaler, list(gradients(optimizer).values())
+        scaler, found = self._scaler, list(gradients_of(optimizer).values())
         if scaler is None or scaler._per_optimizer_states[id(optimizer)]["stage"].name != "READY":
             yield
             return

@@ -45,8 +45,6 @@ class Schedule:
     """Whether its sizes may be rounded down to whole forward passes."""
     keeps_recipe: ClassVar[bool] = False
     """Whether it has a meaning only under `keep_recipe`, which it then turns on."""
-    accelerates: ClassVar[bool] = False
-    """Whether its updates take Nesterov momentum in place of the published carry-over."""
     plannable: ClassVar[bool] = False
     """Whether the constants alone decide every size, so that tsa-plan can list them."""
     tunes_step_size: ClassVar[bool] = False

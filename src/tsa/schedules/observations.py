@@ -3,6 +3,7 @@
 Every value here is the same on every process, and does not depend on micro-batches.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
@@ -40,6 +41,9 @@ class Recipe:
         epoch_steps: those in an epoch, if that is known. An epoch's end cuts an update short.
         is_damped: whether an update of several steps can have a strong Nesterov momentum.
         micro_batches: those of a step, if an update can follow each; and else 1.
+        is_adaptive: whether the optimizer divides by the gradient's size, as Adam does.
+        may_cool_down: False where a plateau scheduler or an average of the weights does that job.
+        may_end_early: whether early stopping or a time limit may end the run before `steps`.
     """
 
     batch_size: int
@@ -47,6 +51,9 @@ class Recipe:
     epoch_steps: int | None = None
     is_damped: bool = True
     micro_batches: int = 1
+    is_adaptive: bool = True
+    may_cool_down: bool = True
+    may_end_early: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,18 +112,24 @@ class GradientSplit:
 
 @dataclass(frozen=True)
 class Savings:
-    """The share of a step's time that a larger k would save. It is estimated, and not timed.
+    """What k does to the time, in fractions of a step's. They are estimated, and not timed.
 
     Attributes:
         per_update: what is paid once an update, and so shrinks as 1/k: the optimizer's step, the
             all-reduce and, where batches are merged, the fixed cost of a forward pass.
-        padding: is ignored, as padding is skipped at any k.
-        further_update: what an update inside a step would add, as a share of a step's time.
+        further_update: what an update inside a step adds.
+        overhead: what an update of several steps adds, for its scaling.
     """
 
     per_update: float
-    padding: float = 0.0
     further_update: float = 0.0
+    overhead: float = 0.0
+
+    def time(self, k: float) -> float:
+        """Return the time of a step in updates of k steps, over that of the user's."""
+        if k <= 1:
+            return 1 + self.further_update * (math.ceil(1 / k - 1e-9) - 1)
+        return 1 - self.per_update * (1 - 1 / k) + self.overhead / k
 
 
 @dataclass(slots=True)
@@ -140,6 +153,7 @@ class Step:
         products: the values of the schedule's `inner_products`, where the engine has taken them.
         savings: for a schedule that `keeps_recipe`, from the second step on.
         split_distance: with `split`, the squared distance between its two gradients.
+        applied_rate: the learning rate that the update had, after scaling.
     """
 
     number: int
@@ -157,3 +171,4 @@ class Step:
     products: dict[str, float] | None = None
     savings: Savings | None = None
     split_distance: float | None = None
+    applied_rate: float = float("nan")

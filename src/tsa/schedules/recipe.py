@@ -1,70 +1,61 @@
-"""TSA's criterion for a recipe that the user has already tuned."""
+"""The default rule, for a recipe that the user has already tuned."""
 
 import math
 from dataclasses import replace
 
 from tsa.errors import InputError
+from tsa.schedules import ramp
 from tsa.schedules.checks import count, number
 from tsa.schedules.observations import GradientSplit, Recipe, Savings, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
 
-LEAST_SAVING = 0.1
-"""The batch grows past the user's only where updates take this share of the time."""
-HEADROOM, NOISY = 3.0, 4.0
-"""Growth is free once the rate has fallen, or far under the noise scale: see `RecipeTSA`."""
+SMALL_POWER = 0.25
+"""Under the user's batch, an adaptive optimizer's learning rate falls as k to this power."""
+MOST_RATE = 2.0
+"""The learning rate stays within this multiple of the user's peak."""
+TIME_MARGIN = 0.03
+"""A small start may add this fraction to the estimated time, and growth must save as much."""
+GROWTH = 10
+"""k ends at 1 plus this many times the fraction of a step's time that is paid once an update."""
 UNDAMPED = 4
 """Without a strong momentum larger steps overshoot, as if the noise scale were this much lower."""
 LEAST_UPDATES = 8
-"""The run so far, and an epoch, keep so many updates."""
-GROWTH = 1 / 4
-"""The most that k gains in an update, once it is over 1."""
-PAUSE = 8
-"""The noise is measured at every so many updates."""
-MEMORY = 5
-"""So many measurements are averaged."""
+"""Until the cooldown, an epoch and the run keep so many updates."""
+LONG_RUN = 200
+"""The steps that a cooldown needs, and those that are assumed where nothing tells a length."""
+OPEN_END = 2 / 3
+"""A run whose end is unknown stays at this point of its ramp."""
+MOST_COOLED = 32
+"""The largest k of a cooldown."""
+PAUSE, MEMORY = 8, 5
+"""The noise is measured at every so many updates, and so many measurements are averaged."""
+LEAST_SIGNAL = 0.01
+"""A signal under this fraction of the squared gradient is too faint to give a noise scale."""
 
 
 class RecipeTSA(WholeStepSchedule):
-    """Keeps the batch small while the gradient's signal outweighs its noise, and then grows it.
+    """Start at one micro-batch, and raise the batch in a straight line over the run.
 
-    Updates of k steps need 1 + k / B times the fewest samples, where B is the gradient noise scale
-    in steps (McCandlish et al., arXiv 1812.06162). Each sample takes 1 + p / k times the least
-    time, where p is an update's price in steps. Their product is least at
+    k is the number of the user's steps in an update.
 
-        k = √(haste · p · B).
-
-    k is under 1 only where the user accumulates gradients. It is over 1 only where that saves time
-    and costs no loss: with d the highest rate so far over the present one, it stays under
-    haste · max(min(3 d, B), B / 4).
-
-    Examples:
-        >>> light, heavy = Savings(per_update=0.5), Savings(per_update=0.03)
-        >>> [RecipeTSA().is_worth(k, 36, 1000, light) for k in (2, 4, 8)]
-        [True, True, False]
-        >>> RecipeTSA().is_worth(2, 36, 1000, heavy)
-        False
+    1. Where the user accumulates, the line is as flat as the price of an update allows, so that
+       the run takes about as long as the user's. Elsewhere it is steeper the more time it saves.
+    2. k passes 1 only as far as the measured gradient noise scale.
+    3. If the learning rate has not decayed by the run's last part, the batch grows in its place.
 
     Args:
         haste: how much loss a saving of time is worth. More gives fewer updates and a higher
             loss, and 0 is the recipe itself.
         max_batch: the largest batch size.
-        step_size: in tsa-train, the recipe's peak rate for plain SGD.
-        min_batch: the smallest batch size. None is one micro-batch on each process.
+        step_size: in tsa-train, the recipe's peak learning rate for plain SGD.
+        min_batch: the smallest batch size. None is one micro-batch on each process, unless the
+            user's code runs at the step's boundary.
+        cooldown: the last part of a run of known length, over which the batch grows in place of a
+            learning-rate decay that the run lacks. 0 turns it off.
 
     Attributes:
-        noise: the noise's share of the squared gradient, by the last measurement.
-        means: those of a step's noise and of the signal. Their ratio is B.
-        waited: the updates since that measurement.
-        progress: by the formula above, the recipe's steps that the run so far is worth.
+        measured_scale: the last measured noise scale, in samples, or None.
     """
-
-    accelerates = True
-    k: float
-    progress: float
-    peak_rate: float
-    waited: int
-    measurements: int
-    means: list[float]
 
     def __init__(
         self,
@@ -72,13 +63,17 @@ class RecipeTSA(WholeStepSchedule):
         max_batch: int | None = None,
         step_size: float | None = None,
         min_batch: int | None = None,
+        cooldown: float = 0.3,
     ) -> None:
         super().__init__(max_batch, step_size)
         self.haste = number("schedule.haste", haste, least=0)
         self.min_batch = None if min_batch is None else count("schedule.min_batch", min_batch)
         if (self.min_batch or 0) > (self.max_batch or math.inf):
             raise InputError(f"schedule.min_batch, {min_batch}, is over max_batch, {max_batch}.")
-        self.is_damped, self.micro_batches = True, 1
+        self.cooldown = number("schedule.cooldown", cooldown, least=0)
+        if self.cooldown > 1:
+            raise InputError(f"schedule.cooldown is a fraction of the run, so not {cooldown}.")
+        self._take_facts(Recipe(1))
         self._forget()
 
     def start(self, setting: Setting) -> None:
@@ -88,25 +83,10 @@ class RecipeTSA(WholeStepSchedule):
         self.follow(setting.recipe)
 
     def follow(self, recipe: Recipe) -> None:
-        ratio = self.n / recipe.batch_size
-        self.k *= ratio if self.k >= 2 else 1
-        self.means = self.means and [self.means[0] * ratio, self.means[1]]
-        self.is_damped, self.micro_batches = recipe.is_damped, recipe.micro_batches
+        self.means = self.means and [self.means[0] * self.n / recipe.batch_size, self.means[1]]
+        self._take_facts(recipe)
         super().follow(recipe)
-        if self.batch_size == self.n or not self.progress:
-            self._ask(self.k)
-
-    @property
-    def noise_scale(self) -> float:
-        """B, in steps; 0 until it is measured."""
-        noise, signal = self.means or (0.0, 1.0)
-        return noise / max(signal, noise / 1e4) if noise else 0.0
-
-    def is_worth(
-        self, k: int, noise_scale: float, done: int, savings: Savings, slack: float = 1.0
-    ) -> bool:
-        """Whether updates of k > 1 steps save time, at no cost in loss."""
-        return k <= slack * self._growth(noise_scale, done, savings)
+        self._choose()
 
     def update(self, step: Step) -> None:
         self.waited += 1
@@ -114,120 +94,171 @@ class RecipeTSA(WholeStepSchedule):
             if step.split_distance is not None:
                 # The part's own square has the same mean as this sum, and varies far more.
                 split = replace(split, part_square=split.whole_square + step.split_distance)
-            self._note(noise_share(split), step.recipe_steps)
-        scale, k, done = self.noise_scale, step.recipe_steps, step.recipe_total
-        self.progress += k * (scale + 1) / (scale + k) if scale else k
+            self._record_noise(noise_share(split), step.recipe_steps)
+        self.reads_split = self.waited + 1 >= PAUSE or self.measurements < MEMORY
         if step.recipe_rate > 0:
             self.peak_rate = max(self.peak_rate, step.recipe_rate)
             self.decay = self.peak_rate / step.recipe_rate
-        savings = step.savings or Savings(per_update=1.0)
-        growth = self._growth(scale, done, savings)
-        pause, wanted = float(PAUSE), MEMORY
-        if min(self.k, growth) < 2 and self.micro_batches == 1:
-            # With nothing to split, a measurement takes an update of two steps, which costs loss.
-            # So they get rarer as the run goes on, and the earlier ones count as one.
-            pause, wanted = max(4 * PAUSE, done / 3), 1
-            self.measurements = min(self.measurements, 1)
-        self.reads_split = self.waited + 1 >= pause or self.measurements < wanted
-        if not self.haste:
-            return
-        best = math.sqrt(self.haste * savings.further_update * scale)
-        if best >= 1 or self.micro_batches == 1:
-            # A measurement takes two steps, so it is made only where pure noise would allow them.
-            is_looking = self.reads_split and self.micro_batches == 1
-            best = max(growth, min(2, self._growth(math.inf, done, savings)) * is_looking)
-            best = max(1.0, min(best, max(2.0, self.k + GROWTH)))
-        self.k = best
-        self._ask(self._evened(int(best), round(done)) if best >= 1 else best)
+        self.done = step.recipe_total
+        self.savings = step.savings and dict(vars(step.savings))
+        self._choose()
 
-    def restraint(self, done: int, savings: Savings | None) -> str:
-        """Why k stayed near 1 in a run of so many steps."""
-        if not self.haste:
-            return "haste=0 keeps your own run"
-        if self.max_batch is not None and self.max_batch < 2 * self.n:
-            return f"max_batch={self.max_batch} leaves no room for two steps of {self.n} samples"
-        if (self.epoch_steps or math.inf) < min(done, 2 * LEAST_UPDATES):
-            return "an update never spans two epochs, and these have only a few steps"
-        if savings and savings.per_update * self.haste < LEAST_SAVING:
-            return (
-                f"fewer would save at most {savings.per_update:.0%} of the time, net of summing "
-                "the gradients"
-            )
-        if not (savings and self.is_worth(2, math.inf, done // 2, savings)):
-            return "the run is too short for fewer updates to pay"
-        reason = "the gradient's noise is small beside its signal"
-        if self.noise_scale >= 2:
-            reason = f"fewer would save at most {savings.per_update:.0%} of the time, and cost loss"
-        return f"{reason}. A higher haste accepts more loss"
-
-    def advice(self, done: int) -> str | None:
-        """What the noise scale says of the user's batch, or of the length of the run."""
-        if not self.haste and self.means:
-            scale, size = self.noise_scale, f"Your batch of {self.n:,}"
-            verdict = "too large" if scale < 1 else "too small" if scale > NOISY else "about right"
-            return (
-                f"{size} looks {verdict}: the noise scale is about {scale * self.n:,.0f} samples."
-            )
-        if (length := done / (self.progress or math.inf)) and length <= 0.9:
-            length = max(0.5, math.ceil(10 * length) / 10)
-            return f"To turn the lower loss into time, try a run {length:.0%} as long."
-        return None
+    def rate_factor(self, k: float, is_adaptive: bool) -> float:
+        """Return the multiple of the user's learning rate for an update of k steps."""
+        k = min(k, self.rate_k or k)
+        power = 1.0 if not is_adaptive else SMALL_POWER if k < 1 else 0.5
+        return min(k**power, MOST_RATE * self.decay)
 
     def metrics(self) -> dict[str, float]:
-        if self.noise is None:
-            return {"noise_share": math.nan, "noise_scale": math.nan}
-        return {"noise_share": self.noise, "noise_scale": self.noise_scale * self.n}
+        values = {"noise_share": self.noise, "noise_scale": self.measured_scale}
+        return {name: math.nan if value is None else value for name, value in values.items()}
 
-    def _forget(self) -> None:
-        self.k, self.progress, self.peak_rate, self.decay = 0.0, 0.0, 0.0, 1.0
-        self.noise: float | None = None
-        self.means = []
-        self.waited = self.measurements = 0
-        self.reads_split = True
+    def reasons(self, small: float, has_grown: bool) -> list[str]:
+        """Return the summary's sentences, for a run with the fraction `small` under k = 1."""
+        if not self.haste:
+            return ["haste=0 keeps your own run.", *self._verdict()]
+        notes, savings = [], self.savings and Savings(**self.savings)
+        if savings and self.micro_batches > 1 and self._least() < 1:
+            notes.append(
+                f"The batch was smaller than yours for {small:.0%} of the samples. By estimate, "
+                f"each further update adds {savings.further_update:.1%} to the time of a step."
+            )
+        if self.is_cooling:
+            notes.append("At the end the batch grew, in place of a decay of the learning rate.")
+        elif not has_grown and small < 0.9:
+            notes.append(f"The batch did not grow past yours, because {self._restraint()}.")
+        return notes
 
-    def _note(self, noise: float, k: float) -> None:
-        # Over 1 + the noise, a measurement is bounded, and pure noise reads right in any dimension.
-        latest = [k * noise / (1 + noise), (1 - noise) / (1 + noise)]
-        self.measurements += 1
-        pairs, weight = (
-            zip(self.means or latest, latest, strict=True),
-            1 / min(self.measurements, MEMORY),
-        )
-        self.means = [mean + weight * (new - mean) for mean, new in pairs]
-        self.noise, self.waited = noise, 0
-
-    def _growth(self, scale: float, done: float, savings: Savings) -> float:
-        """The k of 1 or more."""
-        if savings.per_update * self.haste < LEAST_SAVING:
-            return 1.0
-        price = savings.per_update / max(1e-3, 1 - savings.per_update)
-        scale /= 1 if self.is_damped else UNDAMPED
-        free = max(min(HEADROOM * self.decay, scale), scale / NOISY)
-        room = min(done, self.epoch_steps or done) / LEAST_UPDATES
-        # k is rounded down, and beats k - 1 for as long as k (k - 1) ≤ p B.
-        best = 0.5 + math.sqrt(0.25 + self.haste * price * scale)
-        return min(best, self.haste * min(free, room))
-
-    def _ask(self, k: float) -> None:
-        """For k steps, or for the nearest count of micro-batches."""
-        parts, size = self.micro_batches, self.n / self.micro_batches
-        # A measurement compares two micro-batches.
-        least = max(1 + self.reads_split, math.ceil((self.min_batch or 0) / size))
-        wanted = max(least, round(k * parts))
-        if self.haste and wanted < parts:
-            self.batch_size = math.ceil(wanted * size)
+    def _choose(self) -> None:
+        """Set the size of the next update, and the k that its learning rate follows."""
+        self.rate_k, self.is_cooling = None, False
+        if not self.haste:
+            return self.take(1)
+        base, heat = self._on_ramp(self._noise_limit()), self._heat()
+        k, power = base, 2 if self.is_adaptive else 1
+        if heat < 1 and (self.measurements < MEMORY or self._noise_scale() >= min(1, base)):
+            k = max(base, min(base / heat**power, MOST_COOLED))
+            k = ramp.nearest(k, self.micro_batches)
+            self.is_cooling = k > base
+        is_stale = k == 1 == self.micro_batches and self.waited >= max(4 * PAUSE, self.done / 3)
+        if is_stale and self.means and (heat < 1 or self._on_ramp(math.inf) > 1):
+            # It takes two steps to see whether the noise has risen.
+            k, self.rate_k = 2, 1.0
+        if k < 1:
+            self.batch_size = math.ceil(k * self.n - 1e-9)
         else:
-            self.take(max(k, math.ceil((self.min_batch or 0) / self.n)) if self.haste else 1)
+            self.take(max(self._least(), self._evened(int(min(k, self.largest_batch / self.n)))))
+        if self.is_cooling:
+            self.rate_k = max(min(1, base), min(base, self.batch_size / self.n * heat**power))
 
-    def _evened(self, k: int, done: int) -> int:
-        """Up to k, such that no stub of an update is left at the end of the epoch or of the run."""
+    def _on_ramp(self, noise_limit: float) -> float:
+        each, top = self.micro_batches, max(1, math.floor(min(self._top(), noise_limit)))
+        slope = self._top() - 1
+        if self.savings and each > 1:
+            most_time = 1 + TIME_MARGIN / self.haste
+            slope = ramp.least_slope(Savings(**self.savings), each, top, most_time)
+        progress = min(self.done / self._length(), 1 if self._has_known_end() else OPEN_END)
+        k = min(top, 1 / each + (slope * progress if progress else 0))
+        return max(self._least(), ramp.nearest(k, each))
+
+    def _top(self) -> float:
+        """Return the k at which the ramp ends, if the noise allows it."""
+        if not self.savings:
+            return 1
+        savings = Savings(**self.savings)
+        room = min(self._length(), self.epoch_steps or math.inf) / LEAST_UPDATES
+        top = max(1, min(1 + self.haste * GROWTH * savings.per_update, self.haste * room))
+        return top if ramp.mean_time(savings, 1, top - 1, top) < 1 - TIME_MARGIN / self.haste else 1
+
+    def _noise_scale(self) -> float:
+        """Return it in steps. It is infinite until a signal has been seen."""
+        noise, signal = self.means or (1.0, 0.0)
+        return noise / signal if signal > 0 else math.inf
+
+    def _noise_limit(self) -> float:
+        if self.micro_batches > 1 and self.measurements < 2:
+            # A small start must not spend time that only a large batch could win back.
+            return 1
+        return self.haste * self._noise_scale() / (1 if self.is_damped else UNDAMPED)
+
+    def _heat(self) -> float:
+        """Return the factor by which a linear decay over the cooldown would lower the rate now."""
+        steps = self.steps or 0
+        if not (self.cooldown and self.may_cool_down and steps >= LONG_RUN and steps > self.done):
+            return 1.0
+        return min(1.0, (1 - self.done / steps) / self.cooldown * self.decay)
+
+    def _has_known_end(self) -> bool:
+        return self.steps is not None and not self.may_end_early
+
+    def _length(self) -> float:
+        """Return the steps over which the ramp is planned."""
+        if self.steps and self._has_known_end():
+            return self.steps
+        return min(self.epoch_steps or LONG_RUN, self.steps or math.inf)
+
+    def _least(self) -> float:
+        """Return the smallest k that `min_batch` allows."""
+        each = self.micro_batches
+        micro_batches = max(1, math.ceil((self.min_batch or 0) * each / self.n))
+        return micro_batches / each if micro_batches < each else math.ceil(micro_batches / each)
+
+    def _evened(self, k: int) -> int:
+        """Return up to k, so that no short update is left at the end of the epoch or the run."""
+        done = math.ceil(self.done)
         ends = [self.epoch_steps - done % self.epoch_steps] if self.epoch_steps else []
         ends += [self.steps - done] if self.steps and self.steps > done else []
-        return math.ceil(min(ends) / math.ceil(min(ends) / k)) if ends else k
+        return math.ceil(min(ends) / math.ceil(min(ends) / max(1, k))) if ends else k
+
+    def _record_noise(self, noise: float, k: float) -> None:
+        # Over 1 + the noise, a measurement is bounded, and pure noise reads right in any dimension.
+        latest = [k * noise / (1 + noise), (1 - noise) / (1 + noise)]
+        # After a long pause, the earlier measurements count as one.
+        self.measurements = 1 + min(self.measurements, MEMORY if self.waited < 4 * PAUSE else 1)
+        pairs = zip(self.means or latest, latest, strict=True)
+        self.means = [mean + (new - mean) / min(self.measurements, MEMORY) for mean, new in pairs]
+        self.noise, self.waited = noise, 0
+        if self.means[1] > LEAST_SIGNAL:
+            self.measured_scale = self._noise_scale() * self.n
+
+    def _restraint(self) -> str:
+        if self.max_batch is not None and self.max_batch < 2 * self.n:
+            return f"max_batch={self.max_batch} leaves no room for two steps of {self.n} samples"
+        if self.haste * min(self._length(), self.epoch_steps or math.inf) < 2 * LEAST_UPDATES:
+            return "the run or its epochs have only a few steps"
+        if self._top() >= 2 > self._noise_limit():
+            return "the gradient's noise is small beside its signal"
+        return "a larger one would save too little time. A higher haste accepts more loss"
+
+    def _verdict(self) -> list[str]:
+        if (scale := self.measured_scale) is None:
+            return []
+        verdict = "too large" if scale < self.n else "too small" if scale > 4 * self.n else None
+        return [
+            f"Your batch of {self.n:,} looks {verdict or 'about right'}: the noise scale is about "
+            f"{scale:,.0f} samples."
+        ]
+
+    def _take_facts(self, recipe: Recipe) -> None:
+        self.micro_batches = recipe.micro_batches
+        self.is_damped, self.is_adaptive = recipe.is_damped, recipe.is_adaptive
+        self.may_cool_down, self.may_end_early = recipe.may_cool_down, recipe.may_end_early
+
+    def _forget(self) -> None:
+        # The steps so far, the user's highest learning rate, and that over the present one.
+        self.done, self.peak_rate, self.decay = 0.0, 0.0, 1.0
+        self.savings: dict[str, float] | None = None
+        self.rate_k: float | None = None
+        self.is_cooling, self.reads_split = False, True
+        # The running means of a step's noise and of the signal, and the last noise fraction.
+        self.means: list[float] = []
+        self.noise: float | None = None
+        self.measured_scale: float | None = None
+        self.waited = self.measurements = 0
 
 
 def noise_share(split: GradientSplit) -> float:
-    """The noise's share of an update's squared gradient. By chance it may be over 1.
+    """Return the noise's fraction of an update's squared gradient. By chance it may be over 1.
 
     >>> noise_share(GradientSplit(part_share=0.5, part_square=5.0, whole_square=4.0))
     0.25

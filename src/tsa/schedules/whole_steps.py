@@ -35,7 +35,7 @@ class WholeStepSchedule(Schedule):
     def follow(self, recipe: Recipe) -> None:
         # A batch that has grown keeps its size. One that has not follows the user's, down too.
         size = self.batch_size if self.batch_size > self.n else 0
-        self.n, self.epoch_steps = recipe.batch_size, recipe.epoch_steps
+        self.n, self.steps, self.epoch_steps = recipe.batch_size, recipe.steps, recipe.epoch_steps
         super().follow(recipe)
         self.take(size / self.n)
 

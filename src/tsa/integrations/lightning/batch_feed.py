@@ -47,7 +47,7 @@ class BatchFeed:
         self.taken = 0
         self._beginning: list[dict[str, Any]] = []
         self._loader_states: list[Any] | None = None
-        self._is_stateful = self._had_workers = False
+        self._is_stateful = self._had_workers = self._is_for_now = False
 
     def epoch_begins(self) -> None:
         """Called just before the loaders are iterated."""
@@ -58,7 +58,18 @@ class BatchFeed:
         self._had_workers = any(getattr(each, "_iterator", None) is not None for each in loaders)
         self._is_stateful = _are_stateful(loaders)
 
-    def note_taken(self, item: Item) -> None:
+    def peek_for_now(self) -> list[Item]:
+        """Return the next batch, if any, for a step that begins at once.
+
+        Such a batch does not wait, so it needs no copy of the random state, which is slow to make.
+        """
+        self._is_for_now = len(self._beginning) > 1
+        try:
+            return self.upcoming.peek(1)
+        finally:
+            self._is_for_now = False
+
+    def record_taken(self, item: Item) -> None:
         self._loader_states = item.loader_states
         self.taken += 1
 
@@ -104,11 +115,11 @@ class BatchFeed:
         self._set_randomness(now)
 
     def _read(self) -> Item:
-        randomness = self._randomness()
-        if len(self._beginning) == 1:
+        randomness = None if self._is_for_now else self._randomness()
+        if randomness and len(self._beginning) == 1:
             # With no workers, a sampler draws its seed only when the first batch is asked for.
             self._beginning.append(randomness)
-        states = self._states() if self.reader.is_ahead else None
+        states = self._states() if self._is_stateful and self.reader.is_ahead else None
         batch, is_last = self.reader.read()
         return Item(batch, is_last, states or self._states(), randomness)
 

@@ -15,8 +15,8 @@ from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import TrainerAccess
 from tsa.integrations.lightning.recipe_fit import RecipeFit
 from tsa.integrations.lightning.resized_fit import ResizedFit
-from tsa.optim import saved_state
-from tsa.optim.session import Rule
+from tsa.optim.migrations import upgraded
+from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary
 from tsa.resizing.probes.measured_model import MeasuredModel
 from tsa.resizing.probes.probe import ModelProbe
@@ -205,7 +205,7 @@ class TSABatchCallback(Callback):
             states[self.state_key] = self._fit.with_all_processes(states[self.state_key])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._state = saved_state.upgraded(state_dict)
+        self._state = upgraded(state_dict)
         if self._fit is not None and not self._fit.is_running:
             self._fit.expect_resume()
 

@@ -15,7 +15,8 @@ from tsa.integrations.lightning.internals import (
     ResumeAccess,
     TrainerAccess,
 )
-from tsa.optim.session import Rule, Session
+from tsa.optim.engine import Engine
+from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary, with_unpadding
 from tsa.ranks import Ranks
 from tsa.resizing.layout import Layout
@@ -55,7 +56,7 @@ class Fit(ABC):
         position: that of the last finished step.
     """
 
-    session: Session | ResizedSession
+    session: Engine | ResizedSession
     probe: ModelProbe
     constants: Constants
     samples: Draws
@@ -209,7 +210,7 @@ class Fit(ABC):
         return
 
     def summary(self) -> Summary:
-        return with_unpadding(self._summary(), self.unpadding.summary, 'micro_batch="auto"')
+        return with_unpadding(self._summary(), self.unpadding.summary)
 
     @abstractmethod
     def _summary(self) -> Summary: ...

@@ -4,6 +4,8 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 
+from tsa.integrations.user_code import user_hook
+
 BATCH_HOOKS = ("on_train_batch_start", "on_train_batch_end")
 GRADIENT_HOOKS = (
     "on_before_zero_grad",
@@ -14,6 +16,23 @@ GRADIENT_HOOKS = (
 PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")
 # How the names of the modules end whose hooks do nothing.
 EMPTY_HOOKS_IN = ("core.hooks", "callbacks.callback", "pytorch_lightning.", "lightning.callback")
+# Batch hooks are not among these: they run after every micro-batch, and so after every update.
+_AT_BOUNDARY = (
+    *("backward", "on_after_backward", "on_before_optimizer_step", "optimizer_step"),
+    *(
+        "configure_gradient_clipping",
+        "clip_gradients",
+        "on_before_zero_grad",
+        "optimizer_zero_grad",
+    ),
+)
+
+
+def step_boundary_hook(trainer: Trainer) -> str | None:
+    """Return the name of user code that runs around the optimizer's step, if there is any."""
+    plugins = (trainer.strategy, trainer.precision_plugin)
+    owners = (trainer.lightning_module, *callbacks_of(trainer), *plugins)
+    return user_hook(owners, _AT_BOUNDARY, (*PACKAGES, "lightning.fabric.", "lightning_fabric."))
 
 
 def defines(instance: object, hook: str) -> bool:

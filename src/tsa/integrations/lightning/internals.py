@@ -20,6 +20,7 @@ from tsa.integrations.lightning.hooks import (
     defines,
     home_of,
 )
+from tsa.replacing import replaced
 
 # More steps than any epoch has.
 NEVER = 2**62
@@ -293,6 +294,57 @@ def _update_total(progress: Any) -> None:
         bar.total = progress.total_train_batches
     elif (task := getattr(progress, "train_progress_bar_id", None)) is not None:
         progress.progress.update(task, total=progress.total_train_batches)
+
+
+class EarlySteps:
+    """Make Lightning's own optimizer step at a batch that `accumulate_grad_batches` lets pass.
+
+    Args:
+        after_backward: called at every optimizer step, before the gradient is unscaled or clipped.
+            It returns whether the update is smaller than a step.
+    """
+
+    def __init__(self, access: TrainerAccess, after_backward: Callable[[], bool]) -> None:
+        self._access, self._after_backward = access, after_backward
+        self._loop = access.trainer.fit_loop.epoch_loop.automatic_optimization
+        self._is_used = False
+        access.wrap(self._loop, "_optimizer_step", self._step)
+        access.wrap(self._loop, "_make_zero_grad_fn", self._zero_grad_fn)
+
+    def run(self, optimizer: Any, index: int, arguments: Any) -> dict[str, Any]:
+        """Run a batch's forward pass, backward pass and step, and return its outputs."""
+        closure = self._loop._make_closure(arguments, optimizer, index)
+        self.step(closure)
+        result = closure.consume_result()
+        return {} if result.loss is None else result.asdict()
+
+    def step(self, closure: Callable[[], Any]) -> None:
+        """Call the module's `optimizer_step`, without counting it in `global_step`."""
+        with replaced(self._access.trainer.fit_loop, _should_accumulate=lambda: True):
+            self._loop._optimizer_step(self._access.steps_in_epoch() - 1, closure)
+        self._is_used = True
+
+    def _step(self, original: Callable[..., Any], index: int, closure: Callable[[], Any]) -> None:
+        def run() -> Any:
+            loss, trainer = closure(), self._access.trainer
+            is_small = self._after_backward()
+            # Under a loss scaler Lightning drops the gradient where the last batch had no loss.
+            is_dropped = loss is None and getattr(trainer.precision_plugin, "scaler", None)
+            if (
+                is_dropped
+                and is_small
+                and any(p.grad is not None for p in trainer.model.parameters())
+            ):
+                return torch.zeros(())
+            return loss
+
+        original(index, run)
+
+    def _zero_grad_fn(self, original: Callable[..., Any], index: int, optimizer: Any) -> Any:
+        """Clear a used gradient when Lightning does: after the next forward pass."""
+        is_used, self._is_used = self._is_used, False
+        first = index - index % self._access.trainer.accumulate_grad_batches
+        return original(first if is_used else index, optimizer)
 
 
 class OneBatch:

@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
-from torch import Tensor, nn
 from transformers import Trainer
 
 from tsa.errors import InputError
 from tsa.integrations.transformers.compatibility import unsupported
 from tsa.integrations.transformers.run import Run
 from tsa.integrations.transformers.unpadding import UnpaddingCallback
-from tsa.optim.session import Rule, checked_options
+from tsa.optim.plan import checked_options
+from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary, with_unpadding
+from tsa.replacing import replaced
 from tsa.schedules import Schedule
 from tsa.seeds import kept_random_state
 
@@ -28,7 +29,7 @@ else:
 
 
 class TSATrainerMixin(_Base):
-    """Makes one update of k steps of any Trainer, where k follows the gradient noise.
+    """Let a schedule choose the batch size of each update of any Trainer.
 
     Name it before the trainer: `class TSASFTTrainer(TSATrainerMixin, SFTTrainer)`. It takes that
     trainer's arguments, and these by name.
@@ -71,7 +72,7 @@ class TSATrainerMixin(_Base):
 
     @property
     def updates(self) -> int:
-        """The real steps of the optimizer. `state.global_step` counts the steps, as it did."""
+        """The number of real optimizer steps. `state.global_step` counts the steps, as it did."""
         return self.summary.updates
 
     @property
@@ -81,7 +82,7 @@ class TSATrainerMixin(_Base):
             return self._tsa_summary
         steps, notes = self.state.global_step, self._tsa_notes
         summary = self._tsa_run.summary() if self._tsa_run else Summary(steps, steps, notes=notes)
-        return with_unpadding(summary, self._tsa_unpadding.held.summary, 'micro_batch="auto"')
+        return with_unpadding(summary, self._tsa_unpadding.held.summary)
 
     def flush(self) -> None:
         """Make an update from whatever is summed. Every process must call it."""
@@ -102,7 +103,10 @@ class TSATrainerMixin(_Base):
         # First, so that the user's callbacks find an epoch's last update made.
         self.callback_handler.callbacks[:0] = self._tsa_callbacks()
         try:
-            output = super().train(*args, **kwargs)
+            # On the instance, since a subclass's `training_step` need not call its parent's.
+            patches = {"training_step": run.around(self.training_step)} if run else {}
+            with replaced(self, **patches):
+                output = super().train(*args, **kwargs)
         finally:
             unpadded.held.release()
             for callback in self._tsa_callbacks():
@@ -124,16 +128,6 @@ class TSATrainerMixin(_Base):
             run.begin_step(batches, items)
         return batches, items
 
-    def training_step(
-        self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
-    ) -> Tensor:
-        if self._tsa_run is not None:
-            self._tsa_run.before_micro_batch(model)
-        loss = super().training_step(model, inputs, num_items_in_batch)
-        if self._tsa_run is not None:
-            self._tsa_run.after_micro_batch(loss)
-        return loss
-
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         if self._tsa_run is not None and self.control.should_evaluate:
             self._tsa_run.before_evaluation()
@@ -141,7 +135,7 @@ class TSATrainerMixin(_Base):
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if self._tsa_run is not None and self.control.should_log and "loss" in logs:
-            self._tsa_run.complete(logs)
+            self._tsa_run.add_logs(logs)
         super().log(logs, *args, **kwargs)
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:

@@ -19,7 +19,7 @@ from tsa.integrations.lightning.lookahead import Lookahead
 from tsa.integrations.lightning.merging.concatenation import concatenated, matching_count
 from tsa.integrations.lightning.merging.pace import pace_keeping
 from tsa.integrations.lightning.merging.rechecks import Rechecks
-from tsa.optim.session import Session
+from tsa.optim.merging import MergingEngine
 from tsa.resizing.probes.footprint import fitting_micro_batch, saved_bytes
 from tsa.resizing.probes.loss_check import compare
 from tsa.resizing.probes.measured_model import MeasuredModel
@@ -46,7 +46,7 @@ class MergeCheck:
         self,
         access: TrainerAccess,
         measured: MeasuredModel,
-        session: Session,
+        session: MergingEngine,
         micro_batch: int | Literal["auto"] | None,
         size: int,
     ) -> None:

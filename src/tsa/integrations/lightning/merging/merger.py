@@ -104,16 +104,16 @@ class Merger:
         )
 
     def skip_step(self) -> None:
-        self.session.expect_summed_step()
-        self.session.count_summed_step()
+        self.session.count_merged_step()
         self.session.after_step()
 
     def prepare(self, upcoming: Lookahead, place: int, each: int) -> None:
         """Choose the batches to merge with the next, which has that place in a step of `each`."""
         self._others = []
-        if place == 0:
-            self._merge(1)
-        if self.check.micro_batch is None or upcoming.waiting[0].is_merged:
+        if self.check.micro_batch is None:
+            return
+        self._merge(self._steps if place else 1)
+        if upcoming.waiting[0].is_merged:
             return
         if place == 0:
             self._earlier = []
@@ -128,6 +128,8 @@ class Merger:
     def optimize(self, run: Callable[[], Any], arguments: dict[str, Any], item: Item) -> Any:
         """A batch's forward pass, backward pass and step."""
         session, others = self.session, self._others
+        if self.check.micro_batch is None:
+            return run()
         if self._is_edited(arguments.get("batch")):
             self.check.stop("on_train_batch_start edits the batch")
             if others and not self._earlier and self.trainer.world_size == 1:
@@ -164,6 +166,8 @@ class Merger:
 
     def forward(self, run: Callable[[], Any]) -> Any:
         """Around each `training_step`."""
+        if self.check.micro_batch is None:
+            return run()
         rechecks = self.check.rechecks
         is_merged = bool(self._others) and self._apart is None
         rechecks.before_forward()
@@ -289,14 +293,13 @@ class Merger:
         self.session.merge(steps, self.check.most)
 
     def _count_step(self) -> None:
-        if not self.access.is_accumulating():
-            self.session.expect_summed_step()
-            with replaced(self.trainer.strategy, optimizer_step=self._step_without_gradient):
-                self.access.step_without_closure(self._outputs.get("loss"))
-            self.session.count_summed_step()
-
-    def _step_without_gradient(self, *_: Any, **__: Any) -> None:
-        self.session.count_summed_step()
+        """Run the module's `optimizer_step`, with no unscaling, clipping or gradient."""
+        if self.access.is_accumulating():
+            return
+        optimizer = self.trainer.optimizers[0]
+        with replaced(self.trainer.strategy, optimizer_step=lambda *_, **__: optimizer.step()):
+            loss = self._outputs.get("loss")
+            self.session.count_merged_step(lambda: self.access.step_without_closure(loss))
 
     def _note_fetched(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         batch = original(*args, **kwargs)

@@ -1,20 +1,19 @@
-"""Takes the place of an optimizer's `step`, and keeps the user's code out of the real one."""
+"""Replaces an optimizer's `step`, and keeps the user's code out of the real one."""
 
 import signal
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from itertools import islice
-from traceback import walk_stack
 from types import MethodType
 from typing import Any
 
+import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
-from tsa.optim.feedback import gradients
+from tsa.optim.buckets import gradients_of, local, multiply
 
 _HOOKS = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
 _WRAPPERS = {"AcceleratedOptimizer", "_FabricOptimizer"}
@@ -29,73 +28,70 @@ _SIGNALS = [
 ]
 
 
-class StandIn:
-    """From now until `remove`, `optimizer.step(...)` calls `step(...)`.
+class PatchedStep:
+    """Make `optimizer.step(...)` call `step(...)`, until `remove`.
 
     Attributes:
         wrapper: the optimizer as the trainer has it, which may be Accelerate's around the user's.
-        own_step: the optimizer's own, with its hooks.
+        user_step: the optimizer's original `step`, with its hooks.
     """
 
     def __init__(self, wrapper: Optimizer, step: Callable[..., Any]) -> None:
         self.wrapper, optimizer = wrapper, innermost(wrapper)
-        if earlier := getattr(optimizer.step, "stand_in", None):
+        if earlier := getattr(optimizer.step, "patch", None):
             earlier.remove()
-        self.optimizer, self.own_step = optimizer, optimizer.step
+        self.optimizer, self.user_step = optimizer, optimizer.step
         self._was_patched = "step" in vars(optimizer)
 
-        def stand_in(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
+        @torch._disable_dynamo
+        def patched(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
             # torch's schedulers warn unless they see these two marks.
             optimizer._opt_called = True
             return step(*args, **kwargs)
 
-        vars(stand_in).update(_wrapped_by_lr_sched=True, stand_in=self)
-        vars(optimizer)["step"] = MethodType(stand_in, optimizer)
+        vars(patched).update(_wrapped_by_lr_sched=True, patch=self)
+        vars(optimizer)["step"] = MethodType(patched, optimizer)
         _renew(wrapper)
 
     @property
-    def has_overflowed(self) -> bool:
-        """A loss scaler leaves it to a fused optimizer to skip such a step, and to unscale."""
-        return bool(getattr(self.optimizer, "found_inf", None))
+    def overflow(self) -> Tensor | None:
+        """The flag by which a loss scaler tells a fused optimizer to skip this step."""
+        return getattr(self.optimizer, "found_inf", None)
 
     @property
-    def loss_scale(self) -> float:
-        scale = getattr(self.optimizer, "grad_scale", None)
-        return 1.0 if scale is None else float(scale)
+    def loss_scale(self) -> Tensor | None:
+        """The scale that a loss scaler has left in the gradient, for a fused optimizer."""
+        return getattr(self.optimizer, "grad_scale", None)
 
     def unscale(self) -> None:
-        if (scale := getattr(self.optimizer, "grad_scale", None)) is not None:
-            for gradient in gradients(self.optimizer).values():
-                gradient.div_(scale)
+        if (scale := self.loss_scale) is not None:
+            multiply(gradients_of(self.optimizer).values(), 1 / scale.reshape(()))
             vars(self.optimizer)["grad_scale"] = None
 
     def make_state(self, is_early: bool) -> None:
-        """The dummy step. `is_early`: the user's own run would have a state, and not count it."""
-        self.own_step()
+        """Make a dummy step. One that `is_early` has no match in the user's run to count."""
+        self.user_step()
         for state in self.optimizer.state.values() if is_early else ():
             if "step" in state:
                 state["step"] = 0 * state["step"]
 
     def remove(self) -> None:
-        if getattr(self.optimizer.step, "stand_in", None) is self:
+        if getattr(self.optimizer.step, "patch", None) is self:
             del vars(self.optimizer)["step"]
             if self._was_patched:
-                vars(self.optimizer)["step"] = self.own_step
+                vars(self.optimizer)["step"] = self.user_step
             _renew(self.wrapper)
 
-    def has_hooks(self) -> bool:
-        return any(_GLOBAL_HOOKS) or any(getattr(self.optimizer, name, None) for name in _HOOKS)
-
     def with_hooks(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Call `step` as torch calls the optimizer's own: between the user's step hooks."""
-        if not self.has_hooks():
+        """Call `step` between the user's step hooks, as torch calls the original."""
+        if not step_hooks(self.optimizer):
             return step(*args, **kwargs)
         hooked = Optimizer.profile_hook_step(lambda _, *args, **kwargs: step(*args, **kwargs))
         return hooked(self.optimizer, *args, **kwargs)
 
     @contextmanager
     def unobserved(self) -> Iterator[None]:
-        """Inside, `own_step` runs no hook and expects no loss scale. Signals wait for the end."""
+        """Let `user_step` run no hook and expect no loss scale. Signals wait for the end."""
         attributes = vars(self.optimizer)
         with ExitStack() as undo:
             undo.enter_context(_signals_deferred())
@@ -108,17 +104,27 @@ class StandIn:
             yield
 
 
+def step_hooks(optimizer: Optimizer) -> list[Any]:
+    registries = (*_GLOBAL_HOOKS, *(getattr(optimizer, name, {}) for name in _HOOKS))
+    return [hook for registry in registries for hook in registry.values()]
+
+
 def innermost(optimizer: Any) -> Optimizer:
-    """The optimizer inside Accelerate's and Fabric's wrappers."""
+    """Return the optimizer inside Accelerate's and Fabric's wrappers."""
     while {cls.__name__ for cls in type(optimizer).__mro__} & _WRAPPERS:
         optimizer = optimizer.optimizer
     return optimizer
 
 
 def is_dummy_step(optimizer: Optimizer) -> bool:
-    """To save an optimizer that has no state yet, torch's distributed checkpoints step it."""
-    callers = () if optimizer.state else islice(walk_stack(sys._getframe()), 12)
-    return any(frame.f_code.co_name == "_init_optim_state" for frame, _ in callers)
+    """Return True for a step at the rate 0 on zero gradients, in an optimizer with no state.
+
+    That is how torch's distributed checkpoints give such an optimizer a state to save.
+    """
+    if optimizer.state or any(group.get("lr") != 0 for group in optimizer.param_groups):
+        return False
+    gradients = [local(gradient) for gradient in gradients_of(optimizer).values()]
+    return bool(gradients) and not any(each.is_sparse or each.any() for each in gradients)
 
 
 def _renew(optimizer: Any) -> None:

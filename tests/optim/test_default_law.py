@@ -7,16 +7,15 @@ from functools import partial
 import pytest
 import pytorch_lightning as pl
 import torch
-from loops import Accelerated
+from loops import GivenSteps
 from torch.optim import SGD, AdamW
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 from toys import QUIET
 
 from tsa import TSABatchCallback, TSAOptimizer
-from tsa.optim.acceleration import accelerated, cut_spike
-from tsa.optim.scaling import Past, known_rule
 from tsa.schedules import RecipeTSA
+from tsa.schedules.recipe import MOST_RATE
 
 RATE, SIZE = 0.01, 2000
 # With the first update they take 200 + 19 steps.
@@ -32,7 +31,7 @@ def made(kind=AdamW, *ks, layers=1, rule=None, **settings):
     model = torch.nn.ParameterList(torch.ones(SIZE).double() for _ in range(layers))
     optimizer = kind(model.parameters(), lr=RATE, **settings)
     options = {"batch_size": 1, "carry_over": rule, "model": model, "verbose": False}
-    return TSAOptimizer(optimizer, Accelerated(*ks), **options) if ks else optimizer
+    return TSAOptimizer(optimizer, GivenSteps(*ks), **options) if ks else optimizer
 
 
 def moved(optimizer, gradients, layers=1):
@@ -48,13 +47,6 @@ def moved(optimizer, gradients, layers=1):
 
 def squares(optimizer):
     return next(iter(optimizer.state.values()))["exp_avg_sq"]
-
-
-@pytest.mark.parametrize("kind", [AdamW, partial(SGD, momentum=0.9), torch.optim.RMSprop])
-def test_a_measurement_of_two_steps_is_one_plain_step_on_their_mean(kind):
-    ours, plain, gradients = made(kind, *[1] * 19, 2, 1), made(kind), noise(22)
-    means = [*gradients[:20], gradients[20:].mean(0)]
-    assert_close(moved(ours, gradients), moved(plain, means))
 
 
 @pytest.mark.parametrize("k", [2, 8, 32])
@@ -92,23 +84,12 @@ def test_all_forms_of_adamw_take_the_same_steps(form, amsgrad):
     assert_close(*(moved(each, noise(219)) for each in forms), atol=1e-6, rtol=0)
 
 
-def test_scaling_the_squares_once_is_scaling_them_before_and_after():
-    # Under amsgrad they are scaled twice, and squares that only grow are their own maximum.
-    growing = noise(1) * torch.linspace(1, 2, 219)[:, None]
-    once, twice = (made(AdamW, *KS, amsgrad=each) for each in (False, True))
-    assert_close(moved(once, growing), moved(twice, growing), atol=1e-6, rtol=0)
-    assert_close(squares(once), squares(twice))
-
-
 @pytest.mark.parametrize("k", [4, 16])
-def test_a_layer_that_is_unfrozen_late_takes_no_larger_steps_than_the_others(k):
-    def last_layers_move(layers_at_first):
-        optimizer = made(AdamW, k, layers=2, weight_decay=0)
-        moved(optimizer, noise(1 + 40 * k), layers_at_first)
-        steps = noise(6 * k, seed=1).split(k)
-        return torch.stack([moved(optimizer, each, layers=2).abs().max() for each in steps])
-
-    assert last_layers_move(1).max() <= last_layers_move(2).max()
+def test_a_layer_that_is_unfrozen_late_takes_steps_within_the_scaled_rate(k):
+    optimizer = made(AdamW, k, layers=2, weight_decay=0)
+    moved(optimizer, noise(1 + 40 * k), layers=1)
+    for gradients in noise(6 * k, seed=1).split(k):
+        assert moved(optimizer, gradients, layers=2).abs().max() <= MOST_RATE * RATE
 
 
 def test_a_paged_state_is_left_to_the_optimizer():
@@ -135,45 +116,13 @@ def test_torchaos_adamw_stays_at_k_1():
 
 def test_plain_sgd_goes_as_far_as_it_did():
     gradients = noise(1).expand(219, SIZE)
-    # The first update after k = 1 is one step of the recipe.
-    assert_close(moved(made(SGD, 2), gradients), moved(made(SGD), gradients[1:]))
+    assert_close(moved(made(SGD, 2), gradients), moved(made(SGD), gradients))
 
 
 def test_a_users_rule_is_taken_as_it_is():
     gradients = noise(1).expand(13, SIZE)
     ours = made(AdamW, 4, rule=lambda group, k: {})
     assert_close(moved(ours, gradients), moved(made(), gradients[:4]))
-
-
-def test_the_rate_catches_up_with_k_and_one_short_update_hardly_sets_it_back():
-    past = Past().after(1)
-    for _ in range(22):
-        past = past.after(8)
-    assert past.pace == 8
-    assert past.after(1).after(8).pace > 7
-
-
-@pytest.mark.parametrize(("epoch", "momentum"), [(None, 0.9), (160, 0.8), (40, 0.9**4)])
-def test_the_momentums_memory_is_an_eighth_of_an_epoch_at_most(epoch, momentum):
-    optimizer = torch.optim.SGD([torch.ones(1, requires_grad=True)], momentum=0.9)
-    with accelerated(optimizer, known_rule(optimizer), 4, [RATE], Past(500, 2000), epoch):
-        assert optimizer.param_groups[0]["momentum"] == pytest.approx(momentum)
-
-
-@pytest.mark.parametrize(
-    ("usual", "length", "left"), [(2, 1.4, 1.4), (2, 3, 1.5), (2, 100, 25), (0, 1, 0.25)]
-)
-def test_a_spike_is_cut_but_not_under_a_step_of_the_recipe(usual, length, left):
-    gradient = torch.tensor([0.6, 0.8]) * length
-    cut_spike(torch.optim.SGD([gradient]), [gradient], length**2, 4, Past(usual_length=usual))
-    assert float(gradient.norm()) == pytest.approx(left)
-
-
-@pytest.mark.parametrize(("usual", "length", "left"), [(2, 1.1, 1.1), (2, 100, 1.2), (0, 5, 5)])
-def test_adams_spike_is_cut_to_little_over_the_usual_length(usual, length, left):
-    gradient = torch.tensor([0.6, 0.8]) * length
-    cut_spike(torch.optim.Adam([gradient]), [gradient], length**2, 4, Past(usual_length=usual))
-    assert float(gradient.norm()) == pytest.approx(left)
 
 
 class Noisy(pl.LightningModule):
@@ -196,7 +145,7 @@ def test_in_lightning_the_noise_scale_is_found(optimizer):
     loader = DataLoader(1 + math.sqrt(6 * 2) * torch.randn(2400, 300), batch_size=2)
     callback = TSABatchCallback(RecipeTSA(haste=4), micro_batch="auto")
     pl.Trainer(**QUIET, max_epochs=1, callbacks=[callback]).fit(Noisy(optimizer), loader)
-    assert callback.schedule.noise_scale == pytest.approx(6, rel=0.2)
+    assert callback.summary.noise_scale == pytest.approx(6 * 2, rel=0.25)
     assert callback.updates < 1200 / 3
 
 

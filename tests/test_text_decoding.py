@@ -51,6 +51,11 @@ def test_a_few_western_letters_among_numbers_are_read_with_a_warning(tmp_path, w
         assert read_text(path) == table
 
 
+def test_utf_8_is_recognised_among_symbols_and_with_a_stray_nul(tmp_path):
+    (path := tmp_path / "a").write_bytes((stored := "é\0 " + "+1\xa03:−2\n" * 9).encode())
+    assert read_text(path) == stored
+
+
 def test_a_missing_file_and_a_folder_are_named(tmp_path):
     with pytest.raises(InputError, match=r"no file .*absent"):
         read_text(tmp_path / "absent")

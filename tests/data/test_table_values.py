@@ -146,7 +146,7 @@ def test_new_rows_have_the_scale_of_training_or_are_refused(read):
     ("columns", "text"),
     [
         (["kind", "sites"], "kind,sites\nshop,1\n,\nshop,3\n"),
-        (["kind", "sites"], "New firms\n\nkind;sites\nshop;1\n;\nshop;3\n\n"),
+        (["kind", "sites"], "New firms\n\nkind;sites\nshop;1\n;\nshop;3\n  \n"),
         (["sites"], "sites\n1\n\n3\n"),
         (["sites"], 'sites\n1\n""\n3\n'),
     ],

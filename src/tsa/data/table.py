@@ -14,9 +14,9 @@ from tsa.data.classes import DROPPED, Label, Task, listed
 from tsa.data.holding_out import held_out
 from tsa.data.sets import TensorSet
 from tsa.data.source import LabelledSource, data_paths
-from tsa.data.table_cells import TRUTH, looks_numeric
+from tsa.data.table_cells import TRUTH
 from tsa.data.table_columns import Table, as_word, plain_name
-from tsa.data.table_features import Feature, fit_feature, is_identifier
+from tsa.data.table_features import Feature, fit_categories, fit_feature, is_identifier
 from tsa.data.table_files import read_rows
 from tsa.data.table_layout import as_frame, find_column, is_remark, split_header
 from tsa.data.table_migration import drop_old_footer, was_identifier
@@ -80,9 +80,7 @@ class CSV(LabelledSource):
             }
         if self._is_old:
             drop_old_footer(body, len(header))
-        while not self._is_old and len(body) > 1 and not any(map(looks_numeric, body[-1][1])):
-            if not is_remark(body[-1][1], body[-1000:-1], len(header)):
-                break
+        while not self._is_old and is_remark(body, len(header)):
             body.pop()
         if not body:
             raise InputError(f"{path} has a header and no rows.")
@@ -148,9 +146,12 @@ class CSV(LabelledSource):
         is_id = was_identifier if self._is_old else is_identifier
         features, skipped = [], []
         for name in table.cells.columns.drop(self._target):
-            found: Feature | str = "data.drop"
-            if name not in self._dropped:
-                found = fit_feature(table, name, is_training, name in self._categorical, is_id)
+            if name in self._dropped:
+                found: Feature | str = "data.drop"
+            elif name in self._categorical:
+                found = fit_categories(table[name], is_training)
+            else:
+                found = fit_feature(table, name, is_training, is_id)
             if isinstance(found, Feature):
                 features.append(asdict(found))
             else:

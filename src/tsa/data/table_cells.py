@@ -67,9 +67,9 @@ def read_numbers(cells: Sequence[str]) -> np.ndarray:
 
 def read_times(cells: Sequence[str], day_first: bool | None) -> np.ndarray | None:
     """Return seconds if all cells are dates or all are times of day, and otherwise None."""
-    if all(re.fullmatch(_CLOCK, cell) for cell in cells):
+    if cells and all(re.fullmatch(_CLOCK, cell) for cell in cells):
         return np.array([[*map(float, cell.split(":")), 0][:3] for cell in cells]) @ [3600, 60, 1]
-    if not all(map(_DATE.fullmatch, cells)):
+    if not cells or not all(map(_DATE.fullmatch, cells)):
         return None
     dates = pd.Series(cells)
     times = pd.to_datetime(dates, format="ISO8601", utc=True, errors="coerce")

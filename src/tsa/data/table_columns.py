@@ -52,7 +52,7 @@ class Column:
         self.filled: list[str] = self.spellings[self.is_filled].tolist()
         self.point, comma = read_numbers(self.filled)
         # A DataFrame's floats have no decimal mark to misread.
-        is_float = [isinstance(cell, float | np.floating) for cell in distinct[self.is_filled]]
+        is_float = list(map(pd.api.types.is_float, distinct[self.is_filled]))
         self.comma = np.where(is_float, self.point, comma)
         self.is_word = np.isnan(self.point) & np.isnan(self.comma)
         self.is_ambiguous = (self.point != self.comma) & ~np.isnan(self.point + self.comma)

@@ -18,11 +18,12 @@ from tsa.errors import InputError
 MAX_CATEGORIES = 1000
 _FEWEST_NAMES = 20
 _FEWEST_ROW_NUMBERS = 10
+_DROP = "add it to data.drop, or the model will learn the rows by heart."
 # These match whole words only, so amount_paid is no identifier.
 _ID_NAME = re.compile(r"(?i:(?:.*[ _.-])?(?:id|uuid|no\.|nr\.?)|unnamed(?:: \d+)?)|.*[a-z]I[dD]")
 _COUNTER_NAME = re.compile(r"(?i:(?:.*[ _.-])?no|#|idx|index|key|row ?(?:num(?:ber)?)?|serial)")
 
-IdentifierTest: TypeAlias = Callable[[Column, np.ndarray | None], bool]
+IdTest: TypeAlias = Callable[[Column, np.ndarray | None], bool]
 
 
 @dataclass(frozen=True)
@@ -100,64 +101,52 @@ def is_identifier(column: Column, numbers: np.ndarray | None) -> bool:
     return bool(_COUNTER_NAME.fullmatch(column.name)) and _counts_rows(numbers)
 
 
-def fit_feature(
-    table: Table, name: str, is_training: np.ndarray, is_categorical: bool, is_id: IdentifierTest
-) -> Feature | str:
+def fit_feature(table: Table, name: str, is_training: np.ndarray, is_id: IdTest) -> Feature | str:
     """Return the feature for a column, or the reason why the column is left out."""
-    column, numbers = table[name], None
-    if not is_categorical and column.is_blank.all():
-        return "empty"
-    mark, day_first = table.decimal_mark(column), None
+    column, numbers, day_first = table[name], None, None
     # Standardising removes a factor of 1,000, so either decimal mark gives the same inputs.
-    is_scale_open = (
-        column.is_all_ambiguous() and not table.decimal and not (mark and table.shown_mark)
-    )
-    mark = mark or ("." if is_scale_open else None)
-    if not is_categorical and column.is_numeric():
+    is_scale_open = column.is_all_ambiguous() and not table.decimal
+    mark = table.decimal_mark(column) or ("." if is_scale_open else None)
+    if column.is_blank.all():
+        return "empty"
+    if column.is_numeric():
         advice = "list it in data.missing, or list the column in data.categorical or data.drop"
         numbers = column.numbers(mark, advice)
-    elif not is_categorical and column.filled:
-        seconds = read_times(column.filled, day_first := is_day_first(column.filled))
-        if seconds is not None and day_first is None:
+    elif (
+        seconds := read_times(column.filled, day_first := is_day_first(column.filled))
+    ) is not None:
+        if day_first is None:
             return f"is {column.filled[0]} day or month first? Write dates as 2024-01-31"
-        numbers = None if seconds is None else column.by_row(seconds)
+        numbers = column.by_row(seconds)
     is_time = numbers is not None and bool(column.is_word.any())
     seldom_repeat = 2 * len(column.filled) > column.is_filled[column.codes].sum()
-    is_varied = len(column.filled) >= _FEWEST_NAMES
-    is_whole = numbers is None or not (numbers % 1 > 0).any()
-    if not is_categorical and not is_time and is_whole and is_id(column, numbers):
-        if seldom_repeat:
-            return "an identifier"
+    if not is_time and (numbers is None or not (numbers % 1 > 0).any()) and is_id(column, numbers):
         # An identifier that repeats names a shop or a patient, and is no quantity.
-        numbers = None
-    elif not is_categorical and numbers is None and seldom_repeat and is_varied:
+        return "an identifier" if seldom_repeat else fit_categories(column, is_training)
+    if numbers is None and seldom_repeat and len(column.filled) >= _FEWEST_NAMES:
         return "names or free text"
-    values = column.words() if numbers is None else numbers
-    if len(pd.unique(training := values[is_training])) < 2:
-        return "one value"
-    if not is_categorical and not is_time:
-        _warn_of_identifier(name, values)
     if numbers is None:
-        counts = pd.Series(training, dtype=object).value_counts().sort_index()
-        return Feature(name, sorted(counts.nlargest(MAX_CATEGORIES).index))
+        if len(column.filled) > min(2 * len(is_training) ** 0.5, MAX_CATEGORIES):
+            finding = f"has {len(column.filled):,} different values in {len(is_training):,} rows"
+            warnings.warn(f"The column {name} {finding}. If they are names, {_DROP}", stacklevel=2)
+        return fit_categories(column, is_training)
+    if len(pd.unique(training := numbers[is_training])) < 2:
+        return "one value"
+    if not is_time and len(numbers) >= _FEWEST_ROW_NUMBERS and _counts_rows(numbers):
+        warnings.warn(f"The column {name} counts up. If it has row numbers, {_DROP}", stacklevel=2)
     mean, deviation = float(np.nanmean(training)), float(np.nanstd(training)) or 1.0
     has_gaps = bool(np.isnan(training).any())
     return Feature(name, None, mean, deviation, has_gaps, is_time, mark, day_first, is_scale_open)
+
+
+def fit_categories(column: Column, is_training: np.ndarray) -> Feature | str:
+    """Return a feature with the column's most common words, or the reason why there is none."""
+    counts = pd.Series(column.words()[is_training], dtype=object).value_counts().sort_index()
+    words = sorted(counts.nlargest(MAX_CATEGORIES).index)
+    return Feature(column.name, words) if len(words) > 1 else "one value"
 
 
 def _counts_rows(numbers: np.ndarray) -> bool:
     """Return whether whole numbers never repeat, and either rise or nearly fill their range."""
     is_dense = np.ptp(numbers) < 2 * len(numbers) or (np.diff(numbers) > 0).all()
     return bool(is_dense and (numbers % 1 == 0).all() and len(set(numbers)) == len(numbers))
-
-
-def _warn_of_identifier(name: str, values: np.ndarray) -> None:
-    """Warn of names or row numbers, from which a model can learn the training rows by heart."""
-    rows, distinct = len(values), len(pd.unique(values))
-    if values.dtype == object and distinct > min(2 * rows**0.5, MAX_CATEGORIES):
-        finding = f"has {distinct:,} different values in {rows:,} rows. If they are names"
-    elif values.dtype != object and rows >= _FEWEST_ROW_NUMBERS and _counts_rows(values):
-        finding = "has another whole number in each row. If they are row numbers"
-    else:
-        return
-    warnings.warn(f"The column {name} {finding}, add it to data.drop.", stacklevel=2)

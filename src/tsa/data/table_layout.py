@@ -48,15 +48,18 @@ def split_header(rows: list[Row], target: str | int | None) -> tuple[Row, list[R
     return (line, header), body
 
 
-def is_remark(cells: list[str], above: list[Row], width: int) -> bool:
-    """Return whether a last row has only a cell or two, of which the first is new text."""
-    return has_new_label(cells, above) and sum(map(bool, cells)) <= min(2, (width - 1) // 2 or 1)
+def is_remark(body: list[Row], width: int) -> bool:
+    """Return whether the last row has only a cell or two, of which the first is new text."""
+    return bool(new_label(body)) and sum(map(bool, body[-1][1])) <= min(2, (width - 1) // 2 or 1)
 
 
-def has_new_label(cells: list[str], above: list[Row]) -> bool:
-    """Return whether a row's first filled cell is text that no row `above` has in that column."""
-    at, first = next((at, cell) for at, cell in enumerate(cells) if cell)
-    return not looks_numeric(first) and all(other[at : at + 1] != [first] for _, other in above)
+def new_label(body: list[Row]) -> str:
+    """Return the last row's first filled cell if it is text that is new in its column, or ""."""
+    if len(body) < 2:
+        return ""
+    at, first = next((at, cell) for at, cell in enumerate(body[-1][1]) if cell)
+    is_known = any(cells[at : at + 1] == [first] for _, cells in body[-1000:-1])
+    return "" if is_known or looks_numeric(first) else first
 
 
 def as_frame(title: str, header: list[str], body: list[Row], notes: list[str]) -> pd.DataFrame:

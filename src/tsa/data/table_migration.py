@@ -8,7 +8,7 @@ import numpy as np
 from tsa.data.table_cells import is_missing, looks_numeric, read_numbers
 from tsa.data.table_columns import Column
 from tsa.data.table_files import Row
-from tsa.data.table_layout import has_new_label, is_remark
+from tsa.data.table_layout import is_remark, new_label
 
 _SUM = re.compile(
     r"(grand |sub)?total[se]?\b.*|(sum|summe|gesamt|mean|average|avg|count|итого|合計|合计)\W*",
@@ -22,11 +22,7 @@ _IDENTIFIER = re.compile(
 
 def drop_old_footer(body: list[Row], width: int) -> None:
     """Remove the last rows if they are remarks or named like a sum, and then one unnamed sum."""
-    while len(body) > 1:
-        cells, above = body[-1][1], body[-1000:-1]
-        is_named = _SUM.fullmatch(next(filter(None, cells))) and has_new_label(cells, above)
-        if not (is_named or is_remark(cells, above, width)):
-            break
+    while _SUM.fullmatch(new_label(body)) or is_remark(body, width):
         body.pop()
     if body and all(_is_sum(body, at) for at, cell in enumerate(body[-1][1]) if cell):
         body.pop()

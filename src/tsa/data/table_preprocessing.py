@@ -103,9 +103,6 @@ class TablePreprocessing:
             header, body = [n for n in self.columns if has_target or n != self.target], rows[start:]
         # A blank line is a row only in a file of one column, and not at its end.
         last = max((line for line, cells in body if cells), default=0)
-        body = [
-            (line, cells) for line, cells in body if cells or (len(header) == 1 and line < last)
-        ]
-        return Table(
-            str(path), as_frame(str(path), header, body, notes=[]), separator, self.missing
-        )
+        body = [x for x in body if (x[0] <= last if len(header) == 1 else x[1] not in ([], [""]))]
+        cells = as_frame(str(path), header, body, notes=[])
+        return Table(str(path), cells, separator, self.missing)

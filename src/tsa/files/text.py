@@ -64,12 +64,13 @@ def read_blocks(path: Path, encoding: str | None = None) -> Iterator[str]:
 
 
 def _detect_encoding(path: Path, sample: bytes) -> str:
-    # A full sample may end inside a character, unless its NULs show characters of fixed width.
-    if len(sample) == _SAMPLE and b"\0" not in sample:
+    is_wide = sample.count(0) > len(sample) / 20
+    # A full sample of UTF-8 or a code page may end inside a character.
+    if len(sample) == _SAMPLE and not is_wide:
         sample = sample.rpartition(b"\n")[0]
     matches = from_bytes(sample, threshold=1e9, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
     # Symbols count as chaos, so Unicode and the most common code page need a head start.
-    lead = {"utf_8": 0 if b"\0" in sample else 1e9, "utf_16": 1e9, "utf_32": 1e9, "cp1252": 0.5}
+    lead = {"utf_8": 0 if is_wide else 1e9, "utf_16": 1e9, "utf_32": 1e9, "cp1252": 0.5}
     chaos = {name: round(each.chaos, 1) for each in matches for name in each.could_be_from_charset}
     score, _, best = min(
         (chaos.get(x, 2e9) - lead.get(x, 0), at, x) for at, x in enumerate(_ENCODINGS)

@@ -9,8 +9,8 @@ classes: null  # keep these only; of two, the second is the positive one
 drop: []  # columns to leave out
 categorical: []  # columns that are categories, though they look like numbers or names
 missing: []  # more spellings of an empty cell, such as -999
-separator: null  # null finds it, as for the next two
+separator: null  # null detects it, as for the next two
 decimal: null  # point or comma
 encoding: null
-val: 0.0  # the share of the training set that is held out for validation
+val: 0.0  # the fraction of the training set that is held out for validation
 workers: 0

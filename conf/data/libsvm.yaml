@@ -5,5 +5,5 @@ path: null  # every row is a training sample
 test_path: null
 task: auto  # or classification, regression
 classes: null  # keep these only; of two, the second is the positive one
-val: 0.0  # the share of the training set that is held out for validation
+val: 0.0  # the fraction of the training set that is held out for validation
 workers: 0

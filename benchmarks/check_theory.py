@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from pandas import DataFrame
 from quadratic_sgd import Quadratic
 
-from tsa.report.style import COLOURS, figure_at, finish_axis
-from tsa.report.tables import markdown_table
+from tsa.report.style import COLOURS, figure_at, finish
 from tsa.schedules import Constant, Constants, ConvexTSA, NonConvexTSA, batch_sizes, dry_run
 from tsa.theory import theorems as claims
 from tsa.theory.bounds import convex_bounds, convex_fixed_batch, nonconvex_bounds
@@ -71,7 +71,7 @@ def check_convex(axes: Axes, seeds: int) -> str:
         lines.append([name, *gaps, verdict(gap, bounds), *rates])
         axes.plot(steps, gap, color=COLOURS[place], label=name)
         axes.plot(steps, bounds, "--", color=COLOURS[place], linewidth=0.8)
-    finish(axes, "Proposition 1 (dashed)", "step", "mean gap", log_x=False)
+    label(axes, "Proposition 1 (dashed)", "step", "mean gap", log_x=False)
     header = ["schedule", "gap at step 60", "120", "180", "Proposition 1", "Theorem 2"]
     return markdown_table([*header, "Theorem 2, by m"], lines)
 
@@ -92,7 +92,7 @@ def check_nonconvex(axes: Axes, seeds: int) -> str:
         if constants is DEFAULT:
             axes.plot(steps, least, color=COLOURS[place], label=name)
             axes.plot(steps, bounds, "--", color=COLOURS[place], linewidth=0.8)
-    finish(axes, "Proposition 2 (dashed)", "step", "least mean ‖∇F‖²")
+    label(axes, "Proposition 2 (dashed)", "step", "least mean ‖∇F‖²")
     header = ["schedule", "Proposition 2", "Theorem 5", "× k / ln k, at k = 20", "200", "2,000"]
     return markdown_table([*header, "samples"], lines)
 
@@ -162,14 +162,16 @@ def scan_sample_ratio(axes: Axes) -> str:
             axes.plot(epsilons, ratios[:, 0], "--", color="black", label="Theorem 3")
             for place, name in enumerate(COUNTS):
                 axes.plot(epsilons, ratios[:, place + 1], color=COLOURS[place + 4], label=name)
-    finish(axes, "Theorem 3, post variant", "ε", "TSA's samples over the fixed batch's")
+    label(axes, "Theorem 3, post variant", "ε", "TSA's samples over the fixed batch's")
     return markdown_table(["variant", "L / ell", *COUNTS], lines)
 
 
-def finish(axes: Axes, title: str, x_label: str, y_label: str, log_x: bool = True) -> None:
-    axes.set_title(title)
-    finish_axis(axes, "x", x_label, log=log_x)
-    finish_axis(axes, "y", y_label, log=True)
+def markdown_table(header: list[str], lines: list[list[str]]) -> str:
+    return DataFrame(lines, columns=header).to_markdown(index=False, disable_numparse=True)
+
+
+def label(axes: Axes, title: str, x_label: str, y_label: str, log_x: bool = True) -> None:
+    finish(axes, title, x_label, y_label, "xy" if log_x else "y")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2)
 
 

@@ -3,6 +3,10 @@
 import json
 from itertools import accumulate
 
+import pandas as pd
+
+from tsa.cli.report import main
+
 
 def write_run(
     folder, objectives=(0.9, 0.5, 0.2), sizes=10, columns=None, summary=None, seed=0, **config
@@ -49,3 +53,10 @@ def schedule(name, **arguments):
 
 def constant(n):
     return schedule("constant", n=n)
+
+
+def reported(folder, name, *words):
+    """Run tsa-report with no figures, and return one of its files: a CSV as a DataFrame."""
+    main([str(folder), "--no-figures", *map(str, words)])
+    path = folder / "report" / name
+    return pd.read_csv(path) if path.suffix == ".csv" else path.read_text(encoding="utf-8")

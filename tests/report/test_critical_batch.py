@@ -1,7 +1,11 @@
 """The critical batch size: on made-up runs that follow the trade-off, and on the quadratic."""
 
+import copy
 import csv
 import math
+import re
+import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -11,6 +15,22 @@ from scipy.optimize import curve_fit
 from tsa.cli.report import main
 
 SIZES = (4, 16, 64, 256)
+SCHEDULED_MODULE = """
+    import pytorch_lightning as pl
+    import torch
+
+    class Net(pl.LightningModule):
+        def __init__(self, note):
+            super().__init__()
+            self.layer = torch.nn.Linear(64, 10)
+
+        def training_step(self, batch, index):
+            return torch.nn.functional.cross_entropy(self.layer(batch[0].flatten(1)), batch[1])
+
+        def configure_optimizers(self):
+            adam = torch.optim.Adam(self.parameters(), lr=0.01)
+            return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, 10)]
+"""
 
 
 def write(folder, size, updates, scale=1, seed=0, rule=None, **columns):
@@ -56,13 +76,55 @@ def test_the_trade_off_is_found_again_with_an_interval_and_the_adaptive_run_besi
     assert len((tmp_path / "report/table.csv").read_text().splitlines()) == 1 + len(SIZES) + 1
 
 
+def test_it_opens_with_the_quickest_size_up_to_twice_the_critical_one(tmp_path):
+    write_sweep(tmp_path, criticals=[40])
+    answer = reported(tmp_path, "--target", "1", "--no-figures")[1].split("\n\n")[2]
+    # An update takes half a second: 80 (1 + 40 / 64) of them, against 80 (1 + 40 / 16).
+    assert answer.startswith("**Use batch size 64 with learning rate 0.1.**")
+    assert "in 65 seconds, which saves 75 seconds against the 140 of batch 16" in answer
+    assert "batch 256 took only 46." in answer
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["model=mlp", "model.hidden=[8]", "data.classes=[3,8]"],
+        ["optimizer=adamw", "+trainer.gradient_clip_val=1"],
+        ["-cd", "mine", "model=scheduled"],
+    ],
+)
+def test_the_command_to_paste_trains_at_the_advised_size_and_rate(workspace, words):
+    workspace.write("mine/model/scheduled.yaml", "{name: mine, _target_: net.Net, note: 'a, b'}")
+    workspace.write("net.py", SCHEDULED_MODULE)
+    words = [*words, "schedule=fixed/16", "lr_schedule.scale=2", "stop.steps=3"]
+    best = workspace.train(*words, into="sweep/best")
+    config = {key: value for key, value in best.summary["config"].items() if key != "seed"}
+    for size, scale, steps in [(4, 2, 5), (16, 1, 3), (64, 2, 1)]:
+        other = copy.deepcopy(config)
+        other["schedule"]["n"], other["lr_schedule"]["scale"] = size, scale
+        hours = {"seconds": [3600 * (step + 1) for step in range(steps + 2)]}
+        data = {"data_fingerprint": best.summary["data_fingerprint"]}
+        losses = [100] * (steps - 1) + [99] * 3
+        folder = write_run(best.path.parent / str(size), losses, size, hours, data, **other)
+        for path in best.path.glob("own-files.json"):
+            shutil.copy(path, folder)
+    text = reported(workspace.path / "sweep", "--no-figures", "--target", "99")[1]
+    answer, command = text.split("\n\n")[2:4]
+    rate = float(re.match(r"\*\*Use batch size 16 with learning rate (\S+)\.\*", answer)[1])
+    run = workspace.train(*shlex.split(command)[1:])
+    assert run.column("batch_size") == [16] * 3
+    assert run.column("step_size")[0] == rate == pytest.approx(best.column("step_size")[0], 0.005)
+    for key in ("data", "model", "trainer"):
+        assert run.summary["config"][key] | {"name": ""} == config[key] | {"name": ""}
+
+
 @pytest.mark.parametrize(
     ("sweep", "note"),
     [
         ({"slowness": (3, 2, 1)}, "its highest, for batch 4 and 16 and 64 and 256. Add higher"),
         ({"slowness": (1, 2, 3)}, "Add lower values"),
-        ({"criticals": [200], "sizes": (16, 32, 64)}, "end at 64, and do not reach past the bend"),
-        ({"criticals": [1]}, "start at 4, and do not reach past the bend"),
+        ({"criticals": [200], "sizes": (16, 32, 64)}, "16 to 64, do not reach past the bend"),
+        ({"criticals": [1]}, "is a guess. Add smaller ones"),
         ({"sizes": (4, 16)}, "Only 2 of the fixed batches reached"),
     ],
 )

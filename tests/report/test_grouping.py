@@ -1,18 +1,17 @@
 import shutil
 
 import pytest
-from made_up_runs import constant, schedule, write_run
+from made_up_runs import constant, reported, schedule, write_run
 
-from tsa.report.assemble import build_report
 from tsa.runs.own_files import record_own_files
 
 POST, PRIOR = (schedule("tsa_convex", variant=name, beta=5) for name in ("post", "prior"))
 
 
-def problems_of(folder, *configs):
+def rows_of(folder, *configs):
     for seed, config in enumerate(configs):
         write_run(folder / str(seed), seed=seed, **config)
-    return build_report([folder]).problems
+    return reported(folder, "table.csv")
 
 
 @pytest.mark.parametrize(
@@ -49,29 +48,28 @@ def problems_of(folder, *configs):
     ],
 )
 def test_rows_are_labelled_by_the_settings_that_differ(tmp_path, configs, labels):
-    (problem,) = problems_of(tmp_path, *configs)
-    assert [row.label for row in problem.rows] == labels
+    assert list(rows_of(tmp_path, *configs)["label"]) == labels
 
 
 def test_runs_that_differ_in_nothing_that_trains_are_one_row(tmp_path):
-    (problem,) = problems_of(
+    rows = rows_of(
         tmp_path,
         {},
         {"logger": {"name": "wandb"}, "resume": "there", "checkpoint": {"every": 5}},
         {"data": {"name": "mnist", "root": "/elsewhere", "workers": 2}, "schedule": constant(10.0)},
     )
-    assert [len(row.runs) for row in problem.rows] == [3]
+    assert list(rows["runs"]) == [3]
 
 
 def test_runs_on_different_problems_are_never_pooled(tmp_path):
-    problems = problems_of(
+    rows = rows_of(
         tmp_path,
         {"summary": {"data_fingerprint": "aaaa"}},
         {"summary": {"data_fingerprint": "bbbb"}},
         {"model": {"name": "logistic", "l2": 0.1}},
         {"model": {"name": "cnn"}},
     )
-    assert sorted(problem.label for problem in problems) == [
+    assert sorted(rows["problem"]) == [
         "mnist cnn",
         "mnist logistic l2=0.01 data=aaaa",
         "mnist logistic l2=0.01 data=bbbb",
@@ -79,29 +77,28 @@ def test_runs_on_different_problems_are_never_pooled(tmp_path):
     ]
 
 
-def test_a_copy_of_a_run_is_counted_once(tmp_path):
+def test_a_copy_of_a_run_is_counted_once(tmp_path, capsys):
     shutil.copytree(write_run(tmp_path / "run"), tmp_path / "saved")
-    report = build_report([tmp_path])
-    assert len(report.problems[0].runs) == 1
-    assert "is a copy of" in report.notes[0]
+    assert list(reported(tmp_path, "table.csv")["runs"]) == [1]
+    assert "is a copy of" in capsys.readouterr().err
 
 
 def test_a_run_from_before_a_key_existed_pools_with_one_that_has_its_default(tmp_path):
     mlp = {"_target_": "tsa.models.mlp.MLP"}
-    (problem,) = problems_of(
+    rows = rows_of(
         tmp_path,
         {"model": mlp},
         {"model": mlp | {"hidden": [128], "l2": 0.0}, "eval": {"subset": 2048}},
         {"model": mlp, "eval": {"subset": 99}},
     )
-    assert sorted(len(row.runs) for row in problem.rows) == [1, 2]
+    assert sorted(rows["runs"]) == [1, 2]
 
 
-def test_runs_made_with_other_code_or_data_are_kept_apart_and_named(tmp_path):
+def test_runs_made_with_other_code_or_data_are_kept_apart_and_named(tmp_path, capsys):
     for seed, digest in enumerate("aab"):
         record_own_files(write_run(tmp_path / f"code/{seed}", seed=seed), {"net.py": digest})
         write_run(tmp_path / f"data/{seed}", seed=seed, summary={"data_fingerprint": digest})
-    report = build_report([tmp_path / "code"])
-    assert {len(row.runs) for row in report.problems[0].rows if " code=" in row.label} == {1, 2}
-    assert "different versions of net.py" in report.notes[0]
-    assert "saw different data" in build_report([tmp_path / "data"]).notes[0]
+    rows = reported(tmp_path / "code", "table.csv")
+    assert set(rows["runs"][rows["label"].str.contains(" code=")]) == {1, 2}
+    assert "different versions of net.py" in capsys.readouterr().err
+    assert "saw different data" in reported(tmp_path / "data", "report.md")

@@ -1,6 +1,5 @@
 """The report's comparison of a recipe with the other ways to spend its samples."""
 
-import csv
 import math
 import os
 import sys
@@ -8,10 +7,7 @@ from itertools import accumulate
 
 import pytest
 from commands import REPO
-from made_up_runs import constant, schedule, write_run
-
-from tsa.report.assemble import build_report, write_report
-from tsa.report.recipe_board import recipe_boards, updates_needed
+from made_up_runs import constant, reported, schedule, write_run
 
 TSA = schedule("tsa_recipe")
 
@@ -34,8 +30,8 @@ def write(folder, k, loss, rule=None, rate=0.1, steps=80, seed=0, optimizer="ada
 
 
 def boards(folder):
-    found = recipe_boards(build_report([folder]).problems)
-    return [{entry.label: entry for entry in board} for board in found]
+    recipes = reported(folder, "recipes.csv").groupby("recipe", sort=False)
+    return [{entry.label: entry for entry in board.itertuples()} for _, board in recipes]
 
 
 def test_a_method_is_scored_against_the_recipe_and_the_line_of_fixed_batches(tmp_path):
@@ -45,16 +41,12 @@ def test_a_method_is_scored_against_the_recipe_and_the_line_of_fixed_batches(tmp
     write(tmp_path, 10, 2.05, TSA, seed=0)
     write(tmp_path, 10, 2.15, TSA, seed=1)
     write(tmp_path, 4, 1.9, optimizer="schedule_free")
-    write_report(build_report([tmp_path]), tmp_path / "out")
-    with (tmp_path / "out/recipes.csv").open(encoding="utf-8") as file:
-        rows = {row["label"]: row for row in csv.DictReader(file)}
+    (rows,) = boards(tmp_path)
     assert list(rows) == ["the recipe", "tsa_recipe", "fixed 2×", "fixed 8×", "schedule_free 4×"]
     names = ("excess", "updates_ratio", "seconds_ratio", "fixed_batch_ratio")
     # Halfway from 40 updates to 10, on a logarithmic axis, is 20.
     expected = [0.1 / 0.4, 8 / 80, 8 / 80, 20 / 8]
-    assert [float(rows["tsa_recipe"][name]) for name in names] == pytest.approx(expected)
-    assert "recipes.png" in (tmp_path / "out/report.md").read_text(encoding="utf-8")
-    assert (tmp_path / "out/recipes.png").exists()
+    assert [getattr(rows["tsa_recipe"], name) for name in names] == pytest.approx(expected)
 
 
 def test_each_has_its_best_rate_among_those_with_the_most_seeds(tmp_path):
@@ -79,12 +71,16 @@ def test_other_lengths_and_optimizers_are_other_recipes(tmp_path):
 def test_a_recipe_with_nothing_to_compare_has_no_board(tmp_path):
     write(tmp_path, 1, 2.0)
     write(tmp_path, 4, 2.0, TSA, steps=40)
-    assert boards(tmp_path) == []
+    reported(tmp_path, "table.csv")
+    assert not (tmp_path / "report/recipes.csv").exists()
 
 
-@pytest.mark.parametrize(("loss", "updates"), [(1.0, 100), (9.0, 10), (2.0, 100)])
-def test_beyond_the_fixed_batches_that_were_run_nothing_is_claimed(loss, updates):
-    assert updates_needed([(100, 2.0), (10, 3.0)], loss) == updates
+@pytest.mark.parametrize(("loss", "updates"), [(1.0, 80), (9.0, 10), (2.0, 40)])
+def test_beyond_the_fixed_batches_that_were_run_nothing_is_claimed(tmp_path, loss, updates):
+    for k, fixed_loss in [(1, 2.0), (2, 2.0), (8, 3.0)]:
+        write(tmp_path, k, fixed_loss)
+    write(tmp_path, 10, loss, TSA)
+    assert boards(tmp_path)[0]["tsa_recipe"].fixed_batch_ratio == pytest.approx(updates / 8)
 
 
 def test_the_time_to_the_recipes_final_loss_and_the_change_in_percent_are_given(tmp_path):
@@ -97,16 +93,6 @@ def test_the_time_to_the_recipes_final_loss_and_the_change_in_percent_are_given(
     assert [each.loss_change_percent for each in board.values()] == pytest.approx([0, -5, 25])
     assert [each.seconds_to_recipe_loss for each in board.values()] == [2, 0.5, math.inf]
     assert board["tsa_recipe"].seconds_to_recipe_loss_ratio == 0.25
-
-
-def test_three_recipes_get_a_table_of_their_means(tmp_path):
-    for steps, loss in [(40, 2.02), (80, 2.04), (160, 2.12)]:
-        write(tmp_path, 1, 2.0, steps=steps)
-        write(tmp_path, 4, loss, TSA, steps=steps)
-    write_report(build_report([tmp_path]), tmp_path / "out", figures=False)
-    text = (tmp_path / "out/report.md").read_text(encoding="utf-8")
-    line = text.partition("## Over all recipes\n\n")[2].splitlines()[2].replace(" ", "")
-    assert line == "|tsa_recipe|3|+3.0%|+6.0%|−75%|−75%|on0|"
 
 
 def test_the_demo_needs_no_data_and_compares_three_kinds_of_run(workspace):

@@ -1,13 +1,32 @@
+import base64
 import csv
+import io
 import math
 import subprocess
 import sys
+from html.parser import HTMLParser
 
 import pytest
-from made_up_runs import schedule, write_run
+from made_up_runs import reported, schedule, write_run
 from PIL import Image
 
 from tsa.cli.report import main
+
+
+class Page(HTMLParser):
+    """The tags of a page, its texts, and all that it loads or links to."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts, self.sources = set(), [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.texts.append(text)
 
 
 def run_command(*arguments):
@@ -50,7 +69,11 @@ def test_a_sweep_with_odd_runs_gives_every_table_and_figure(tmp_path, capsys):
     for name in ("panels", *by_cost, "batch_size_by_step", "val_loss", "q1_q2", "leaderboard"):
         Image.open(out / f"{name}.png").verify()
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
-        assert f"({name}.png)" in text
+        assert f"({name}.png)" in text or name.endswith("by_step")
+    page = Page((out / "report.html").read_text(encoding="utf-8"))
+    assert len(page.sources) == text.count("![") and r"_$\oops{$" in page.texts
+    for source in page.sources:
+        Image.open(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,"))))
 
 
 def test_labels_stay_unique_across_problems(tmp_path):
@@ -98,6 +121,33 @@ def test_help_imports_nothing_slow():
     assert not any(name in imports for name in ("pandas", "matplotlib", "torch"))
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["<script>alert(1)</script>", "![a](b.png) [c](d) <http://e>", "a|b `c` &lt; \\", "# _x_"],
+)
+def test_the_page_shows_a_name_as_it_is_with_its_rows_settings(tmp_path, name):
+    write_run(tmp_path / "run", label=name, model={"name": name, "note": name}, seed=7)
+    page = Page(reported(tmp_path, "report.html", "--target", 0.5))
+    assert not page.sources and not page.tags & {"script", "a", "em", "img"}
+    assert page.texts.count(name) >= 4 and f"{name} on mnist" in page.texts
+    assert any(f"model.note: {name}" in text and "seeds: 7" in text for text in page.texts)
+
+
+def test_a_job_that_holds_its_folder_is_running_and_one_that_does_not_has_died(tmp_path):
+    write_run(tmp_path / "done")
+    for name in ("live", "dead"):
+        (write_run(tmp_path / name) / "summary.json").unlink()
+    code = "import sys, pathlib, tsa.runs.lock as lock\n"
+    code += "with lock.locked(pathlib.Path(sys.argv[1])): input('held\\n')"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path / "live"], **pipes) as job:
+        job.stdout.readline()
+        text = reported(tmp_path, "report.md")
+        job.communicate(b"\n")
+    assert "Jobs still running: 1." in text and "live is still running, at step 3" in text
+    assert "dead is unfinished" in text
+
+
 def test_held_out_scores_are_medians_in_which_a_diverged_run_is_the_worst(tmp_path, capsys):
     for seed, loss in enumerate((0.2, 0.4)):
         scores = {"val_loss": loss, "val_accuracy": 1 - loss, "test_accuracy": 0.9 - loss}
@@ -109,7 +159,7 @@ def test_held_out_scores_are_medians_in_which_a_diverged_run_is_the_worst(tmp_pa
     scores = [[row[name] for name in names] for row in table(tmp_path / "report/table.csv")]
     assert scores == [["0.4", "0.6", "", "0.5"], ["", "", "", "0.75"]]
     for text in (capsys.readouterr().out, (tmp_path / "report/report.md").read_text("utf-8")):
-        assert all(words in text for words in ("validation accuracy", "60.00%", "75.00%"))
+        assert all(words in text for words in ("validation accuracy", " 0.6 |", " 0.75 |"))
         assert "test loss" not in text
 
 

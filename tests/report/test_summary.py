@@ -1,17 +1,12 @@
 """The table and the figure that a report opens with."""
 
 import math
-from collections import defaultdict
 
 import pytest
-from made_up_runs import constant, schedule, write_run
-from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
-from matplotlib.legend import Legend
+from made_up_runs import constant, reported, schedule, write_run
 from PIL import Image
 
 from tsa.cli.report import main
-from tsa.report.assemble import build_report
 
 TSA = schedule("tsa_recipe")
 
@@ -48,7 +43,7 @@ def test_it_opens_with_each_run_beside_the_baseline_and_one_figure(tmp_path):
         "seconds to baseline's loss": "1 (−60%)",
     }
     assert lines["constant n=50"]["seconds to baseline's loss"] == "not reached"
-    assert text.count("![") == 1 and "(summary.png)" in text
+    assert text.partition("![")[2].startswith("summary](summary.png)")
     Image.open(tmp_path / "report/summary.png").verify()
 
 
@@ -92,9 +87,9 @@ def test_seeds_are_pooled_before_the_baselines_loss_is_looked_for(tmp_path):
 def test_a_name_holds_only_as_much_of_a_path_as_tells_it_apart(tmp_path, files):
     for number, file in enumerate(files):
         write_run(tmp_path / str(number), data={"name": "text", "path": f"/my data/texts/{file}"})
-    assert [(each.label, each.title) for each in build_report([tmp_path]).problems] == [
-        (f"text logistic path={file}", f"logistic on {file}") for file in files
-    ]
+    problems = reported(tmp_path, "table.csv")["problem"]
+    assert list(problems) == [f"text logistic path={file}" for file in files]
+    assert all(f"**logistic on {file}**" in reported(tmp_path, "report.md") for file in files)
 
 
 def test_a_change_within_the_spread_of_the_seeds_is_not_shown_as_one(tmp_path):
@@ -108,24 +103,31 @@ def test_a_change_within_the_spread_of_the_seeds_is_not_shown_as_one(tmp_path):
     assert lines["constant n=12"]["validation loss"] == "1.1 (−47.6%)"
 
 
-def test_a_run_has_one_colour_in_every_figure_and_updates_are_called_so(tmp_path, monkeypatch):
-    for k, rule in [(1, constant(10)), (2, TSA), (4, constant(40)), (2, schedule("seesaw"))]:
-        losses, steps = [3, 2, 1.5, 1][: 4 // k], list(range(k, 5, k))
-        columns = {"recipe_steps": steps, "val_loss": losses}
-        folder = tmp_path / f"{rule['name']}{k}"
-        write_run(folder, losses, 10 * k, columns, {"val_loss": losses[-1]}, schedule=rule)
-    colours, axis_names = defaultdict(list), set()
+def write_timed(folder, losses, seconds, **config):
+    columns = {"seconds": [seconds * (step + 1) / len(losses) for step in range(len(losses))]}
+    write_run(folder, losses, columns=columns, **config)
 
-    def look(figure, *_, **__):
-        axis_names.update(axes.get_xlabel() for axes in figure.axes)
-        for legend in figure.findobj(Legend):
-            for line, text in zip(legend.legend_handles, legend.texts, strict=True):
-                name = text.get_text().replace("constant n=10 (baseline)", "constant n=10")
-                colours[name].append(to_hex(line.get_color()))
 
-    monkeypatch.setattr(Figure, "savefig", look)
-    main([str(tmp_path)])
-    found = [colours[name] for name in ("constant n=10", "constant n=40", "tsa_recipe", "seesaw")]
-    assert all(len(each) > 8 and len(set(each)) == 1 for each in found)
-    assert len({each[0] for each in found}) == 4
-    assert "update" in axis_names and "step" not in axis_names
+@pytest.mark.parametrize(
+    ("baseline", "fast", "shown"),
+    [
+        ((1, 1), (1, 2.5), "0.0875 (−91%)"),
+        ((1, 9), (1, 1), "0.05 (−99%)"),
+        ((1, 1, 1.1), (1, 1, 21), "0.05 (−95%, seeds overlap)"),
+        ((1, 1.2), (19, 21), "1 (level)"),
+    ],
+)
+def test_the_time_to_the_baselines_loss_is_judged_by_its_own_seeds(tmp_path, baseline, fast, shown):
+    for seed, (slow_seconds, fast_seconds) in enumerate(zip(baseline, fast, strict=True)):
+        write_timed(tmp_path / f"a{seed}", list(range(20, 0, -1)), slow_seconds, seed=seed)
+        write_timed(tmp_path / f"b{seed}", [1] * 20, fast_seconds, seed=seed, schedule=TSA)
+    assert opening(tmp_path, "--no-figures")[0]["tsa_recipe"]["seconds to baseline's loss"] == shown
+
+
+def test_a_time_that_is_known_only_from_the_end_of_a_run_is_a_bound(tmp_path):
+    write(tmp_path / "baseline", [None] * 9 + [2])
+    write(tmp_path / "grown", [None] * 4 + [1], 20, schedule=TSA)
+    lines, text = opening(tmp_path, "--no-figures")
+    assert lines["constant n=10 (baseline)"]["seconds to baseline's loss"] == "5"
+    assert lines["tsa_recipe"]["seconds to baseline's loss"] == "≤ 2.5 (≤ −50%)"
+    assert "upper bound" in text

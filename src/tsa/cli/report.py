@@ -1,4 +1,4 @@
-"""tsa-report: tables and figures from run folders."""
+"""tsa-report: tables, figures and a page from run folders."""
 
 import argparse
 import math
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tsa.cli.plain_errors import plain_errors
+from tsa.errors import InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -17,26 +18,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _report(options: argparse.Namespace) -> None:
     # pandas and matplotlib take a second to import, which --help should not wait for.
-    from tsa.report.assemble import build_report, write_report
-    from tsa.report.critical_section import critical_section
-    from tsa.report.fonts import missing_font_notes
-    from tsa.report.summary import comparisons, summary_section
+    from tsa.report.assemble import Report
     from tsa.report.tables import printable
-    from tsa.report.targets import held_out_section, target_section
 
     out = options.out or options.folders[0] / "report"
-    report = build_report(options.folders, options.target, options.budgets, options.charge_probes)
-    labels = [problem.label for problem in report.problems]
-    labels += [row.label for problem in report.problems for row in problem.rows]
-    for note in report.notes + missing_font_notes(labels if options.figures else []):
+    report = Report(options.folders, options.target, options.budgets, options.charge_probes)
+    for note in report.notes:
         print(printable(note), file=sys.stderr)
-    write_report(report, out, options.figures)
-    shown = summary_section(list(comparisons(report.problems)))
-    for problem, table in report.targets.items():
-        if blocks := [*target_section(table), *held_out_section(table)]:
-            shown += [f"## {printable(problem.title)}", *blocks]
-    shown += [block for sweep in report.sweeps for block in critical_section(sweep)]
-    print("\n\n".join([*shown, f"The whole report is in {printable(str(out / 'report.md'))}"]))
+    try:
+        report.write(out, options.figures)
+    except OSError as error:
+        raise InputError(
+            f"The report cannot be written to {out}: {error.strerror}. Give another --out."
+        ) from error
+    page = printable(str(out / "report.html"))
+    print(f"{report.text()}\n\nThe whole report is in {page}, and in report.md beside it.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "--target",
         type=_loss,
         metavar="LOSS",
-        help="the objective to reach (default: the runs' own stop.loss)",
+        help="the objective to reach (default: the runs' stop.loss)",
     )
     add("--out", type=Path, metavar="DIR", help="default: report/ under the first FOLDER")
     add(

@@ -1,195 +1,144 @@
 """From run folders to a report folder."""
 
+import json
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import pandas as pd
+from pandas import DataFrame
+
 from tsa.errors import InputError
-from tsa.report.budgets import (
-    BudgetResult,
-    budget_results,
-    budget_section,
-    own_budgets,
-    round_budgets,
-)
-from tsa.report.colours import row_styles
-from tsa.report.critical_batch import RateSweep, at_best_rates, rate_sweeps
-from tsa.report.critical_section import critical_files, critical_section, draw_critical
-from tsa.report.figures import draw_problem, draw_terms
-from tsa.report.grouping import Problem, Row, group_runs, without_copies
+from tsa.report import critical_batch, figures, leaderboard, recipes
+from tsa.report.advice import critical_section
+from tsa.report.budgets import budget_section, budget_table, configured_budgets
+from tsa.report.frame import first, run_frame, split, with_labels
 from tsa.report.labels import numbered
-from tsa.report.leaderboard import (
-    Leaderboard,
-    Standing,
-    draw_leaderboard,
-    leaderboard_section,
-    rank,
-)
-from tsa.report.recipe_section import recipe_section
-from tsa.report.summary import comparisons, draw_summary, summary_section
-from tsa.report.tables import bullets, csv_table, figure_list, markdown, printable
-from tsa.report.targets import (
-    TargetResult,
-    TargetTable,
-    held_out_section,
-    target_section,
-    target_table,
-)
+from tsa.report.losses import with_all_columns
+from tsa.report.page import html_page
+from tsa.report.style import line_styles
+from tsa.report.summary import comparisons, summary_section
+from tsa.report.tables import bullets, csv_table, markdown, printable
+from tsa.report.targets import target_section, target_table
 from tsa.runs.atomic import write_whole
 from tsa.runs.own_files import edited_files
-from tsa.runs.reader import read_runs
+from tsa.runs.reader import Run, read_runs
 
 
-@dataclass(frozen=True)
 class Report:
-    """All that a report says, before any of it is written.
+    """The scores of the runs under `folders`. An argument that is None comes from their configs.
 
     Attributes:
-        notes: a sentence on each run that was left out or diverged.
+        runs: one line for each run. Of a sweep over learning rates, it has each method's best.
+        notes: a sentence on each run that was left out or needs a look.
     """
 
-    problems: list[Problem]
-    sweeps: list[RateSweep]
-    targets: dict[Problem, TargetTable]
-    budgets: dict[Row, list[BudgetResult]]
-    leaderboard: Leaderboard
-    charge_probes: bool
-    notes: list[str]
+    def __init__(
+        self,
+        folders: Iterable[Path],
+        target: float | None,
+        budgets: Sequence[int] | None,
+        charge_probes: bool | None,
+    ) -> None:
+        found, self.notes = read_runs(folders)
+        if not found:
+            causes = self.notes or ["A run's folder holds summary.json and metrics.csv."]
+            raise InputError("\n".join(["No finished run was found.", *map(printable, causes)]))
+        self.charge = bool(configured_budgets(found)) if charge_probes is None else charge_probes
+        runs = run_frame([with_all_columns(x, self.charge) for x in self._without_copies(found)])
+        self.sweeps = list(critical_batch.rate_sweeps(runs, target))
+        runs = with_labels(runs[~runs["row"].isin([n for x in self.sweeps for n in x.worse_rows])])
+        compared = comparisons(runs, recipes.recipe_boards(runs))
+        baselines = [first(each.rows[0], "row") for each in compared if each.has_baseline]
+        self.runs = runs = runs.assign(style=line_styles(runs, baselines))
+        self.notes += _notes(runs)
+        self.problems, self.recipes = split(runs, "problem"), recipes.recipe_boards(runs)
+        self.targets = [target_table(problem, target) for problem in self.problems]
+        self.budgets = [budget_table(problem, budgets) for problem in self.problems]
+        self.ranking, self.unranked = leaderboard.ranking(runs, pd.concat(self.budgets))
 
-
-def build_report(
-    folders: Iterable[Path],
-    target: float | None = None,
-    budgets: Sequence[int] | None = None,
-    charge_probes: bool | None = None,
-) -> Report:
-    """Score the runs under `folders`. An argument left as None is taken from the runs' configs."""
-    runs, refusals = read_runs(folders)
-    if not runs:
-        causes = [printable(refusal) for refusal in refusals]
-        hint = "A run's folder holds summary.json and metrics.csv."
-        raise InputError("\n".join(["No finished run was found.", *(causes or [hint])]))
-    runs, copies = without_copies(runs)
-    if charge_probes is None:
-        charge_probes = bool(own_budgets(runs))
-    sweeps = rate_sweeps(group_runs(runs), target)
-    runs = at_best_rates(runs, sweeps)
-    problems = group_runs(runs)
-    at_budgets = {}
-    for problem in problems:
-        chosen = sorted(set(budgets or own_budgets(problem.runs) or round_budgets(problem.runs)))
-        for row in problem.rows:
-            at_budgets[row] = budget_results(problem, row, chosen, charge_probes)
-    diverged = [
-        f"{run.folder} diverged at step {run.summary['steps']}, so it reached no target."
-        for run in runs
-        if run.diverged
-    ]
-    return Report(
-        problems=problems,
-        sweeps=sweeps,
-        targets={problem: target_table(problem, target, charge_probes) for problem in problems},
-        budgets=at_budgets,
-        leaderboard=rank(problems, at_budgets),
-        charge_probes=charge_probes,
-        notes=[
-            *refusals,
-            *copies,
-            *diverged,
-            *_changed_inputs(problems),
-            *_repeated_seeds(problems),
-        ],
-    )
-
-
-def write_report(report: Report, out: Path, figures: bool = True) -> None:
-    """Write the tables, the figures and report.md into `out`."""
-    try:
+    def write(self, out: Path, with_figures: bool) -> None:
+        """Write the CSV files, the figures, report.md and report.html into `out`."""
         out.mkdir(parents=True, exist_ok=True)
-        for name, content in _csv_files(report).items():
-            write_whole(out / name, content.encode())
-        write_whole(out / "report.md", _document(report, out, figures).encode())
-    except OSError as error:
-        raise InputError(
-            f"The report cannot be written to {out}: {error.strerror}. Give another --out."
-        ) from error
+        for name, table in self._csv_files():
+            write_whole(out / name, csv_table(table).encode())
+        document = f"# Report\n\n{self.text(out if with_figures else None, is_whole=True)}\n"
+        write_whole(out / "report.md", document.encode())
+        write_whole(out / "report.html", html_page(document, self.runs, out).encode())
+
+    def text(self, out: Path | None = None, is_whole: bool = False) -> str:
+        """Return the main tables as Markdown, or all. With `out`, draw the figures there."""
+        return "\n\n".join(filter(None, self._blocks(out, is_whole)))
+
+    def _without_copies(self, runs: Iterable[Run]) -> list[Run]:
+        originals: dict[str, Run] = {}
+        for run in runs:
+            key = json.dumps(run.summary) + str(pd.util.hash_pandas_object(run.metrics).sum())
+            if (other := originals.setdefault(key, run)) is not run:
+                self.notes.append(f"{run.folder} is a copy of {other.folder}, and is counted once.")
+        return list(originals.values())
+
+    def _csv_files(self) -> Iterator[tuple[str, DataFrame]]:
+        table = pd.concat(self.targets)
+        if table["label"].duplicated().any():
+            table["label"] = numbered(list(table["label"] + " on " + table["problem"]))
+        if set(precision := table.pop("precision")) != {"exact"}:
+            table["precision"] = precision
+        yield "table.csv", table
+        yield "budgets.csv", pd.concat(self.budgets)
+        yield "leaderboard.csv", self.ranking[leaderboard.COLUMNS]
+        if self.recipes:
+            yield "recipes.csv", pd.concat(self.recipes)[recipes.COLUMNS]
+        if stages := [stage for sweep in self.sweeps for stage in sweep.stages]:
+            yield "critical_batch.csv", pd.concat(stages)[critical_batch.COLUMNS]
+
+    def _blocks(self, out: Path | None, is_whole: bool) -> Iterator[str]:
+        if running := sum(" is still running, " in note for note in self.notes):
+            yield f"**Jobs still running: {running}.** This covers only those that have ended."
+        for number, sweep in enumerate(self.sweeps, start=1):
+            yield from critical_section(sweep)
+            if out and sweep.stages:
+                # A method has the colour of its best rate at every rate.
+                styles = sweep.runs.merge(self.runs, on="run").groupby("group")["style"].first()
+                stages = [costs.join(styles, on="group") for costs in sweep.stages]
+                stem = out / ("critical_batch" + f"-{number}" * (number > 1))
+                yield _images(figures.draw_critical(stages, stem))
+        found = list(comparisons(self.runs, self.recipes))
+        yield from ["## The runs"] * bool(self.sweeps) + summary_section(found)
+        if out:
+            yield _images(figures.draw_summary(found, out))
+            yield _images(figures.draw_recipes(self.recipes, out) if self.recipes else [])
+        if is_whole and self.notes:
+            yield from ["## Runs to look at", bullets(self.notes)]
+        yield "Below, samples include those that a schedule spent on measuring." * self.charge
+        if is_whole and len(self.ranking):
+            yield from leaderboard.leaderboard_section(self.ranking, self.unranked)
+            yield _images(figures.draw_leaderboard(self.ranking, out) if out else [])
+        for number, problem in enumerate(self.problems):
+            blocks = target_section(problem, self.targets[number])
+            blocks += budget_section(self.budgets[number]) if is_whole else []
+            yield from [f"## {markdown(first(problem, 'title'))}", *blocks] if blocks or out else []
+            if out:
+                # The number keeps apart labels that differ only in what a file name cannot hold.
+                words = "-".join(re.findall(r"[a-z0-9]+", first(problem, "problem").lower()))[:60]
+                place = f"{number + 1}-{words}/" if len(self.problems) > 1 else ""
+                (out / place).mkdir(exist_ok=True)
+                target = first(self.targets[number], "target")
+                yield _images(place + x for x in figures.draw_problem(problem, target, out / place))
 
 
-def _csv_files(report: Report) -> dict[str, str]:
-    results = [result for table in report.targets.values() for result in table.results]
-    if len({result.label for result in results}) < len(results):
-        labels = numbered([f"{result.label} on {result.problem}" for result in results])
-        results = [replace(each, label=label) for each, label in zip(results, labels, strict=True)]
-    at_budgets = [result for row in report.budgets.values() for result in row]
-    standings = [each for ranking in report.leaderboard.rankings.values() for each in ranking]
-    return {
-        "table.csv": csv_table(TargetResult, results),
-        "budgets.csv": csv_table(BudgetResult, at_budgets),
-        "leaderboard.csv": csv_table(Standing, standings),
-        **critical_files(report.sweeps),
-    }
+def _images(names: Iterable[str]) -> str:
+    return "\n\n".join(f"![{Path(name).name.replace('_', ' ')}]({name}.png)" for name in names)
 
 
-def _document(report: Report, out: Path, figures: bool) -> str:
-    """The text of report.md. The figures that it shows are drawn on the way."""
-    found = list(comparisons(report.problems))
-    styles = row_styles(report.problems, [each.rows[0] for each in found if each.has_baseline])
-    blocks = ["# Report"]
-    for number, sweep in enumerate(report.sweeps, start=1):
-        blocks += critical_section(sweep)
-        if figures and sweep.trade_offs:
-            name = "critical_batch" + f"-{number}" * (number > 1)
-            draw_critical(sweep, styles, out / name)
-            blocks.append(f"![Updates against samples]({name}.png)")
-    blocks += ["## The runs"] * bool(report.sweeps) + summary_section(found)
-    if figures:
-        draw_summary(found, styles, out)
-        blocks.append("![Loss over time, and batch size](summary.png)")
-    if report.notes:
-        blocks += ["## Runs to look at", bullets(report.notes)]
-    if report.charge_probes:
-        blocks.append("Below, samples include those that a schedule spent on measuring.")
-    blocks += recipe_section(report.problems, styles, out, figures)
-    if report.leaderboard.rankings:
-        blocks += leaderboard_section(report.leaderboard)
-        if figures:
-            blocks.append(figure_list(draw_leaderboard(report.leaderboard, out)))
-    for number, problem in enumerate(report.problems, start=1):
-        table = report.targets[problem]
-        blocks += [f"## {markdown(problem.title)}", *target_section(table)]
-        blocks += held_out_section(table)
-        blocks += budget_section(problem, [report.budgets[row] for row in problem.rows])
-        if figures:
-            # The number keeps apart labels that differ only in what a file name cannot hold.
-            words = "-".join(re.findall(r"[a-z0-9]+", problem.label.lower()))[:60]
-            place = f"{number}-{words}/" if len(report.problems) > 1 else ""
-            (out / place).mkdir(exist_ok=True)
-            names = draw_problem(problem, styles, table.target, report.charge_probes, out / place)
-            names += draw_terms(problem, out / place)
-            blocks.append(figure_list(place + name for name in names))
-    return "\n\n".join(filter(None, blocks)) + "\n"
-
-
-def _changed_inputs(problems: Sequence[Problem]) -> Iterable[str]:
-    alike = defaultdict(list)
-    for problem in problems:
-        alike[re.sub(r" data=\w+$", "", problem.label)].append(problem.label)
-        if files := edited_files(problem.runs):
-            yield (
-                f"The runs on {problem.label} used different versions of {', '.join(files)}. "
-                "Those that differ in nothing else are in separate rows, marked code=."
-            )
-    for name, labels in alike.items():
-        if len(labels) > 1:
-            yield f"The runs on {name} saw different data, and are separate: {', '.join(labels)}."
-
-
-def _repeated_seeds(problems: Iterable[Problem]) -> Iterable[str]:
-    for problem in problems:
-        for row in problem.rows:
-            seeds = [run.summary.get("seed") for run in row.runs]
-            stated = [seed for seed in seeds if isinstance(seed, int)]
-            if len(set(stated)) < len(stated):
-                yield f"{row.label} on {problem.label} has runs that share a seed. All are pooled."
+def _notes(runs: DataFrame) -> Iterator[str]:
+    for run in runs["run"][runs["diverged"]]:
+        yield f"{run.folder} diverged at step {run.summary['steps']}, so it reached no target."
+    for name, problem in runs.groupby("problem", sort=False):
+        if files := ", ".join(edited_files(list(problem["run"]))):
+            yield f"The runs on {name} used different versions of {files}, marked code=."
+        if re.search(r" data=\w+$", name):
+            yield f"The runs on {name} saw different data from others of the same config."
+    repeated = runs[runs.duplicated(["row", "seed"]) & runs["seed"].notna()]
+    for line in repeated.drop_duplicates("row").itertuples():
+        yield f"{line.label} on {line.problem} has runs that share a seed. All are pooled."

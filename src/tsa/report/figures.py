@@ -1,225 +1,180 @@
-"""A problem's figures: the objective, the batch size, the validation loss, and TSA's two terms."""
+"""The figures of a report. Each function writes PNG and PDF files, and returns their names."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+from pandas import DataFrame
 
-from tsa.report.colours import Styles
-from tsa.report.grouping import Problem
-from tsa.report.pooling import Curve, binned, objective_column, pooled_curve
-from tsa.report.style import (
-    BLUE,
-    DASHES,
-    VERMILION,
-    caption,
-    drawable,
-    figure_at,
-    finish_axis,
-    png_and_pdf,
-)
-from tsa.report.tables import width_of
-from tsa.runs.reader import Run
+from tsa.report.frame import first, split
+from tsa.report.leaderboard import TITLES
+from tsa.report.losses import LARGEST_DRAWN, loss_by_seconds, pooled_curve
+from tsa.report.style import BLUE, GREY, VERMILION, caption, finish, panels
+from tsa.report.summary import LOSS_NAMES, Comparison
+from tsa.report.tables import rounded
 
 MOST_BANDS = 8
 """With more rows than this, the bands of the fixed batches would hide every line."""
-TARGET_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle": DASHES[3]}
-MOST_PANELS = 24
+MOST_COMPARISONS, MOST_TERM_PANELS = 12, 24
+GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle": ":"}
+LAYOUTS = {
+    "panels": [("step", "training_loss"), ("step", "zoom"), ("step", "batch_size")],
+    "objective_by_step": [("step", "training_loss"), ("step", "zoom")],
+    "objective_by_samples": [("cost", "training_loss")],
+    "objective_by_seconds": [("seconds", "training_loss")],
+    "batch_size_by_step": [("step", "batch_size")],
+    "val_loss": [("step", "val_loss"), ("seconds", "val_loss")],
+}
+"""The x and y columns of each panel."""
+AXIS_NAMES = {"step": "update", "cost": "samples", "seconds": "seconds", "batch_size": "batch size"}
+AXIS_NAMES |= {"training_loss": "objective", "zoom": "objective", "val_loss": "validation loss"}
 
 
-def draw_problem(
-    problem: Problem, styles: Styles, target: float | None, charge_probes: bool, folder: Path
-) -> list[str]:
-    """Write the figures into `folder`, and return the names of those that have a line to show."""
-    panels = Panels(problem, styles, target, charge_probes)
-    layouts: dict[str, list[Callable[[Axes], None]]] = {
-        "panels": [panels.objective, panels.zoom, panels.batch_size],
-        "objective_by_step": [panels.objective, panels.zoom],
-        "objective_by_samples": [partial(panels.progress, "samples")],
-        "objective_by_seconds": [partial(panels.progress, "seconds")],
-        "batch_size_by_step": [panels.batch_size],
-    }
-    if any("val_loss" in run.metrics and run.metrics["val_loss"].count() for run in problem.runs):
-        layouts["val_loss"] = [partial(panels.validation, cost) for cost in ("step", "seconds")]
-    for name, draws in layouts.items():
-        legend = panels.legend(with_target=name not in ("batch_size_by_step", "val_loss"))
-        size, placing = _room_for(len(draws), legend[1])
-        with figure_at(*png_and_pdf(folder / name), size=size) as figure:
-            for place, draw in enumerate(draws, start=1):
-                draw(figure.add_subplot(1, len(draws), place))
-            figure.suptitle(caption(problem.title), x=0.01, ha="left", weight="bold")
-            figure.legend(*legend, **placing)
-    has_line = any(len(curve.x) > 1 for curve in panels.by_step)
-    return [name for name in layouts if has_line or name in ("batch_size_by_step", "val_loss")]
+def draw_summary(found: Sequence[Comparison], folder: Path) -> list[str]:
+    """Draw each comparison's loss by seconds, and its batch size by samples."""
+    shown = found[:MOST_COMPARISONS]
+    with panels(folder / "summary", "Loss over time, and batch size", 2 * len(shown), 2) as grid:
+        for left, right, each in zip(grid[::2], grid[1::2], shown, strict=True):
+            losses = [loss_by_seconds(list(row["run"]), each.column) for row in each.rows]
+            sizes = [pooled_curve(row["run"], "samples", "batch_size") for row in each.rows]
+            if each.has_baseline and abs(final := losses[0]["y"].iloc[-1]) < LARGEST_DRAWN:
+                left.axhline(final, label="baseline's final loss", **GUIDE)
+            _line_plot(left, each.rows, losses, each.column, log_x=False)
+            _line_plot(right, each.rows, sizes, each.column, log_x=False, bins=30)
+            finish(left, each.title, "seconds of training", LOSS_NAMES[each.column], "y")
+            finish(right, "", "samples trained on", "batch size", "y")
+    return ["summary"]
 
 
-def _room_for(panels: int, legend: Sequence[str]) -> tuple[tuple[float, float], dict[str, Any]]:
-    """A figure's size in inches, and its legend's place: beside one panel, and under several."""
-    column_width = 0.7 + 0.062 * max(map(width_of, legend))
-    if panels == 1:
-        columns = math.ceil(len(legend) / 30)
-        height = max(3.6, 0.6 + 0.18 * math.ceil(len(legend) / columns))
-        return (5 + columns * column_width, height), {
-            "loc": "outside right center",
-            "ncols": columns,
-        }
-    width = 3.8 * panels
-    columns = max(1, min(len(legend), int(width / column_width)))
-    height = 3.5 + 0.18 * math.ceil(len(legend) / columns)
-    return (width, height), {"loc": "outside lower center", "ncols": columns}
+def draw_problem(problem: DataFrame, target: float, folder: Path) -> list[str]:
+    """Draw each figure of `LAYOUTS` that the runs have values for."""
+    names = [name for name in LAYOUTS if name != "val_loss"]
+    names += ["val_loss"] * any(run.metrics["val_loss"].count() for run in problem["run"])
+    for name in names:
+        with panels(folder / name, first(problem, "title"), len(LAYOUTS[name])) as grid:
+            for axes, (x, y) in zip(grid, LAYOUTS[name], strict=True):
+                _draw_panel(axes, problem, x, y, target, LAYOUTS[name][0][1])
+    # "panels" repeats the two figures by step.
+    return [name for name in names if not name.endswith("by_step")] + _draw_terms(problem, folder)
 
 
-class Panels:
-    """Draws each kind of panel on the axes that it is given."""
-
-    def __init__(
-        self, problem: Problem, styles: Styles, target: float | None, charge_probes: bool
-    ) -> None:
-        self.rows, self.optimum = problem.rows, problem.optimum
-        self.target, self.charge_probes = target, charge_probes
-        self.styles = [styles[row] for row in self.rows]
-        self.columns = [objective_column(row) for row in self.rows]
-        self.sizes = [pooled_curve(row, "step", "batch_size") for row in self.rows]
-        lengths = [curve.x[-1] for curve in self.sizes if len(curve.x)] or [1]
-        self.log_steps = max(lengths) > 30 * min(lengths)
-        self.by_step = self._objectives("step", self.log_steps)
-
-    def objective(self, axes: Axes) -> None:
-        self._draw(axes, self.by_step, self.target)
-        finish_axis(axes, "x", "update", log=self.log_steps)
-        finish_axis(axes, "y", "objective", log=True)
-        axes.set_title("Objective")
-
-    def zoom(self, axes: Axes) -> None:
-        """The objective in the range where most rows spend their second half."""
-        self._draw(axes, self.by_step, self.target)
-        finish_axis(axes, "x", "update", log=self.log_steps)
-        finish_axis(axes, "y", "objective")
-        axes.set_title("Objective, zoomed")
-        late = [curve.median[curve.x >= curve.x[-1] / 2] for curve in self.by_step if len(curve.x)]
-        late = [values[~np.isnan(values)] for values in late if not np.isnan(values).all()]
-        if late:
-            marks = [] if self.target is None else [self.target]
-            low = min([*marks, *(values.min() for values in late)])
-            span = 2 * (max([*marks, np.median([values.max() for values in late])]) - low)
-            if span > 1e-9 * abs(low):
-                axes.set_ylim(low - 0.06 * span, low + span)
-
-    def batch_size(self, axes: Axes) -> None:
-        self._draw(axes, self.sizes, None, steps=True)
-        finish_axis(axes, "x", "update", log=self.log_steps)
-        finish_axis(axes, "y", "batch size", log=True)
-        axes.set_title("Batch size")
-
-    def progress(self, cost: str, axes: Axes) -> None:
-        """The gap by samples or by seconds, or the objective where the gap is not known."""
-        curves, target, name = self._objectives(cost, log=True), self.target, "objective"
-        # A subset has an optimum of its own.
-        if self.optimum is not None and "objective_subset" not in self.columns:
-            floor = self.optimum
-            gaps = [Curve(curve.x, *(y - floor for y in curve[1:])) for curve in curves]
-            if not any((gap.low <= 0).any() for gap in gaps):
-                curves, name = gaps, "objective − optimum"
-                target = target - floor if target is not None and target > floor else None
-        self._draw(axes, curves, target)
-        charged = cost == "samples" and self.charge_probes
-        finish_axis(axes, "x", "samples, with probes" if charged else cost, log=True)
-        finish_axis(axes, "y", name, log=True)
-
-    def validation(self, cost: str, axes: Axes) -> None:
-        curves = [binned(pooled_curve(row, cost, "val_loss"), log=True) for row in self.rows]
-        self._draw(axes, curves, None)
-        finish_axis(axes, "x", "update" if cost == "step" else cost, log=True)
-        finish_axis(axes, "y", "validation loss", log=True)
-
-    def legend(self, with_target: bool) -> tuple[list[Line2D], list[str]]:
-        styles = list(self.styles)
-        texts = [
-            caption(row.label) + (" (on a subset)" if with_target and name != "objective" else "")
-            for row, name in zip(self.rows, self.columns, strict=True)
-        ]
-        if with_target and self.target is not None:
-            styles.append(TARGET_STYLE)
-            texts.append(f"target {self.target:g}")
-        return [Line2D([], [], **style) for style in styles], texts
-
-    def _objectives(self, x_name: str, log: bool) -> list[Curve]:
-        return [
-            binned(pooled_curve(row, x_name, column, self.charge_probes), log)
-            for row, column in zip(self.rows, self.columns, strict=True)
-        ]
-
-    def _draw(
-        self, axes: Axes, curves: Sequence[Curve], target: float | None, steps: bool = False
-    ) -> None:
-        for row, curve, style in zip(self.rows, curves, self.styles, strict=True):
-            marker = "o" if len(curve.x) < 6 else ""
-            joint = "steps-post" if steps else "default"
-            axes.plot(curve.x, curve.median, marker=marker, ms=3, drawstyle=joint, **style)
-            if len(row.runs) > 1 and not (row.uses("constant") and len(self.rows) > MOST_BANDS):
-                band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
-                axes.fill_between(
-                    curve.x, curve.low, curve.high, step="post" if steps else None, **band
-                )
-        if target is not None:
-            axes.axhline(target, **TARGET_STYLE)
-        # A row on its way to diverging would squeeze all the others into one line.
-        sound = [
-            np.nanmax(curve.median, initial=0)
-            for row, curve in zip(self.rows, curves, strict=True)
-            if not any(run.diverged for run in row.runs)
-        ]
-        low, high = axes.dataLim.intervaly
-        if not steps and low < 10 * max(sound, default=0) < high and any(sound):
-            axes.dataLim.intervaly = (low, 10 * max(sound))
+def _draw_panel(axes: Axes, runs: DataFrame, x: str, y: str, target: float, subject: str) -> None:
+    rows, name, is_zoom = split(runs, "row"), AXIS_NAMES[y], y == "zoom"
+    lengths = runs.groupby("row")["steps"].median().replace(0, math.nan)
+    log_x = x != "step" or y == "val_loss" or lengths.max() > 30 * lengths.min()
+    curves = [pooled_curve(row["run"], x, subject if is_zoom else y) for row in rows]
+    # A subset has an optimum of its own, so it has no gap.
+    floor, is_exact = 0, name == "objective" and x != "step" and not runs["on_subset"].any()
+    if is_exact and all((curve["low"] > first(runs, "optimum")).all() for curve in curves):
+        floor, name = first(runs, "optimum"), "gap to the optimum"
+        curves = [curve - [0, floor, floor, floor] for curve in curves]
+    if subject == "training_loss" and y != "batch_size" and target > (floor or -math.inf):
+        axes.axhline(target - floor, label=f"target {target:g}", **GUIDE)
+    _line_plot(axes, rows, curves, subject, log_x)
+    title = name.capitalize() + ", zoomed" * is_zoom
+    finish(axes, title, AXIS_NAMES[x], name, "x" * bool(log_x) + "y" * (not is_zoom))
+    if is_zoom:
+        # The zoom is on the range in which most rows spend their second half.
+        halves = [curve["y"][curve["x"] >= curve["x"].max() / 2] for curve in curves]
+        ends = DataFrame([(half.min(), half.max()) for half in halves], columns=["low", "high"])
+        low, high = np.fmin(target, ends["low"].min()), np.fmax(target, ends["high"].median())
+        if 1e-9 * abs(low) < high - low < math.inf:
+            axes.set_ylim(low - 0.1 * (high - low), high + (high - low))
 
 
-def draw_terms(problem: Problem, folder: Path) -> list[str]:
-    """Write a panel for each row that records Q1 and Q2, and return the figure's name, if any.
+def _line_plot(
+    axes: Axes, rows: list[DataFrame], curves: list[Any], subject: str, log_x: bool, bins: int = 100
+) -> None:
+    """Draw each row's curve, in the band between its quartiles if it has them."""
+    highest = 0.0
+    for row, curve in zip(rows, curves, strict=True):
+        curve, style = curve.where(curve.abs() < LARGEST_DRAWN), first(row, "style")
+        if len(curve) > 2 and (x := curve["x"].to_numpy())[0] > 0:
+            # One median for each bin of x, since the noise would hide the other rows.
+            edges = (np.geomspace if log_x else np.linspace)(x[0], x[-1], bins + 1)
+            curve = curve.groupby(np.searchsorted(edges, x) + (x == x[-1])).median()
+        on_subset = subject == "training_loss" and row["on_subset"].any()
+        label = caption(first(row, "label") + " (on a subset)" * bool(on_subset))
+        axes.plot(curve["x"], curve["y"], marker="o" * (len(curve) < 6), ms=3, label=label, **style)
+        if "low" in curve and not (first(row, "is_fixed") and len(rows) > MOST_BANDS):
+            band = curve["x"], curve["low"], curve["high"]
+            axes.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0)
+        highest = highest if row["diverged"].any() else np.fmax(highest, curve["y"].max())
+    # A row on its way to diverging would squeeze all the others into one line.
+    low, high = axes.dataLim.intervaly
+    if highest and low < 10 * highest < high:
+        axes.dataLim.intervaly = (low, 10 * highest)
 
-    A panel shows one run, as seeds may grow at different steps.
-    """
-    chosen = [(row, next(filter(_has_terms, row.runs), None)) for row in problem.rows]
-    shown = [(row, run) for row, run in chosen if run][:MOST_PANELS]
-    if not shown:
+
+def _draw_terms(problem: DataFrame, folder: Path) -> list[str]:
+    """Draw Q1 and Q2 for one run of each row that records them, as seeds grow at other steps."""
+    recorded = [run.metrics[["Q1", "Q2"]].count().all() for run in problem["run"]]
+    if (shown := problem[recorded].drop_duplicates("row").head(MOST_TERM_PANELS)).empty:
         return []
-    columns = 2 if len(shown) == 4 else min(3, len(shown))
-    lines = math.ceil(len(shown) / columns)
-    size = (max(6.4, 3.8 * columns), 2.8 * lines + 0.7)
-    with figure_at(*png_and_pdf(folder / "q1_q2"), size=size) as figure:
-        for place, (row, run) in enumerate(shown, start=1):
-            axes = figure.add_subplot(lines, columns, place)
-            _draw_terms(axes, run)
-            axes.set_title(caption(f"{row.label}, seed {run.summary.get('seed')}", width=42))
-        figure.suptitle(caption(problem.title), x=0.01, ha="left", weight="bold")
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    with panels(folder / "q1_q2", first(problem, "title"), len(shown)) as grid:
+        for axes, line in zip(grid, shown.itertuples(), strict=True):
+            metrics = line.run.metrics.set_index("step")
+            terms = metrics.where((metrics > 0) & (metrics < LARGEST_DRAWN))
+            axes.plot(terms["Q1"].dropna(), color=BLUE, label="Q1, the rate term")
+            axes.plot(terms["Q2"].dropna(), color=VERMILION, label="Q2, the noise floor")
+            grew = metrics.index[metrics["batch_size"].diff(-1) < 0]
+            look = {"transform": axes.get_xaxis_transform(), "mew": 0.6, "label": "the batch grows"}
+            axes.plot(grew, np.full(len(grew), 0.025), "k|", **look)
+            finish(axes, f"{line.label}, seed {line.seed:.0f}", "update", "", "y")
     return ["q1_q2"]
 
 
-def _has_terms(run: Run) -> bool:
-    return all(name in run.metrics and run.metrics[name].count() for name in ("Q1", "Q2"))
+def draw_leaderboard(table: DataFrame, folder: Path) -> list[str]:
+    """Draw each schedule's mean ratios to the best fixed batch."""
+    rankings = split(table, "measure")
+    with panels(folder / "leaderboard", "Ratios to the best fixed batch", len(rankings)) as grid:
+        for axes, ranking in zip(grid, rankings, strict=True):
+            axes.axhline(1, label="the best fixed batch of each case", **GUIDE)
+            _scatter(axes, ranking, "steps_ratio", "gap_ratio", "label")
+            measure = first(ranking, "measure")
+            finish(axes, TITLES[measure], "ratio of the updates", f"ratio of the {measure}", "xy")
+    return ["leaderboard"]
 
 
-def _draw_terms(axes: Axes, run: Run) -> None:
-    steps = run.metrics["step"].to_numpy()
-    for name, meaning, colour in (("Q1", "rate term", BLUE), ("Q2", "noise floor", VERMILION)):
-        values = drawable(run.metrics[name])
-        known = values > 0
-        axes.plot(steps[known], values[known], color=colour, label=f"{name}, the {meaning}")
-    grew = steps[:-1][np.diff(run.metrics["batch_size"]) > 0]
-    axes.plot(
-        grew,
-        np.full(len(grew), 0.025),
-        "|",
-        color="black",
-        markeredgewidth=0.6,
-        transform=axes.get_xaxis_transform(),
-        label="the batch grows",
-    )
-    finish_axis(axes, "x", "update")
-    finish_axis(axes, "y", "", log=True)
+def draw_recipes(boards: Sequence[DataFrame], folder: Path) -> list[str]:
+    """Draw each method's final validation loss by its updates, and by its seconds."""
+    shown = boards[:MOST_COMPARISONS]
+    with panels(folder / "recipes", "Recipes", 2 * len(shown), 2) as grid:
+        for left, right, board in zip(grid[::2], grid[1::2], shown, strict=True):
+            for axes, cost in ((left, "updates"), (right, "seconds")):
+                axes.axhline(first(board, "val_loss"), label="baseline's final loss", **GUIDE)
+                _scatter(axes, board, cost, "val_loss", "row")
+            title = f"{first(board, 'title')}, {first(board, 'name')}"
+            finish(left, title, "updates", "validation loss", "x")
+            finish(right, "", "seconds", "")
+    return ["recipes"]
+
+
+def draw_critical(stages: Sequence[DataFrame], stem: Path) -> list[str]:
+    """Draw updates against samples for each target, with the fitted trade-off."""
+    with panels(stem, first(stages[0], "problem"), len(stages)) as grid:
+        for axes, costs in zip(grid, stages, strict=True):
+            critical, least = first(costs, "critical_batch_size"), first(costs, "least_updates")
+            sizes = np.geomspace(*costs["first_size"][costs["is_fixed"]].agg(["min", "max"]))
+            updates = least * (1 + critical / sizes)
+            axes.plot(sizes * updates, updates, color=GREY, lw=1, label="fit to the fixed batches")
+            if sizes[0] <= critical <= sizes[-1]:
+                axes.plot(2 * least * critical, 2 * least, "kx", label="critical batch size")
+            _scatter(axes, costs, "samples", "updates", "method")
+            title = f"To {first(costs, 'target'):g}: critical batch size {rounded(critical)}"
+            finish(axes, title, "samples", "updates", "xy")
+    return [stem.name]
+
+
+def _scatter(axes: Axes, points: DataFrame, x: str, y: str, name: str) -> None:
+    """Draw a star for each schedule, and for each fixed batch a dot with its size beside it."""
+    for _, point in points[(points[x] < LARGEST_DRAWN) & (points[y] < LARGEST_DRAWN)].iterrows():
+        look = {"marker": "o", "ms": 5} if point["is_fixed"] else {"marker": "*", "ms": 12}
+        label, colour = caption(point[name]), point["style"]["color"]
+        axes.plot(point[x], point[y], linestyle="none", color=colour, label=label, **look)
+        if point["is_fixed"]:
+            place: dict[str, Any] = {"xytext": (4, 4), "textcoords": "offset points", "size": 8}
+            axes.annotate(f"{point['first_size']:,}", (point[x], point[y]), color=GREY, **place)

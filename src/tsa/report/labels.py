@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, count
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
@@ -12,9 +13,9 @@ Settings: TypeAlias = dict[str, str]
 """A flat config, such as {"schedule.n": "20"}, with no nulls."""
 
 SHARED_SECTIONS = ("optimizer", "lr_schedule", "trainer", "device")
-"""Those that change a result whatever the schedule, and so are compared over all rows."""
+"""These change a result whatever the schedule, so they are compared over all rows."""
 MEASURING_SECTIONS = ("stop", "eval")
-"""Those that leave the training as it is, and so are shown only where nothing else differs."""
+"""These leave the training as it is, so they are shown only where nothing else differs."""
 
 
 def flatten(config: dict[str, Any]) -> Settings:
@@ -26,13 +27,13 @@ def section_of(key: str) -> str:
 
 
 def kind(settings: Settings, section: str) -> str:
-    """What fills a section: its name, or else the name of its class."""
+    """Return the name of the option in a section, or else the name of its class."""
     name = settings.get(f"{section}.name") or settings.get(section)
     return name or settings.get(f"{section}._target_", "").rpartition(".")[2]
 
 
 def row_labels(rows: Sequence[Settings]) -> list[str]:
-    """A different label for each of one problem's rows.
+    """Return a different label for each of one problem's rows.
 
     >>> row_labels([{"schedule.name": "tsa", "schedule.m": m} for m in "23"] + [{"label": "mine"}])
     ['tsa m=2', 'tsa m=3', 'mine']
@@ -56,7 +57,7 @@ def row_labels(rows: Sequence[Settings]) -> list[str]:
 
 
 def problem_labels(problems: Sequence[Settings], in_words: bool = False) -> list[str]:
-    """A different label for each problem: `mnist logistic l2=0.01`, or `gpt on plays.txt`."""
+    """Return a different label for each: `mnist logistic l2=0.01`, or `gpt on plays.txt`."""
     problems, heads = _with_short_paths(problems), []
     for each in problems:
         data, model = kind(each, "data"), kind(each, "model")
@@ -68,28 +69,24 @@ def problem_labels(problems: Sequence[Settings], in_words: bool = False) -> list
     return numbered(_extend(labels, problems, labels, lambda *_: True))
 
 
-def case_labels(problem: str, optimizers: Sequence[Settings]) -> list[str]:
-    """A different label for each optimizer that was tried on a problem."""
-    names = [kind(each, "optimizer") for each in optimizers]
+def case_labels(problem: str, rows: Sequence[Settings]) -> list[str]:
+    """Return a different label for each optimizer that was tried on a problem."""
+    names = [kind(each, "optimizer") for each in rows]
     heads = [problem if name in ("", "sgd") else f"{problem} {name}" for name in names]
-    return numbered(_extend(heads, optimizers, heads, lambda *_: True))
+    return numbered(_extend(heads, rows, heads, lambda key, _: section_of(key) == "optimizer"))
 
 
 def numbered(labels: Sequence[str]) -> list[str]:
-    """`labels`, with a number after each that would repeat an earlier one."""
-    unique: dict[str, None] = {}
-    repeats: Counter[str] = Counter()
+    """Return `labels`, with a number after each that would repeat an earlier one."""
+    unique: list[str] = []
     for label in labels:
-        candidate = label
-        while candidate in unique:
-            repeats[label] += 1
-            candidate = f"{label} ({repeats[label] + 1})"
-        unique[candidate] = None
-    return list(unique)
+        candidates = chain([label], (f"{label} ({number})" for number in count(2)))
+        unique.append(next(name for name in candidates if name not in unique))
+    return unique
 
 
 def _with_short_paths(rows: Sequence[Settings]) -> list[Settings]:
-    """Each path is cut down to as much of its end as tells it from the others."""
+    """Shorten each path to as much of its end as tells it from the others."""
     paths = {
         value: PurePosixPath(value).parts
         for row in rows
@@ -123,7 +120,7 @@ def _extend(
 
 
 def _differences(rows: Sequence[Settings]) -> Iterable[list[tuple[str, str]]]:
-    """Each row's settings that others lack. Arguments are compared only within one kind."""
+    """Yield each row's settings that others lack. Arguments are compared within one kind."""
     sections = sorted({section_of(key) for row in rows for key in row})
     kinds = Counter((section, kind(row, section)) for row in rows for section in sections)
     holders = Counter(

@@ -17,6 +17,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from recipes import batches, train
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -168,8 +169,43 @@ def run(schedule, folder=None, adam=False, frozen=False, ckpt_path=None, **argum
     return module.weights(), watcher
 
 
+def waits_by_batch(schedule, each=1, is_scaled=False):
+    """The different counts of waits in a batch that makes no update, and in one that does."""
+
+    class Counter(pl.Callback):
+        def on_train_batch_start(self, *_):
+            self.updates, Transfers.waits = callback.updates, 0
+
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step > 2:
+                counts[callback.updates > self.updates].add(Transfers.waits)
+
+    callback, counts = TSABatchCallback(schedule, keep_recipe=True), (set(), set())
+    scaler = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler(DEVICE.type, 64.0))
+    train(
+        callback,
+        Unlogged(partial(torch.optim.AdamW, lr=0.01), False),
+        lambda: batches(Points(192)),
+        others=[Counter()],
+        strategy=SingleDeviceStrategy(DEVICE, accelerator=Accelerator()),
+        accelerator="auto",
+        plugins=[scaler] * is_scaled,
+        accumulate_grad_batches=each,
+        gradient_clip_val=1.0,
+        max_epochs=1,
+    )
+    return [sorted(each) for each in counts]
+
+
 def everything(folder):
     results = {"resumes": {}, "transfers": {}, "trials": {}}
+    results["batches"] = {
+        "large": waits_by_batch(schedules.RecipeTSA(min_batch=16, max_batch=16)),
+        "small": waits_by_batch(schedules.RecipeTSA(1e-3, min_batch=8), each=4),
+        "whole": waits_by_batch(schedules.RecipeTSA(0), each=4),
+        "large, scaled": waits_by_batch(schedules.Constant(16), is_scaled=True),
+        "small, scaled": waits_by_batch(schedules.RecipeTSA(1e-3, min_batch=8), 4, is_scaled=True),
+    }
     for name in schedules.__all__:
         schedule = getattr(schedules, name)
         if isinstance(schedule, type) and issubclass(schedule, schedules.Schedule):

@@ -14,11 +14,9 @@ from tiny_transformers import N, arguments, rows_for, sgd, tokenizer, trained, w
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 from tsa import InputError
-from tsa.integrations.transformers import TSATrainer, TSATrainerMixin
+from tsa.integrations.transformers import TSATrainer
+from tsa.integrations.trl import TSASFTTrainer
 from tsa.schedules import Constant, RecipeTSA
-
-
-class TSASFTTrainer(TSATrainerMixin, trl.SFTTrainer): ...
 
 
 class Reductions(hf.TrainerCallback):

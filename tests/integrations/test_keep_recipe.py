@@ -63,7 +63,7 @@ SETUPS = {
     "generator": {"data": lambda: (batch for batch in batches()), "max_epochs": 1},
     "combined": {"data": partial(pair, "min_size"), "module": Paired},
     "dict": {"data": lambda: pair("min_size").iterables, "module": Paired},
-    "accumulating": {"accumulate_grad_batches": 3, "val_check_interval": 4},
+    "accumulating": {"accumulate_grad_batches": 3, "val_check_interval": 10},
     "limited": {"limit_train_batches": 0.5},
     "overfitting": {"overfit_batches": 5},
     "max_steps": {"max_steps": 31, "val_check_interval": 7, "check_val_every_n_epoch": None},

@@ -39,3 +39,13 @@ def test_tsa_auto_and_tsa_recipe_wait_once_an_update(results):
 
 def test_no_rule_copies_a_gradient_to_the_host(results):
     assert max(largest for _, largest in results["transfers"].values()) < 10
+
+
+@pytest.mark.parametrize("size", ["large", "small", "whole"])
+def test_a_batch_waits_once_if_it_makes_an_update_and_else_never(results, size):
+    assert results["batches"][size] == [[0], [1]]
+
+
+def test_a_loss_scaler_adds_only_its_own_wait_at_each_optimizer_step(results):
+    assert results["batches"]["large, scaled"] == [[1], [2]]
+    assert results["batches"]["small, scaled"] == [[0], [2]]

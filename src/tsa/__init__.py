@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tsa.training.trained_model import load_model, load_preprocessing
     from tsa.unpadding import Unpadding, UnpaddingSummary, unpad
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Constants",
     "InputError",

@@ -25,7 +25,7 @@ def test_it_reads_as_plain_sentences():
     sizes = {"min_batch_size": 2, "largest_batch_size": 32, "user_batch_size": 8}
     assert str(Summary(100, 140, time=0.9, **sizes)).splitlines() == [
         "tsa: 100 steps in 140 updates. Your batch has 8 samples, and the updates had 2 to 32.",
-        "tsa: By estimate, these batch sizes took about 10% less time than yours.",
+        "tsa: By estimate, that took about 10% less time than your own run.",
     ]
 
 

@@ -61,7 +61,7 @@ class Summary:
         if self.time is not None:
             change = f"{abs(self.time - 1):.0%} {'more' if self.time > 1 else 'less'} time than"
             change = "the same time as" if abs(self.time - 1) < 0.005 else change
-            lines.append(f"By estimate, these batch sizes took about {change} yours.")
+            lines.append(f"By estimate, that took about {change} your own run.")
         lines += self.notes
         if self.suggested_steps:
             lines.append(

@@ -16,15 +16,10 @@ GRADIENT_HOOKS = (
 PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")
 # How the names of the modules end whose hooks do nothing.
 EMPTY_HOOKS_IN = ("core.hooks", "callbacks.callback", "pytorch_lightning.", "lightning.callback")
-# Batch hooks are not among these: they run after every micro-batch, and so after every update.
 _AT_BOUNDARY = (
     *("backward", "on_after_backward", "on_before_optimizer_step", "optimizer_step"),
-    *(
-        "configure_gradient_clipping",
-        "clip_gradients",
-        "on_before_zero_grad",
-        "optimizer_zero_grad",
-    ),
+    *("configure_gradient_clipping", "clip_gradients", "on_train_batch_end"),
+    *("on_before_zero_grad", "optimizer_zero_grad"),
 )
 
 

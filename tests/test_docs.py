@@ -118,7 +118,7 @@ def in_a_loop(toy):
 
 
 @pytest.mark.parametrize(
-    ("index", "setup"), [(0, in_lightning), (1, in_transformers), (2, in_a_loop)]
+    ("index", "setup"), [(0, in_lightning), (1, in_transformers), (3, in_a_loop)]
 )
 def test_the_readmes_change_gives_about_the_same_loss_from_less_work(toy, index, setup):
     def run(signs):
@@ -134,6 +134,24 @@ def test_the_readmes_change_gives_about_the_same_loss_from_less_work(toy, index,
     (work, loss), (our_work, our_loss) = run(" -"), run(" +")
     assert our_work < 0.95 * work
     assert our_loss < 1.1 * loss
+
+
+def test_the_readmes_change_to_trl_starts_small(toy, tmp_path):
+    from datasets import Dataset
+    from tiny_transformers import arguments, model_for, rows_for, tokenizer
+    from trl import SFTConfig
+
+    rows = Dataset.from_list([{"input_ids": row["input_ids"]} for row in rows_for("causal")])
+    args = arguments(tmp_path, SFTConfig, bf16=False, gradient_accumulation_steps=4)
+    names = {"model": model_for("causal"), "args": args, "rows": rows, "tokenizer": tokenizer()}
+    lines = blocks("../README", "diff")[2][1].splitlines()
+    code = "\n".join(line[1:] for line in lines if line[0] in " +")
+    exec(
+        code.replace("\nSFTTrainer(", "\n(trainer := SFTTrainer(").replace(".train", ").train"),
+        names,
+    )
+    summary = names["trainer"].summary
+    assert summary.min_batch_size == summary.user_batch_size // 4
 
 
 def test_commands_that_cannot_run_here_name_real_scripts_extras_and_config_keys(workspace):

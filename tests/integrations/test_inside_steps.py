@@ -230,7 +230,9 @@ def test_a_loss_scaler_changes_nothing_but_for_its_overflows(fused):
     assert weights.isfinite().all() and updates == 32 - 2
 
 
-@pytest.mark.parametrize("schedule", [Milestones([[0, N], [40, 3 * N]]), RecipeTSA(1e-3, min_batch=1)])
+@pytest.mark.parametrize(
+    "schedule", [Milestones([[0, N], [40, 3 * N]]), RecipeTSA(1e-3, min_batch=1)]
+)
 def test_lightning_resumes_bit_for_bit_from_amid_a_step(tmp_path, schedule):
     class Saver(pl.Callback):
         def on_train_batch_end(self, trainer, module, outputs, batch, index):

@@ -135,7 +135,8 @@ def test_a_step_that_the_trainer_makes_again_after_a_checkpoint_counts_once(tmp_
 
 
 @pytest.mark.parametrize(
-    "hook", ["on_after_backward", "on_before_optimizer_step", "on_before_zero_grad", "on_train_batch_end"]
+    "hook",
+    ["on_after_backward", "on_before_optimizer_step", "on_before_zero_grad", "on_train_batch_end"],
 )
 def test_a_lightning_hook_at_the_boundary_keeps_whole_steps_and_is_named(hook):
     user = type("Mine", (pl.Callback,), {hook: lambda *_: None})()

@@ -254,7 +254,7 @@ def test_the_mixin_serves_the_sft_trainer_whose_own_counts_stay(tmp_path):
     import datasets
     import trl
 
-    class Ours(TSATrainerMixin, trl.SFTTrainer): ...
+    from tsa.integrations.trl import TSASFTTrainer as Ours
 
     def run(kind, times, **options):
         rows = [{"input_ids": row["input_ids"]} for row in rows_for("causal")]

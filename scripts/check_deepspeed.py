@@ -6,7 +6,7 @@ DeepSpeed is no dependency of tsa, so install it in an environment of its own:
     DS_BUILD_OPS=0 pip install deepspeed ".[transformers]"
     scripts/check_deepspeed.py
 
-The first run compiles for about a minute, which needs g++. It exits with 1 if a check fails.
+The first run compiles for some minutes, which needs g++. It exits with 1 if a check fails.
 """
 
 import argparse
@@ -70,7 +70,7 @@ def check_as_rank(stage, folder):
     error = float((ours - plain).norm() / plain.norm())
     checks = {
         "DeepSpeed makes an update at every step": trainer.deepspeed.global_steps == STEPS,
-        "one warning says that the batch stays": notices == 1,
+        "rank 0 warns once that the batch stays": notices == trainer.is_world_process_zero(),
         f"the weights move as the plain Trainer's do (relative error {error:.1e})": error < 1e-3,
         "a resumed run ends with the same bits": resumed.equal(ours),
     }

@@ -375,7 +375,8 @@ class Engine:
 
     def _users_step(self, index: int, closure: Any = None, **kwargs: Any) -> Any:
         """Let the optimizer do just what it does without us, so the weights have the same bits."""
-        total, patch, numbers = self._sums[index], self._patches[index], {}
+        total, patch = self._sums[index], self._patches[index]
+        numbers: dict[str, float] = {}
 
         def measure() -> Any:
             loss = closure and closure()

@@ -35,6 +35,17 @@ class GradientSum:
         self._spare: dict[Tensor, Tensor] = {}
         self._clear()
 
+    def _clear(self) -> None:
+        self.gradients: dict[Tensor, Tensor] = {}
+        self.weight: Any = 0.0
+        self.factor: Any = 1.0
+        self.summed = self.counted = 0
+        self.per_step = 1
+        self.is_local = self.is_borrowed = False
+        self._scale: float | None = None
+        self._reach: Counter[Tensor] = Counter()
+        self._calls: list[dict[str, Any]] = []
+
     @property
     def is_empty(self) -> bool:
         return not (self.counted or self.summed)
@@ -209,17 +220,6 @@ class GradientSum:
             parameters[i]: _like(parameters[i], saved, _dtype(parameters[i]))
             for i, saved in state["gradients"].items()
         }
-
-    def _clear(self) -> None:
-        self.gradients: dict[Tensor, Tensor] = {}
-        self.weight: Any = 0.0
-        self.factor: Any = 1.0
-        self.summed = self.counted = 0
-        self.per_step = 1
-        self.is_local = self.is_borrowed = False
-        self._scale: float | None = None
-        self._reach: Counter[Tensor] = Counter()
-        self._calls: list[dict[str, Any]] = []
 
     def _first_term(self, parameter: Tensor, gradient: Tensor, factor: Any) -> Tensor:
         spare, gradient = self._spare.pop(parameter, None), gradient.to(_dtype(gradient))

@@ -112,11 +112,13 @@ def summarize(
     small = sum(count for k, count in steps_by_k.items() if k < 1) / total
     has_grown = sum(count for k, count in steps_by_k.items() if k > 1) / total > 0.1
     notes = []
-    if plan.obstacle and getattr(schedule, "haste", 1):
+    is_default = isinstance(schedule, RecipeTSA)
+    has_haste = not isinstance(schedule, RecipeTSA) or schedule.haste > 0
+    if plan.obstacle and has_haste:
         notes.append(f"The batch did not start small, because {plan.obstacle.reason}.")
         if not plan.obstacle.is_final:
             notes[0] += " To allow it all the same, pass the schedule RecipeTSA(min_batch=1)."
-    elif recipe.micro_batches == 1 and isinstance(schedule, RecipeTSA) and schedule.haste:
+    elif recipe.micro_batches == 1 and is_default and has_haste:
         notes.append("The batch did not start small, because a step has only one micro-batch.")
         notes[0] += " If your loop accumulates, give accumulate instead." * bool(
             plan.calls_per_step

@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
 
+from tsa import TSABatchCallback
 from tsa.schedules import Schedule
 
 QUIET = {
@@ -129,6 +130,24 @@ def fit(callback, module=None, train=None, val=None, ckpt_path=None, others=(), 
     trainer = pl.Trainer(**{**QUIET, **options}, callbacks=[*others, callback])
     trainer.fit(module, loader() if train is None else train, val, ckpt_path=ckpt_path)
     return module
+
+
+class LastRow(pl.loggers.logger.DummyLogger):
+    def __init__(self):
+        super().__init__()
+        self.row = {}
+
+    def log_metrics(self, metrics, step=None):
+        self.row |= metrics
+
+
+def measure(module, needs, given=None, dataset=None, estimate="first_weights", micro_batch=7):
+    """Return the constants of a run whose schedule needs these, and the samples they cost."""
+    schedule, logger = Schedule(n0=2, step_size=1e-30), LastRow()
+    schedule.needs, schedule.estimate = needs, estimate
+    callback = TSABatchCallback(schedule, given, micro_batch, set_step_size=True, seed=0)
+    fit(callback, module, loader(dataset), max_steps=1, logger=logger)
+    return callback.constants, logger.row["probe_samples"]
 
 
 def replay(batches, module=None, dataset=None, clip=None):

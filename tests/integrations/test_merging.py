@@ -185,6 +185,33 @@ def test_auto_does_not_merge_where_that_would_change_the_loss(module):
     assert torch.equal(merged.weights(), single.weights())
 
 
+class SlightlyMixed(Net):
+    """Its loss depends on the other samples by less than 16-bit floats round."""
+
+    def loss(self, batch):
+        views = self.net(batch["x"])
+        return super().loss(batch) + 0.02 * (views @ views.T).softmax(1).diagonal().mean()
+
+
+class Autocasting(Net):
+    def loss(self, batch):
+        with torch.autocast("cpu", torch.bfloat16):
+            return super().loss(batch)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+@pytest.mark.parametrize(("module", "merges"), [(Net, True), (SlightlyMixed, False)])
+def test_the_check_is_as_strict_at_any_precision(module, merges, precision):
+    callback = keeping(32, micro_batch="auto")
+    trained = train(callback, module(), max_epochs=1, precision=precision)
+    assert (max(pass_sizes(trained)) > N) == merges
+    assert (trained.net[0].weight.dtype == torch.bfloat16) == (precision == "bf16-true")
+
+
+def test_a_step_that_turns_autocast_on_itself_is_merged():
+    assert max(pass_sizes(train(keeping(32, micro_batch="auto"), Autocasting(), max_epochs=1))) > N
+
+
 def test_a_size_that_was_asked_for_merges_such_a_loss_with_a_warning():
     with pytest.warns(UserWarning, match="Summed.training_step is a sum"):
         merged, _ = both(16, Summed)

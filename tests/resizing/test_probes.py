@@ -7,18 +7,15 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils.data import default_collate
-from torchmetrics import MeanMetric
-from toys import Net, Points, fit, loader
+from torchmetrics.classification import BinaryConfusionMatrix
+from toys import LastRow, Net, Points, fit, loader, measure
 
 from tsa import Constants, InputError, TSABatchCallback
 from tsa.resizing.adopt import samples_of
-from tsa.resizing.layout import Chunk, Layout
+from tsa.resizing.layout import Layout
 from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.missing_constants import complete_constants
-from tsa.resizing.probes.noise import NoiseMeter
 from tsa.resizing.probes.objective import objective
-from tsa.resizing.probes.probe import ModelProbe
-from tsa.schedules import ConvexTSA, NonConvexTSA
+from tsa.schedules import ConvexTSA, NonConvexTSA, Schedule
 
 WHOLE = default_collate(list(Points()))
 
@@ -45,8 +42,11 @@ class Opaque(Net):
         return torch.nn.functional.cross_entropy(scores, batch["y"])
 
 
-def probe_of(module, dataset=None):
-    return ModelProbe(MeasuredModel(module), samples_of(loader(dataset), 0), Layout(7))
+class Branching(Net):
+    """It reads a tensor's value, which rules vmap out."""
+
+    def training_step(self, batch, batch_idx):
+        return self.loss(batch) if batch["x"].isfinite().all() else None
 
 
 def sample_gradients(module):
@@ -68,17 +68,17 @@ def hessian(module):
     return torch.func.hessian(loss)(module.weights().float())
 
 
-@pytest.mark.parametrize("kind", [Pure, Net])
+@pytest.mark.parametrize("kind", [Pure, Branching])
 def test_the_noise_is_that_of_the_per_sample_gradients_with_or_without_vmap(kind):
-    module = kind()
-    gradients = sample_gradients(module)
-    mean = gradients.mean(0)
-    chunks = [Chunk(default_collate(list(Points())[a:b]), b - a) for a, b in ((0, 43), (43, 50))]
-    measured = MeasuredModel(module)
-    meter = NoiseMeter(measured)
-    with measured.undisturbed():
-        noise, count = meter.measure(chunks, mean)
-    assert (count, meter._vectorises) == (50, kind is Pure)
+    class Reading(Schedule):
+        reads_noise = True
+
+        def update(self, step):
+            noises.append(step.noise)
+
+    noises, gradients = [], sample_gradients(kind())
+    fit(TSABatchCallback(Reading(50), micro_batch=20), kind(), max_steps=1)
+    (noise,), mean = noises, gradients.mean(0)
     assert noise.squared_norm == pytest.approx(float(mean @ mean), rel=1e-4)
     assert noise.variance == pytest.approx(float(gradients.var(0).sum()), rel=1e-4)
     assert noise.inner_product_variance == pytest.approx(float((gradients @ mean).var()), rel=1e-4)
@@ -92,51 +92,70 @@ def test_a_batch_that_cannot_be_cut_by_rows_gives_the_variance_from_its_chunks()
         def __len__(self):
             return 2000
 
-    w = complete_constants(Constants(), ("w",), probe_of(Pure(), Named())).w
+    w = measure(Pure(), ("w",), dataset=Named())[0].w
     assert w == pytest.approx(float(sample_gradients(Pure()).var(0).sum()), rel=0.2)
 
 
 @pytest.mark.parametrize("kind", [Pure, Opaque])
 def test_the_hessian_product_is_right_with_or_without_a_second_derivative(kind):
-    probe = probe_of(kind())
-    direction = probe.random_direction()
-    assert_close(probe.hessian(50)(direction), hessian(Pure()) @ direction, atol=1e-3, rtol=0)
-    assert probe.spent == 100
+    class Multiplying(Schedule):
+        def start(self, setting):
+            super().start(setting)
+            direction = setting.probe.random_direction()
+            pairs.append((direction, setting.probe.hessian(50)(direction)))
+
+    pairs, logger = [], LastRow()
+    fit(TSABatchCallback(Multiplying(), micro_batch=7), kind(), max_steps=1, logger=logger)
+    ((direction, product),) = pairs
+    assert_close(product, hessian(Pure()) @ direction, atol=1e-3, rtol=0)
+    assert logger.row["probe_samples"] == 100
 
 
 def test_only_the_missing_constants_that_are_needed_are_measured():
-    probe = probe_of(Pure())
-    constants = complete_constants(Constants(w=7.0), ("w", "D"), probe)
+    constants, probe_samples = measure(Pure(), ("w", "D"), Constants(w=7.0))
     assert constants == Constants(w=7.0, D=constants.D)
     assert pytest.approx(Pure().loss(WHOLE).item()) == constants.D
-    assert probe.spent == 50
+    assert probe_samples == 50
 
 
 def test_L_is_the_top_eigenvalue_of_the_hessian():
-    L = complete_constants(Constants(), ("L",), probe_of(Pure())).L
+    L = measure(Pure(), ("L",))[0].L
     assert pytest.approx(float(torch.linalg.eigvalsh(hessian(Pure())).abs().max()), rel=0.05) == L
 
 
-def test_measuring_leaves_weights_buffers_metrics_and_random_state_as_they_were():
+def test_measuring_leaves_the_modules_state_and_the_random_state_as_they_were():
     class Watched(Net):
+        calls = 0
+
         def training_step(self, batch, batch_idx):
             loss = super().training_step(batch, batch_idx)
-            self.mean_loss.update(loss)
+            self.calls += 1
+            self.confusion.update(batch["y"], batch["y"])
+            self.teacher.weight.data.lerp_(self.net[0].weight.data, 0.1)
             return loss
 
-    module = Watched(dropout=0.5, norm=True)
-    module.mean_loss = MeanMetric()
+        def on_train_epoch_start(self):
+            states.append(state())
+
+    class Measuring(Schedule):
+        needs = ("L", "w", "D")
+
+        def start(self, setting):
+            super().start(setting)
+            states.append(state())
 
     def state():
         generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
-        own = module.weights().tolist(), float(module.mean_loss.weight), module.training
-        return generators, random.getstate(), own, [p.grad for p in module.parameters()]
+        kept = module.weights().tolist(), module.confusion.confmat.tolist(), module.calls
+        gradients = [p.grad for p in module.parameters()]
+        return generators, random.getstate(), kept, module.training, len(module.seen), gradients
 
-    before = state()
-    probe = probe_of(module, Points(jitter=1.0))
-    complete_constants(Constants(), ("L", "w", "D"), probe)
-    objective(probe.measured, probe.samples, probe.layout)
-    assert state() == before
+    module, states = Watched(dropout=0.5, norm=True), []
+    module.confusion = BinaryConfusionMatrix()
+    module.teacher = torch.nn.Linear(4, 8).requires_grad_(False)
+    fit(TSABatchCallback(Measuring()), module, loader(Points(jitter=1.0)), max_steps=1)
+    before, after = states
+    assert after == before
 
 
 def test_a_run_that_measures_takes_the_same_steps_as_one_that_is_told():
@@ -155,10 +174,10 @@ def test_tsa_convex_is_refused_for_a_model_that_states_no_strong_convexity():
 
 def test_the_objective_stops_reading_only_when_it_is_clearly_over_the_level():
     points = Points(4000)
-    probe, truth = probe_of(Pure(), points), Pure().loss({"x": points.x, "y": points.y}).item()
+    model, truth = MeasuredModel(Pure()), Pure().loss({"x": points.x, "y": points.y}).item()
 
     def read(level):
-        return objective(probe.measured, probe.samples, Layout(64), 256, level)
+        return objective(model, samples_of(loader(points), 0), Layout(64), 256, level)
 
     assert read(truth + 1e-4).whole == pytest.approx(truth)
     assert read(truth / 2).whole is None

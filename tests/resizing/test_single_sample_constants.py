@@ -4,15 +4,9 @@ import pytest
 import torch
 from torch import nn
 from torch.utils.data import default_collate
-from toys import Net, Points, fit, loader
+from toys import Net, Points, fit, measure
 
 from tsa import Constants, InputError, TSABatchCallback
-from tsa.resizing.adopt import samples_of
-from tsa.resizing.layout import Layout
-from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.missing_constants import complete_constants
-from tsa.resizing.probes.probe import ModelProbe
-from tsa.resizing.probes.single_sample_constants import curves_downward
 from tsa.schedules import AutoTSA, Constant, Diminishing, Exponential, NonConvexTSA
 
 NEEDED = ("L", "w", "D")
@@ -28,10 +22,8 @@ class Wide(Net):
             self.register_buffer("spread", 3 * torch.randn(4, 60))
             hidden = [] if convex else [nn.Linear(60, 6), nn.ReLU()]
             self.net = nn.Sequential(*hidden, nn.Linear(60 if convex else 6, 2))
-        self.passed = 0
 
     def loss(self, batch):
-        self.passed += len(batch["y"])
         scores = self.net(4 * torch.sin(batch["x"] @ self.spread))
         return nn.functional.cross_entropy(scores, batch["y"])
 
@@ -39,13 +31,9 @@ class Wide(Net):
         return self.loss(batch)
 
 
-def probe_of(module):
-    return ModelProbe(MeasuredModel(module), samples_of(loader(), 0), Layout(50))
-
-
 def both_estimates(module, given=None):
     return [
-        complete_constants(given or Constants(), NEEDED, probe_of(module), estimate)
+        measure(module, NEEDED, given, estimate=estimate, micro_batch=50)[0]
         for estimate in ("first_weights", "single_samples")
     ]
 
@@ -85,16 +73,20 @@ def test_given_constants_are_kept_and_a_given_L_leaves_w_as_it_is():
 
 
 @pytest.mark.parametrize("module", [Wide(), Net(dropout=0.3, norm=True)])
-def test_a_network_is_found_not_convex(module, monkeypatch):
-    monkeypatch.setattr(module, "training_step", module.loss)
-    assert curves_downward(probe_of(module))
+def test_a_network_is_found_not_convex(module):
+    assert both_estimates(module, Constants(w=900.0, D=0.5))[1].L == 900
 
 
 def test_its_probes_are_counted():
-    module = Wide()
-    probe = probe_of(module)
-    complete_constants(Constants(w=5.0, D=1.0), NEEDED, probe, "single_samples")
-    assert probe.spent == 2 * module.passed
+    class Counting(Wide):
+        def loss(self, batch):
+            sizes.append(len(batch["y"]))
+            return super().loss(batch)
+
+    sizes = []
+    _, spent = measure(Counting(), NEEDED, Constants(w=5.0, D=1.0), estimate="single_samples")
+    # The last pass is the run's one step, and a Hessian product counts twice.
+    assert spent == 2 * sum(sizes[:-1])
 
 
 def test_it_is_the_default_where_one_over_L_is_a_step_on_one_sample():

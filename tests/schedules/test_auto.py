@@ -12,7 +12,7 @@ import yaml
 
 from tsa.errors import InputError
 from tsa.schedules import AutoTSA, Constant, Constants, Setting, Step
-from tsa.schedules.curvature import top_curvature
+from tsa.schedules.vectors import top_curvature
 
 
 class Quadratic:

@@ -1,4 +1,4 @@
-"""Takes over a user's DataLoader, or says why that cannot be done."""
+"""Take over a user's DataLoader, or say why that cannot be done."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from tsa.resizing.streamed import StreamedSamples
 
 
 def plain_loader(loader: Any) -> DataLoader:
-    """`loader`, if its batches are just its samples taken in turn and collated."""
+    """Return `loader`, if its batches are just its samples taken in turn and collated."""
     if reason := _obstacle(loader):
         raise InputError(f"{reason} With keep_recipe=True any loader will do.")
     return loader
@@ -44,26 +44,15 @@ def _obstacle(loader: Any) -> str | None:
     return None
 
 
-def own_batch_size(loader: DataLoader) -> int:
-    return _batch_sampler(loader).batch_size
+def loader_seed(loader: Any) -> int:
+    """Return the seed that the user chose for the loader, or else for torch."""
+    generator = getattr(loader.batch_sampler.sampler, "generator", None) or loader.generator
+    return (generator if isinstance(generator, torch.Generator) else torch).initial_seed()
 
 
-def own_seed(loader: DataLoader) -> int:
-    """The seed that the user chose for the loader, or else for torch."""
-    generator = getattr(_batch_sampler(loader).sampler, "generator", None) or loader.generator
-    if isinstance(generator, torch.Generator):
-        return generator.initial_seed()
-    return torch.initial_seed()
-
-
-def samples_of(loader: DataLoader, seed: int) -> Samples:
+def samples_of(loader: Any, seed: int) -> Samples:
     dataset = loader.dataset
     if isinstance(dataset, IterableDataset) and not getattr(dataset, "endless", False):
         return StreamedSamples(loader, seed)
-    return IndexedSamples(loader, seed, _batch_sampler(loader).sampler)
-
-
-def _batch_sampler(loader: DataLoader) -> BatchSampler:
-    # A loader that was given a BatchSampler has neither its sampler nor its batch size.
-    assert isinstance(loader.batch_sampler, BatchSampler)
-    return loader.batch_sampler
+    # A loader that was given a BatchSampler does not have its sampler.
+    return IndexedSamples(loader, seed, loader.batch_sampler.sampler)

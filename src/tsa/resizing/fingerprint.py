@@ -1,63 +1,76 @@
-"""A few numbers that tell whether a data set is still the one that a checkpoint was trained on."""
+"""Check that all ranks, and a resumed run, have the same training set."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from typing import Any
 from zlib import crc32
 
 import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
-from tsa.resizing.layout import Chunk, Layout
+from tsa.errors import InputError
+from tsa.ranks import Ranks
+from tsa.resizing.layout import Layout
 from tsa.resizing.order import Cursor
 from tsa.resizing.samples import Samples
+from tsa.resizing.streamed import StreamedSamples
 from tsa.seeds import kept_random_state
 
 _SAMPLES = 32
 _TENSOR_SAMPLES = 16_384
 
 
-class Fingerprint(TypedDict):
-    """`repeats` is false for a data set with randomness that seeding cannot reach."""
+def checked_fingerprint(samples: Samples, ranks: Ranks, state: dict[str, Any]) -> dict[str, Any]:
+    """Return the fingerprint to save, or raise if it differs between ranks or from `state`'s.
 
-    size: int | None
-    sums: list[float]
-    repeats: bool
-
-
-def fingerprint(samples: Samples) -> Fingerprint:
-    """Sums over some samples; not a hash, as another machine may round a transform differently."""
-    dataset = samples.loader.dataset
-    if isinstance(dataset, Iterator):
-        # Reading it would use its samples up.
-        return Fingerprint(size=samples.size, sums=[], repeats=False)
-    count = _TENSOR_SAMPLES if type(dataset) is TensorDataset else _SAMPLES
-    with kept_random_state():
-        first, second = (
-            _column_sums(samples.draw(count, "fingerprint", Layout(micro_batch=_SAMPLES)))
-            for _ in range(2)
+    A difference counts only if a second reading confirms it, because a data set may have
+    randomness that seeding cannot reach.
+    """
+    size, sums = samples.size, _read_sums(samples)
+    is_stream = isinstance(samples, StreamedSamples)
+    gathered = ranks.gather((size, sums))
+    first_size, first_sums = gathered[0]
+    if any(other != first_size for other, _ in gathered) or (
+        not all(_is_close(other, first_sums) for _, other in gathered)
+        and (is_stream or ranks.all(_is_close(sums, _read_sums(samples))))
+    ):
+        raise InputError(
+            "The processes have different training data. TSABatchCallback gives each its "
+            "share of every batch, so the data set must not be split by rank, and any random "
+            "split must be seeded alike on all of them. With keep_recipe=True each process "
+            "reads its own loader."
         )
-    return Fingerprint(size=samples.size, sums=first, repeats=first == second)
+    if not state:
+        return {"size": size, "sums": sums}
+    # `saved` is from the start of the run. The size may have changed between epochs since then.
+    saved = state["data"]
+    # Format 1 summed other samples of a stream, and marked those sums with `repeats`.
+    is_comparable = size == saved["size"] and not (is_stream and saved.get("repeats"))
+    differs = is_comparable and saved["sums"] and not _is_close(saved["sums"], sums)
+    is_resized = size not in (saved["size"], state["set_size"])
+    if is_resized or (differs and _is_close(sums, _read_sums(samples))):
+        sizes = f" (from {saved['size']} samples to {size})" if is_resized else ""
+        raise InputError(
+            f"The training data has changed since the checkpoint{sizes}. "
+            "Resume with the same data, or load only the weights and start a new run."
+        )
+    return saved
 
 
-def stream_head(samples: Samples) -> Fingerprint:
-    """Sums over the first samples of a stream's first epoch, which it leaves open for training."""
+def _read_sums(samples: Samples) -> list[float]:
+    """Sum the columns of some samples. A hash would not allow for another machine's rounding."""
+    count = _TENSOR_SAMPLES if type(samples.loader.dataset) is TensorDataset else _SAMPLES
+    # A stream is read from its start, and left open for training.
     samples.close()
     samples.go_to(Cursor())
     with kept_random_state():
-        sums = _column_sums(samples.glimpse(_SAMPLES, "head", Layout(micro_batch=_SAMPLES)))
-    return Fingerprint(size=samples.size, sums=sums, repeats=False)
-
-
-def _column_sums(chunks: Iterator[Chunk]) -> list[float]:
-    sums = [_sums(chunk.batch) for chunk in chunks]
+        sums = [_sums(c.batch) for c in samples.glimpse(count, "fingerprint", Layout(_SAMPLES))]
     return [math.fsum(column) for column in zip(*sums, strict=False)]
 
 
-def same_sums(first: Fingerprint, second: Fingerprint) -> bool:
-    ours, theirs = first["sums"], second["sums"]
-    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+def _is_close(first: list[float], second: list[float]) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-6, atol=1e-6)
 
 
 def _sums(value: Any) -> list[float]:

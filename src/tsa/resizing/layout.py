@@ -1,4 +1,4 @@
-"""How one batch is cut into micro-batches and shared among processes."""
+"""Split a batch into micro-batches, and divide them among ranks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 
 class Piece(NamedTuple):
-    """The samples of a batch, from `start` up to `stop`, that one process takes in one round.
+    """The samples of a batch, from `start` up to `stop`, that one rank takes in one round.
 
     Attributes:
-        counted: how many of them count. It is 0 for a stand-in: DDP needs a forward and a
-            backward pass from every process, so one with no share runs a sample of weight zero.
-        round_stop: where the pieces of all processes in this round end.
+        counted: how many of them count. DDP needs a backward pass from every rank, so one that
+            has no samples runs a dummy, for which this is 0.
+        round_stop: where the pieces of all ranks in this round end.
     """
 
     start: int
@@ -29,9 +29,9 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Cuts a batch into pieces of nearly one size, and deals them out in rounds.
+    """Cut a batch into pieces of nearly one size, and deal them out in rounds.
 
-    Even pieces spare BatchNorm a last one with a single sample. Every process gets the same
+    Even pieces spare BatchNorm a last one with a single sample. Every rank gets the same
     number of them, so collective calls inside a model stay in step.
 
     >>> [piece[:3] for piece in Layout(micro_batch=4).pieces(9)]

@@ -1,20 +1,19 @@
-"""Without `keep_recipe`: micro-batches that are cut from samples, for an update of any size."""
+"""Cut the micro-batches for an update of any size, in the mode without `keep_recipe`."""
 
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from tsa.batches import cut_rows, has_rows
+from tsa.batches import cut_rows, has_rows, stated_batch_size
 from tsa.limits import MAX_BATCH
-from tsa.resizing.adopt import own_batch_size
 from tsa.resizing.layout import Chunk, Layout
 from tsa.resizing.order import Cursor
 from tsa.resizing.probes.footprint import free_memory, is_out_of_memory
-from tsa.resizing.probes.loss_check import compare
+from tsa.resizing.probes.loss_check import LossCheck, check_loss
 from tsa.resizing.probes.probe import ModelProbe
-from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.resizing.samples import Samples
 from tsa.schedules import Schedule
 from tsa.seeds import derive_seed, seed_globals
@@ -23,7 +22,7 @@ _CHECKED_SAMPLES = 64
 
 
 class MicroBatch(NamedTuple):
-    """`weight` is its share of the batch, times the number of processes, by which DDP divides."""
+    """`weight` is its fraction of the batch, times the number of ranks, by which DDP divides."""
 
     batch: Any
     counted: int
@@ -31,13 +30,9 @@ class MicroBatch(NamedTuple):
     number: int
     rounds: int
 
-    @property
-    def is_last(self) -> bool:
-        return self.number == self.rounds
-
 
 class MicroBatches:
-    """Keeps the cursor, and cuts the batch there into this process's micro-batches.
+    """Keep the cursor, and cut the batch there into this rank's micro-batches.
 
     Args:
         may_shrink: whether they get smaller when memory runs out.
@@ -51,9 +46,9 @@ class MicroBatches:
         self.measured, self.probe = probe.measured, probe
         self.may_shrink = may_shrink
         self.cursor = Cursor()
-        self.loader_size = own_batch_size(samples.loader)
+        self.loader_size = stated_batch_size([samples.loader]) or 1
         self.is_checked = False
-        self._proven = self.loader_size
+        self._largest_tried = self.loader_size
         self._is_compiled = self.measured.is_compiled()
 
     @property
@@ -83,25 +78,23 @@ class MicroBatches:
         return size - size % unit or size
 
     def steps_left(self, size: int) -> float:
-        """The updates of that size until the end of the pass over the samples."""
+        """Return the number of updates of that size until the end of the pass over the samples."""
         if self.samples.size is None:
             return math.inf
         return max(1, -(-(self.samples.size - self.cursor.offset) // size))
 
     def check_single_sample(self) -> None:
-        """BatchNorm takes one sample only if it has several pixels, which a check shows."""
+        """Fail early if BatchNorm cannot take one sample, which depends on the sample's shape."""
         size, layout = self.schedule.batch_size, self.layout
         if size // (layout.rounds(size) * layout.processes) <= 1 and self.measured.has_batch_norm():
-            with rehearsal(self.measured):
-                (chunk,) = self.samples.glimpse(1, "trial", Layout(micro_batch=1))
-                self.measured.loss(self.measured.to_device(chunk.batch))
+            self._try_pass(1)
 
     def prepare(self, size: int) -> None:
-        """Before a batch is first split, warn of what that changes. Every process must call it."""
+        """Before a batch is first split, warn of what that changes. Every rank must call it."""
         layout = self.layout
         self.samples.go_to(self.cursor)
         if self.may_shrink and layout.processes > 1:
-            self._rehearse(size)
+            self._try_larger_size(size)
         if not self.is_checked and (layout.rounds(size) > 1 or layout.processes > 1):
             self.is_checked = True
             # The check takes the room of the last update's gradient.
@@ -121,7 +114,7 @@ class MicroBatches:
         self.cursor = self.samples.after(self.cursor, size)
 
     def shrinks_after(self, error: BaseException, failed: int) -> bool:
-        """Go below the size that `failed`, if it ran out of memory and that can be done."""
+        """Return True if memory ran out, and the micro-batches are now smaller than `failed`."""
         smallest = self.loader_size if self.layout.whole else 1
         if not (self.may_shrink and is_out_of_memory(error) and failed > smallest):
             return False
@@ -136,28 +129,31 @@ class MicroBatches:
     def shrink_to(self, micro_batch: int) -> None:
         self.probe.layout = replace(self.layout, micro_batch=micro_batch, whole=False)
 
-    def _rehearse(self, size: int) -> None:
-        """One process cannot start an update again alone, so all try each larger size first."""
-        # The first process has the longest piece.
+    def _try_pass(self, count: int) -> None:
+        with self.measured.dry_run():
+            chunk = next(self.samples.glimpse(count, "trial", Layout(count)))
+            loss = self.measured.loss(self.measured.to_device(chunk.batch))
+            if count > 1:
+                self.measured.gradients(loss)
+
+    def _try_larger_size(self, size: int) -> None:
+        """Try a new micro-batch size on all ranks, since one cannot repeat an update alone."""
+        # The first rank has the longest piece.
         while (
             longest := max(piece.counted for piece in replace(self.layout, rank=0).pieces(size))
-        ) > self._proven:
+        ) > self._largest_tried:
             count = longest if self.layout.whole else min(2 * longest, self.layout.micro_batch)
             fits = True
             try:
-                with rehearsal(self.measured):
-                    chunk = next(self.samples.glimpse(count, "trial", Layout(count)))
-                    self.measured.gradients(
-                        self.measured.loss(self.measured.to_device(chunk.batch))
-                    )
+                self._try_pass(count)
             except Exception as error:
                 fits = not is_out_of_memory(error)
             if self.measured.ranks.least(int(fits)) or not self.shrinks_after(MemoryError(), count):
-                self._proven = count
+                self._largest_tried = count
             free_memory()
 
     def _warn_of_split(self) -> None:
-        module, micro_batch = self.measured.module, self.layout.micro_batch
+        micro_batch = self.layout.micro_batch
         if self.measured.has_batch_norm():
             warnings.warn(
                 f"BatchNorm sees each micro-batch (about {micro_batch} samples on one process) and "
@@ -165,20 +161,13 @@ class MicroBatches:
                 stacklevel=2,
             )
         count = 2 * micro_batch if self.layout.whole else max(2, min(micro_batch, _CHECKED_SAMPLES))
-        kind, state = self._dependence_on_split(count)
+        kind, state, name = self._check_loss(count)
         if state:
             warnings.warn(
                 f"training_step changes {state}, and runs once for each micro-batch. "
                 "Make the change in on_train_batch_end, which runs once an update.",
                 stacklevel=2,
             )
-        name = f"of {type(module).__name__}.training_step"
-        for path, part in module.named_modules():
-            if kind and getattr(part, "reduction", None) == "sum":
-                name = repr(path)
-        # The check misses class weights where its parts happen to hold the same classes.
-        if weighted := self.measured.has_class_weights():
-            name, kind = repr(weighted), "a mean weighted by class"
         if kind:
             warnings.warn(
                 f"The loss {name} is {kind}, "
@@ -187,26 +176,21 @@ class MicroBatches:
                 stacklevel=2,
             )
 
-    def _dependence_on_split(self, count: int) -> tuple[str | None, str | None]:
-        """Return the kind of loss unless it is a mean, and any state that the step changes."""
-
-        def drawn(micro_batch: int) -> list[Chunk]:
-            with rehearsal(self.measured):
+    def _check_loss(self, count: int) -> LossCheck:
+        def draw(micro_batch: int) -> list[Chunk]:
+            with self.measured.dry_run():
                 return list(self.samples.glimpse(count, "trial", Layout(micro_batch)))
-
-        def cut(whole: Any, size: int) -> list[Chunk]:
-            pieces = Layout(-(-size // 2)).pieces(size)
-            return [Chunk(cut_rows(whole, p.start, p.stop), p.counted) for p in pieces]
 
         # Rows come first, as a collate function that draws random numbers would not repeat.
         for by_rows in (True, False):
-            try:
-                whole, size = drawn(count)[0]
-                if size > 1 and (not by_rows or has_rows(whole, size)):
-                    parts = cut(whole, size) if by_rows else drawn(-(-size // 2))
-                    found = compare(self.measured, whole, [part.batch for part in parts])
-                    return found.dependence([part.counted for part in parts]), found.state
-            except Exception:
-                # A module that cannot run outside the loop, or at this size, still trains.
-                continue
-        return None, None
+            # A module that cannot run outside the loop, or at this size, still trains.
+            with suppress(Exception):
+                whole, size = draw(count)[0]
+                half = -(-size // 2)
+                if size > 1 and not by_rows:
+                    return check_loss(self.measured, whole, draw(half))
+                if size > 1 and has_rows(whole, size):
+                    pieces = Layout(half).pieces(size)
+                    chunks = [Chunk(cut_rows(whole, p.start, p.stop), p.counted) for p in pieces]
+                    return check_loss(self.measured, whole, chunks)
+        return LossCheck()

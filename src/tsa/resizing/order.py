@@ -44,7 +44,7 @@ class Order:
         self.refresh()
 
     def refresh(self) -> bool:
-        """Take up what the user has changed in the sampler. Whether the order may be another."""
+        """Pick up the user's changes to the sampler. Return True if the order may have changed."""
         before, self.size = self.size, len(self.sampler)
         if self.size == 0:
             raise InputError("The training set is empty.")
@@ -61,7 +61,7 @@ class Order:
         return True
 
     def take(self, cursor: Cursor, batch_size: int, start: int, stop: int) -> torch.Tensor:
-        """The indices from `start` up to `stop` in the batch at `cursor`."""
+        """Return the indices from `start` up to `stop` in the batch at `cursor`."""
         start, stop = cursor.offset + start, cursor.offset + stop
         if stop <= self.size:
             return self._pass(cursor.shuffle)[start:stop]
@@ -70,7 +70,7 @@ class Order:
         return torch.cat([self._pass(cursor.shuffle)[start:], wrapped])
 
     def after(self, cursor: Cursor, batch_size: int) -> Cursor:
-        """Where the batch after the one at `cursor` starts."""
+        """Return where the batch after the one at `cursor` starts."""
         if batch_size == self.size and self.is_permutation:
             # Across two shuffles a batch of the whole set would hold some samples twice and
             # others never. It goes once round the present shuffle instead.
@@ -79,7 +79,7 @@ class Order:
         return Cursor(cursor.samples + batch_size, cursor.shuffle + epochs, offset)
 
     def draw(self, count: int, key: str) -> torch.Tensor:
-        """Up to `count` indices at random, distributed as those of an epoch are."""
+        """Return up to `count` indices at random, distributed as those of an epoch are."""
         chosen = torch.randperm(self.size, generator=seeded_generator(self.seed, key))[:count]
         if self._is_plain_shuffle:
             return chosen
@@ -99,18 +99,18 @@ class Order:
             return torch.arange(self.size)
         if hasattr(self.sampler, "set_epoch"):
             self.sampler.set_epoch(shuffle)
-        own_generator = getattr(self.sampler, "generator", None)
+        generator = getattr(self.sampler, "generator", None)
         with kept_random_state():
             seed_globals(seed)
-            if isinstance(own_generator, torch.Generator):
-                self.sampler.generator = torch.Generator(own_generator.device).manual_seed(seed)
+            if isinstance(generator, torch.Generator):
+                self.sampler.generator = torch.Generator(generator.device).manual_seed(seed)
             try:
                 indices = [int(index) for index in self.sampler]
             except (TypeError, ValueError) as error:
                 raise InputError(f"The sampler must give integer indices: {error}") from error
             finally:
-                if own_generator is not None:
-                    self.sampler.generator = own_generator
+                if generator is not None:
+                    self.sampler.generator = generator
         if len(indices) != self.size:
             raise InputError(
                 f"The sampler gave {len(indices)} indices, but its length was {self.size}. "
@@ -143,7 +143,7 @@ class EndlessOrder:
 
 
 def _undistributed(sampler: Any) -> Any:
-    """The sampler over the whole set, since the layout gives each process its share."""
+    """Return a sampler over the whole set, since the layout splits batches among ranks."""
     if not isinstance(sampler, DistributedSampler):
         return sampler
     if type(sampler) is not DistributedSampler:

@@ -1,15 +1,17 @@
-"""What training and measuring ask of the user's data, whatever kind it is."""
+"""The interfaces through which training and the probes read the user's data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch.utils.data import DataLoader
-from torch.utils.data._utils.pin_memory import pin_memory
 
 from tsa.resizing.layout import Chunk, Layout
 from tsa.resizing.order import Cursor
+from tsa.seeds import seeded_generator
+
+STREAM_SAMPLE = 4096
+_WORKER_SETTINGS = "num_workers timeout worker_init_fn multiprocessing_context prefetch_factor"
 
 
 class Draws(ABC):
@@ -27,13 +29,13 @@ class Draws(ABC):
 
     @abstractmethod
     def draw(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
-        """This process's chunks of up to `count` samples that `key` picks.
+        """Yield this rank's chunks of up to `count` samples that `key` picks.
 
         None asks for the whole set; a stream gives `STREAM_SAMPLE` samples instead.
         """
 
     def glimpse(self, count: int | None, key: str, layout: Layout) -> Iterator[Chunk]:
-        """As `draw`, where any samples will do. It takes none from a stream that is read once."""
+        """Yield any `count` samples, without using up those of a stream."""
         return self.draw(count, key, layout)
 
     def close(self) -> None:
@@ -46,40 +48,31 @@ class Samples(Draws):
 
     @abstractmethod
     def chunks(self, cursor: Cursor, batch_size: int, layout: Layout) -> Iterator[Chunk]:
-        """This process's chunks of the batch at `cursor`."""
+        """Yield this rank's chunks of the batch at `cursor`."""
 
     @abstractmethod
     def after(self, cursor: Cursor, batch_size: int) -> Cursor:
-        """Where the next batch starts. For a stream it is known once the chunks were read."""
+        """Return where the next batch starts. For a stream, read the chunks first."""
 
     @abstractmethod
     def ends_pass(self, cursor: Cursor, batch_size: int) -> bool:
-        """Whether the batch holds the last sample of an epoch, as far as is known."""
+        """Return True if the batch holds the last sample of an epoch, as far as is known."""
 
     def go_to(self, cursor: Cursor) -> None:
-        """Called before the first batch, and before any `glimpse`."""
+        """Move to `cursor`, so that `glimpse` looks ahead from there."""
         return
 
     def start_epoch(self) -> None:
-        """Called before the first batch of each epoch, after the user's hooks."""
+        """Pick up what the user's hooks have changed before an epoch."""
         return
 
-    def worker_settings(self) -> dict[str, Any]:
-        """The arguments that carry over from the user's loader to each rebuilt one."""
-        names = (
-            "num_workers",
-            "timeout",
-            "worker_init_fn",
-            "multiprocessing_context",
-            "prefetch_factor",
-        )
-        return {name: getattr(self.loader, name) for name in names}
+    def new_loader(self, dataset: Any, key: int | str, **options: Any) -> DataLoader:
+        """Return a loader that has the user's worker settings, and does not collate."""
+        options = {name: getattr(self.loader, name) for name in _WORKER_SETTINGS.split()} | options
+        generator = seeded_generator(self.seed, key)
+        return DataLoader(dataset, collate_fn=_identity, generator=generator, **options)
 
 
-STREAM_SAMPLE = 4096
-
-
-def pinned(batch: Any, loader: Any) -> Any:
-    """A batch that was collated outside its loader, in pinned memory if the loader's would be."""
-    is_wanted = getattr(loader, "pin_memory", False) and torch.cuda.is_available()
-    return pin_memory(batch) if is_wanted else batch
+def _identity(value: Any) -> Any:
+    # Workers cannot be sent a lambda.
+    return value

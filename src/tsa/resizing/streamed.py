@@ -1,33 +1,34 @@
-"""Batches of any size from an iterable data set."""
+"""Read batches of any size from an iterable data set."""
 
 import copy
 from collections import deque
-from collections.abc import Iterator, Sized
-from itertools import count as count_from
+from collections.abc import Iterator
 from itertools import cycle, islice
 from typing import Any
 
+import torch
 from torch.utils.data import DataLoader
+from torch.utils.data._utils.pin_memory import pin_memory
 
+from tsa.batches import stated_length
 from tsa.errors import InputError
-from tsa.resizing.chunk_reader import as_is
 from tsa.resizing.layout import Chunk, Layout
 from tsa.resizing.order import Cursor
-from tsa.resizing.samples import STREAM_SAMPLE, Samples, pinned
-from tsa.seeds import derive_seed, seed_globals, seeded_generator
+from tsa.resizing.samples import STREAM_SAMPLE, Samples
+from tsa.seeds import derive_seed, seed_globals
 
 
 class StreamedSamples(Samples):
-    """Reads single samples through the user's workers, and collates them here.
+    """Read single samples through the user's workers, and collate them here.
 
     What was read ahead is kept, so a new size costs nothing. Going to another cursor, as
-    resuming does, reads its epoch again from the start. Every process reads the whole stream.
+    resuming does, reads its epoch again from the start. Every rank reads the whole stream.
     An epoch ends where the stream does, or at the length that it states.
     """
 
     def __init__(self, loader: DataLoader, seed: int) -> None:
         super().__init__(loader, seed)
-        self.size = _stated_length(loader.dataset)
+        self.size = stated_length(loader.dataset)
         self._position: Cursor | None = None
         self._blocks: Iterator[list[Any]] | None = None
         self._waiting: deque[Any] = deque()
@@ -38,10 +39,11 @@ class StreamedSamples(Samples):
         read = 0
         for piece in layout.pieces(batch_size):
             samples = self._take(piece.round_stop - read, may_end=read > 0)
-            own = samples[piece.start - read : piece.stop - read]
-            read = piece.round_stop
             seed_globals(derive_seed(self.seed, "collate", cursor.samples + piece.start))
-            yield Chunk(pinned(self.loader.collate_fn(own), self.loader), piece.counted)
+            batch = self.loader.collate_fn(samples[piece.start - read : piece.stop - read])
+            is_pinned = self.loader.pin_memory and torch.cuda.is_available()
+            read = piece.round_stop
+            yield Chunk(pin_memory(batch) if is_pinned else batch, piece.counted)
 
     def after(self, cursor: Cursor, batch_size: int) -> Cursor:
         return self._position or cursor
@@ -78,12 +80,12 @@ class StreamedSamples(Samples):
             )
 
     def _take(self, count: int, may_end: bool) -> list[Any]:
-        """The next samples. A stream that is read only once fills its last batch with repeats."""
+        """Return the next samples. A stream that can be read only once is padded with repeats."""
         samples: list[Any] = []
         while len(samples) < count:
             try:
                 samples.append(self._next_sample())
-            except StreamIsSpent:
+            except EmptyStream:
                 if not (samples or may_end):
                     raise
                 self._blocks = None
@@ -119,40 +121,24 @@ class StreamedSamples(Samples):
         return sample
 
     def _read_pass(self, key: int | str) -> Iterator[list[Any]]:
-        """Lists of samples, in the order in which the user's loader would batch them."""
+        """Yield lists of samples, in the order in which the user's loader would batch them."""
         seed_globals(derive_seed(self.seed, key))
-        blocks = iter(
-            DataLoader(
-                self.loader.dataset,
-                batch_size=self.loader.batch_size,
-                collate_fn=as_is,
-                generator=seeded_generator(self.seed, key),
-                **self.worker_settings(),
-            )
-        )
-        left = _stated_length(self.loader.dataset)
-        for number in count_from():
-            seed_globals(derive_seed(self.seed, key, number))
-            if block := next(blocks, None):
-                yield block[:left]
-                if left is not None and (left := left - len(block)) <= 0:
-                    return
-            elif number:
+        blocks = iter(self.new_loader(self.loader.dataset, key, batch_size=self.loader.batch_size))
+        left, number = stated_length(self.loader.dataset), 0
+        seed_globals(derive_seed(self.seed, key, number))
+        while block := next(blocks, None):
+            yield block[:left]
+            if left is not None and (left := left - len(block)) <= 0:
                 return
-            else:
-                raise StreamIsSpent(
-                    "The iterable data set gave no samples. For a further epoch, each call of its "
-                    "__iter__ must start a new one. A stream that can be read only once needs "
-                    "max_epochs=1, or keep_recipe=True."
-                )
+            number += 1
+            seed_globals(derive_seed(self.seed, key, number))
+        if not number:
+            raise EmptyStream(
+                "The iterable data set gave no samples. For a further epoch, each call of its "
+                "__iter__ must start a new one. A stream that can be read only once needs "
+                "max_epochs=1, or keep_recipe=True."
+            )
 
 
-class StreamIsSpent(InputError):
+class EmptyStream(InputError):
     """A new epoch over a stream was empty."""
-
-
-def _stated_length(dataset: Any) -> int | None:
-    try:
-        return len(dataset) if isinstance(dataset, Sized) else None
-    except (TypeError, NotImplementedError):
-        return None

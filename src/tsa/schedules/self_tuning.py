@@ -7,9 +7,8 @@ import math
 
 from tsa.errors import InputError
 from tsa.schedules.base import Schedule
-from tsa.schedules.curvature import top_curvature
 from tsa.schedules.observations import Setting, Step, Vector
-from tsa.schedules.vectors import blend
+from tsa.schedules.vectors import blend, top_curvature
 
 # A rough 1/L will do, since α adapts from the second step on.
 PROBE_SAMPLES = 16

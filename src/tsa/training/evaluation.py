@@ -17,7 +17,6 @@ from tsa.resizing.adopt import samples_of
 from tsa.resizing.layout import Layout
 from tsa.resizing.probes.footprint import bytes_per_sample, pass_is_light
 from tsa.resizing.probes.objective import accuracy, objective
-from tsa.resizing.probes.rehearsal import rehearsal
 from tsa.schedules import Step
 from tsa.training.problem import Problem
 
@@ -152,7 +151,7 @@ class Evaluator:
         measured, probe, losses = self._measured, self._probe, []
         with self._traceless():
             for _ in range(2):
-                with measured.undisturbed(evaluating=True):
+                with measured.dry_run(evaluating=True):
                     drawn = probe.samples.draw(8, "witness", Layout(micro_batch=1))
                     batches = (measured.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
                     losses.append(sum(float(measured.loss(batch)) for batch in batches))
@@ -164,7 +163,7 @@ class Evaluator:
 
     def _traceless(self) -> AbstractContextManager[Any]:
         """Return a context that undoes what a user's `training_step` counts or collects."""
-        return rehearsal(self._measured) if self._problem.has_user_module else nullcontext()
+        return self._measured.dry_run() if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
         problem = self._problem
@@ -173,7 +172,7 @@ class Evaluator:
         if problem.has_user_datamodule and problem.source.samples is None:
             return "a train loader that cannot be read apart from training"
         try:
-            with self._measured.undisturbed(evaluating=True):
+            with self._measured.dry_run(evaluating=True):
                 for chunk in self._samples.draw(2, "trial", Layout(micro_batch=2)):
                     self._measured.loss(self._measured.to_device(chunk.batch))
             _ = self._sample_bytes

@@ -22,8 +22,7 @@ from tsa.integrations.lightning.hooks import defines, home_of
 from tsa.integrations.lightning.internals import logged_results
 from tsa.ranks import Ranks
 from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.objective import share_right
-from tsa.resizing.probes.rehearsal import rehearsal
+from tsa.resizing.probes.objective import batch_accuracy
 from tsa.training.problem import Problem
 from tsa.training.trainer import package_of
 
@@ -144,7 +143,7 @@ class Scorer(Callback):
                     else:
                         count = package_of(module).utilities.data.extract_batch_size(batch)
                         loss = model.loss(batch)
-                    right = None if self.has_step[split] else share_right(module, batch)
+                    right = None if self.has_step[split] else batch_accuracy(module, batch)
                     terms = [1, float(loss), torch.nan if right is None else right]
                     sums += count * torch.tensor(terms, dtype=sums.dtype)
             except Exception:
@@ -198,7 +197,7 @@ class Scorer(Callback):
     @contextmanager
     def _evaluating(self, trainer: Trainer) -> Iterator[MeasuredModel]:
         model = measured_model(self._module, trainer)
-        with rehearsal(model), model.undisturbed(evaluating=True), model.precision():
+        with model.dry_run(evaluating=True), model.precision():
             yield model
 
     def _loader(self, split: str) -> Any:

@@ -1,4 +1,4 @@
-"""Refuses, or warns of, the Trainer settings that a changing batch size would break."""
+"""Refuse, or warn of, the Trainer settings that a changing batch size would break."""
 
 import inspect
 import warnings
@@ -18,7 +18,7 @@ _UNSUPPORTED_CALLBACKS = {
 
 
 def check_trainer(trainer: Trainer, module: LightningModule) -> None:
-    """Raise an InputError for the first setting that steps which are updates cannot support."""
+    """Raise an InputError for the first setting that needs `keep_recipe`."""
     if reason := obstacle_to_growth(trainer, module):
         raise InputError(f"TSABatchCallback cannot work with {reason}.")
     # Lightning sets these from outside the class, so type checkers do not see them.
@@ -67,7 +67,7 @@ def check_trainer(trainer: Trainer, module: LightningModule) -> None:
 
 
 def obstacle_to_growth(trainer: Trainer, module: LightningModule) -> str | None:
-    """What keeps the callback from making updates in either mode, if anything."""
+    """Return what keeps the callback from making updates in either mode, if anything."""
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         return "a training_step that takes dataloader_iter. Let it take a batch"
     names = class_names(trainer.strategy)
@@ -81,7 +81,7 @@ def obstacle_to_growth(trainer: Trainer, module: LightningModule) -> str | None:
 
 
 def owns_step_size(trainer: Trainer, schedule: Schedule, wish: bool | str) -> bool:
-    """Whether the schedule sets the learning rate, given the user's `set_step_size`."""
+    """Return True if the schedule sets the learning rate, given the user's `set_step_size`."""
     is_plain = is_plain_sgd(trainer.optimizers[0])
     is_given = schedule.step_size is not None
     owns = bool(wish)
@@ -100,13 +100,8 @@ def owns_step_size(trainer: Trainer, schedule: Schedule, wish: bool | str) -> bo
             "set_step_size=True.",
             stacklevel=2,
         )
-    check_learning_rate_schedulers(trainer, owns)
-    return owns
-
-
-def check_learning_rate_schedulers(trainer: Trainer, sets_step_size: bool) -> None:
     configs = trainer.lr_scheduler_configs
-    if configs and sets_step_size:
+    if configs and owns:
         raise InputError(
             "Both the batch schedule (set_step_size=True) and the module's learning-rate "
             "scheduler would set the learning rate. Drop one of them."
@@ -120,3 +115,4 @@ def check_learning_rate_schedulers(trainer: Trainer, sets_step_size: bool) -> No
             "TSABatchCallback(keep_recipe=True), or end the run by max_steps alone.",
             stacklevel=2,
         )
+    return owns

@@ -341,7 +341,7 @@ class RecipeFit(Fit):
 
     def _forward(self, original: Callable[..., Any], *arguments: Any) -> Any:
         if self.schedule.reads_noise:
-            self.probe.note_batch(arguments[0], row_count(arguments[0]) or 1)
+            self.probe.record_batch(arguments[0], row_count(arguments[0]) or 1)
         return self.merger.forward(partial(super()._forward, original, *arguments))
 
     def _backward(self, original: Callable[..., Any], loss: Any, *args: Any, **kw: Any) -> Any:

@@ -18,12 +18,12 @@ from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread
 from tsa.integrations.lightning.step_logs import StepLogs
 from tsa.optim import saved_state
 from tsa.optim.summary import Summary
-from tsa.resizing.adopt import own_batch_size, own_seed, plain_loader, samples_of
+from tsa.resizing.adopt import loader_seed, plain_loader, samples_of
+from tsa.resizing.fingerprint import checked_fingerprint
 from tsa.resizing.layout import Layout
 from tsa.resizing.micro_batches import MicroBatch, MicroBatches
 from tsa.resizing.order import Cursor
 from tsa.resizing.probes.footprint import bytes_per_sample, fitting_micro_batch, free_memory
-from tsa.resizing.same_data import checked_fingerprint
 from tsa.resizing.samples import Samples
 from tsa.resizing.session import ResizedSession
 from tsa.seeds import kept_random_state
@@ -92,7 +92,7 @@ class ResizedFit(Fit):
     @contextmanager
     def _prepared(self) -> Iterator[None]:
         access, ranks, state = self.access, self.measured.ranks, self._state
-        seed = own_seed(self._loader) if self.options.seed is None else int(self.options.seed)
+        seed = loader_seed(self._loader) if self.options.seed is None else int(self.options.seed)
         self.samples = samples_of(self._loader, ranks.gather(state.get("seed", seed))[0])
         limit, length = self.trainer.limit_train_batches, self.trainer.num_training_batches
         self._epoch_limit: float = limit if isinstance(limit, int) else math.inf
@@ -105,9 +105,7 @@ class ResizedFit(Fit):
             self._owns_step_size = compatibility.owns_step_size(self.trainer, schedule, wish)
             if state:
                 saved_state.check_same_rule(state, schedule, keeps_recipe=False)
-            self._fingerprint = checked_fingerprint(
-                self.samples, ranks, state.get("data"), state.get("set_size")
-            )
+            self._fingerprint = checked_fingerprint(self.samples, ranks, state)
             if state:
                 self.resuming.resume_at(
                     self.position,
@@ -122,7 +120,7 @@ class ResizedFit(Fit):
 
     def _start(self) -> None:
         options, ranks, state = self.options, self.measured.ranks, self._state
-        loader_size = own_batch_size(self._loader)
+        loader_size = self._loader.batch_sampler.batch_size
         if options.micro_batch == "auto":
             micro_batch = fitting_micro_batch(
                 self.measured, bytes_per_sample(self.measured, self.samples)
@@ -234,7 +232,7 @@ class ResizedFit(Fit):
         logs, samples = StepLogs(self.access), 0
         for index, (current, batch) in enumerate(self._on_device(first_batch)):
             if self.schedule.reads_noise and current.weight and not self._evaluations:
-                self.probe.note_batch(batch, current.counted)
+                self.probe.record_batch(batch, current.counted)
             with self._synchronised(current):
                 outputs = self.access.forward_and_backward(batch, zero_grad=index == 0)
             if index == 0:
@@ -270,7 +268,7 @@ class ResizedFit(Fit):
             yield
             return
         # A static graph is recorded in the first forward pass, which must therefore synchronise.
-        syncs = current.is_last or (ddp.static_graph and not self._has_synced)
+        syncs = current.number == current.rounds or (ddp.static_graph and not self._has_synced)
         self._has_synced = True
         with nullcontext() if syncs else ddp.no_sync():
             yield

@@ -2,15 +2,16 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import IterableDataset
 
 from tsa.batches import row_count
 from tsa.errors import InputError
 from tsa.integrations.lightning.lookahead import Lookahead
 from tsa.ranks import Ranks
-from tsa.resizing.adopt import own_seed, plain_loader, samples_of
+from tsa.resizing.adopt import loader_seed, plain_loader, samples_of
 from tsa.resizing.layout import Chunk, Layout
 from tsa.resizing.samples import STREAM_SAMPLE, Draws
 
@@ -18,18 +19,13 @@ from tsa.resizing.samples import STREAM_SAMPLE, Draws
 def draws_of(
     loader: Any, seed: int | None, ranks: Ranks, upcoming: Callable[[], Lookahead]
 ) -> Draws:
-    """Random samples where the data set has indices, and else the batches that come next."""
-    if isinstance(loader, DataLoader):
-        dataset = loader.dataset
-        if not isinstance(dataset, IterableDataset) or getattr(dataset, "endless", False):
-            try:
-                samples = samples_of(
-                    plain_loader(loader), own_seed(loader) if seed is None else seed
-                )
-            except InputError:
-                pass
-            else:
-                return samples_of(loader, ranks.gather(samples.seed)[0])
+    """Return random samples if the data set has indices, and else the batches that come next."""
+    dataset = getattr(loader, "dataset", None)
+    if not isinstance(dataset, IterableDataset) or getattr(dataset, "endless", False):
+        with suppress(InputError):
+            plain_loader(loader)
+            seeds = ranks.gather(loader_seed(loader) if seed is None else seed)
+            return samples_of(loader, seeds[0])
     return UpcomingBatches(loader, seed or 0, upcoming)
 
 

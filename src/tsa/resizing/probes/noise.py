@@ -1,4 +1,4 @@
-"""How per-sample gradients spread around their mean."""
+"""Measure how per-sample gradients spread around their mean."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,60 +18,60 @@ from tsa.schedules import GradientNoise
 
 # Per-sample gradients are held this many numbers at a time.
 _NUMBERS_AT_ONCE = 4_000_000
-# A matrix with a part's gradient in each row, by the parameter's place in the model.
+# For each parameter's index, a matrix with one group's gradient in each row.
 _Rows = dict[int, Tensor]
 
 
 class NoiseMeter:
-    """Estimates V from the gradients of parts of a batch.
+    """Estimate the variance V from the gradients of groups of samples.
 
-    For J parts with m_j samples and mean gradient g_j, Σ m_j ‖g_j − g‖² / (J − 1) has the
-    expectation V. The parts are single samples, by torch.func or else one by one. Where a sample
-    has no gradient of its own (BatchNorm), or a batch cannot be cut by rows, they are larger.
+    For J groups with m_j samples and mean gradient g_j, Σ m_j ‖g_j − g‖² / (J − 1) has the
+    expectation V. A group is one sample, unless BatchNorm couples the samples or the batch cannot
+    be cut by rows.
     """
 
     def __init__(self, measured: MeasuredModel) -> None:
         self.measured = measured
         self._vectorises = True
-        self._loss_module = _LossModule(measured)
+        # `functional_call` calls `forward`, but the loss is in `training_step`.
+        self._loss_module = nn.ModuleList([measured.module])
+        self._loss_module.forward = measured.loss  # type: ignore[method-assign]
 
     def measure(
-        self, chunks: Iterable[Chunk], direction: Tensor | Sequence[Tensor | None] | None = None
+        self, chunks: Iterable[Chunk], direction: Sequence[Tensor | None] | None = None
     ) -> tuple[GradientNoise | None, int]:
-        """The noise in chunks that are on the device, if they have two parts; and their size.
+        """Return the noise of chunks that are on the device, or None for one group, and their size.
 
-        `direction` is the batch gradient, flat or by parameter, if the spread along it is wanted.
+        `direction` is the batch gradient by parameter, if the variance along it is wanted.
         """
         ranks = self.measured.ranks
         exact = torch.float32 if ranks.device.type == "mps" else torch.float64
-        if isinstance(direction, Tensor):
-            direction = self.measured.unflatten(direction)
         totals = {
             index: p.new_zeros(p.numel(), dtype=torch.promote_types(p.dtype, torch.float32))
             for index, p in enumerate(self.measured.parameters)
             if p.requires_grad
         }
         squares, along, along_squares = torch.zeros(3, dtype=exact, device=ranks.device)
-        count = parts = 0
-        for gradients, rows, size in self._part_gradients(chunks):
+        count = groups = 0
+        for gradients, rows, size in self._group_gradients(chunks):
             products = torch.zeros(rows, dtype=exact, device=ranks.device)
             for index, matrix in gradients.items():
                 matrix = matrix.to(totals[index].dtype)
                 totals[index].add_(matrix[0] if rows == 1 else matrix.sum(0), alpha=size)
                 squares += size * torch.linalg.vector_norm(matrix, dim=1).to(exact).square().sum()
-                if direction is not None and (part := direction[index]) is not None:
-                    products += matrix @ part.to_dense().reshape(-1).to(matrix.dtype)
+                if direction is not None and (piece := direction[index]) is not None:
+                    products += matrix @ piece.to_dense().reshape(-1).to(matrix.dtype)
             along += size * products.sum()
             along_squares += size * products.square().sum()
             count += size * rows
-            parts += rows
+            groups += rows
         sums = [[ranks.sum(tensor)] for tensor in totals.values()]
         length = sum(bucket.to(exact).square().sum() for (bucket,) in buckets(sums)) / ranks.count
-        means = ranks.mean_numbers([squares, along, along_squares, length, count, parts])
+        means = ranks.mean_numbers([squares, along, along_squares, length, count, groups])
         return _noise(*(ranks.count * mean for mean in means))
 
-    def _part_gradients(self, chunks: Iterable[Chunk]) -> Iterator[tuple[_Rows, int, int]]:
-        """The gradients of some parts, how many parts they are, and the size of each."""
+    def _group_gradients(self, chunks: Iterable[Chunk]) -> Iterator[tuple[_Rows, int, int]]:
+        """Yield the gradients of some groups, their number, and the size of each."""
         coupled = self.measured.has_batch_norm()
         trained = sum(p.numel() for p in self.measured.parameters if p.requires_grad)
         at_once = max(1, _NUMBERS_AT_ONCE // trained)
@@ -89,8 +89,8 @@ class NoiseMeter:
                     yield from self._sample_gradients(cut_rows(batch, start, stop), stop - start)
 
     def _gradient_row(self, batch: Any) -> _Rows:
-        found = enumerate(self.measured.gradients(self.measured.loss(batch)))
-        return {index: g.to_dense().reshape(1, -1) for index, g in found if g is not None}
+        gradients = enumerate(self.measured.gradients(self.measured.loss(batch)))
+        return {index: g.to_dense().reshape(1, -1) for index, g in gradients if g is not None}
 
     def _sample_gradients(self, batch: Any, size: int) -> Iterator[tuple[_Rows, int, int]]:
         if self._vectorises:
@@ -120,31 +120,22 @@ class NoiseMeter:
 
         weights = {name: p.detach() for name, p in named.items() if p.requires_grad}
         with torch.no_grad():
-            found = vmap(grad(sample_loss), (None, 0), randomness="different")(weights, leaves)
-        names = {id(p): name for name, p in named.items() if name in found}
+            rows = vmap(grad(sample_loss), (None, 0), randomness="different")(weights, leaves)
+        names = {id(p): name for name, p in named.items() if name in rows}
         places = enumerate(self.measured.parameters)
-        return {i: found[names[id(p)]].reshape(size, -1) for i, p in places if id(p) in names}
-
-
-class _LossModule(nn.Module):
-    """`functional_call` calls `forward`, and the loss is in `training_step`."""
-
-    def __init__(self, measured: MeasuredModel) -> None:
-        super().__init__()
-        self.module = measured.module
-        self.forward = measured.loss
+        return {i: rows[names[id(p)]].reshape(size, -1) for i, p in places if id(p) in names}
 
 
 def _noise(
-    squares: float, along: float, along_squares: float, length: float, count: float, parts: float
+    squares: float, along: float, along_squares: float, length: float, count: float, groups: float
 ) -> tuple[GradientNoise | None, int]:
-    count, parts = round(count), round(parts)
-    if parts < 2:
+    count, groups = round(count), round(groups)
+    if groups < 2:
         return None, count
     squared_norm = length / count**2
     noise = GradientNoise(
         squared_norm,
-        variance=max(0.0, squares - count * squared_norm) / (parts - 1),
-        inner_product_variance=max(0.0, along_squares - along * along / count) / (parts - 1),
+        variance=max(0.0, squares - count * squared_norm) / (groups - 1),
+        inner_product_variance=max(0.0, along_squares - along * along / count) / (groups - 1),
     )
     return noise, count

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from tsa.resizing.layout import Layout
@@ -27,73 +28,56 @@ def objective(
     subset: int | None = None,
     worth_knowing_under: float = math.inf,
 ) -> Objective:
-    """The mean loss over the set, which is read in one fixed random order.
+    """Return the mean loss over the set, which is read in one fixed random order.
 
-    With `subset`, the mean over about the first so many samples is given too. From there on the
-    reading stops as soon as the whole mean is clearly over `worth_knowing_under`.
+    With `subset`, also return the mean over about that many samples. After those, reading
+    stops as soon as the whole mean is clearly over `worth_knowing_under`.
     """
     if hasattr(measured.module, "population_objective"):
         return Objective(whole=float(measured.module.population_objective()))
     if subset is not None:
         size = min(layout.micro_batch, max(1, subset // _FEWEST_CHUNKS))
         layout = Layout(size, layout.rank, layout.processes)
-    mean = _RunningMean()
-    subset_mean = None
-    with measured.undisturbed(evaluating=True):
+    # Over the chunks: their losses and squared losses, weighted by size, their sizes and number.
+    sums, subset_mean = np.zeros(4), None
+    with measured.dry_run(evaluating=True):
         for batch, counted in samples.draw(None, "objective", layout):
-            if subset_mean is not None and mean.is_clearly_over(worth_knowing_under, samples.size):
+            if subset_mean is not None and _lower_bound(sums, samples.size) > worth_knowing_under:
                 return Objective(subset=subset_mean)
             loss = float(measured.loss(measured.to_device(batch))) if counted else 0.0
-            mean.add(
-                *measured.ranks.sum_numbers(
-                    counted * loss, counted * loss * loss, counted, counted > 0
-                )
-            )
-            if subset is not None and subset_mean is None and mean.count >= 0.95 * subset:
-                subset_mean = mean.value
-    return Objective(mean.value, subset_mean)
+            terms = counted * loss, counted * loss * loss, counted, counted > 0
+            sums += measured.ranks.sum_numbers(*terms)
+            if subset is not None and subset_mean is None and sums[2] >= 0.95 * subset:
+                subset_mean = float(sums[0] / sums[2])
+    return Objective(float(sums[0] / sums[2]), subset_mean)
 
 
-class _RunningMean:
-    """The mean over samples, with its standard error from the spread between chunks."""
-
-    def __init__(self) -> None:
-        self.total = self.squares = self.count = self.chunks = 0.0
-
-    def add(self, total: float, squares: float, count: float, chunks: float) -> None:
-        self.total += total
-        self.squares += squares
-        self.count += count
-        self.chunks += chunks
-
-    @property
-    def value(self) -> float:
-        return self.total / self.count
-
-    def is_clearly_over(self, level: float, set_size: int | None) -> bool:
-        spread = max(0.0, self.squares - self.total * self.value) / max(1.0, self.chunks - 1)
-        unread = max(0.0, 1 - self.count / set_size) if set_size else 1.0
-        return self.value - _CERTAINTY * math.sqrt(spread / self.count * unread) > level
+def _lower_bound(sums: np.ndarray, set_size: int | None) -> float:
+    """Return the mean so far, less some standard errors from the spread between chunks."""
+    total, squares, count, chunks = sums.tolist()
+    variance = max(0.0, squares - total * total / count) / max(1.0, chunks - 1)
+    unread = max(0.0, 1 - count / set_size) if set_size else 1.0
+    return total / count - _CERTAINTY * math.sqrt(variance / count * unread)
 
 
 def accuracy(measured: MeasuredModel, samples: Draws, layout: Layout) -> float | None:
-    """The share of samples whose highest score is their label; None for any other kind of model."""
+    """Return the fraction of samples whose highest score is their label, if it is a classifier."""
     right = count = 0.0
-    with measured.undisturbed(evaluating=True):
+    with measured.dry_run(evaluating=True):
         seed_globals(derive_seed(samples.seed, "accuracy"), measured.ranks.device)
         for batch, counted in samples.draw(None, "accuracy", layout):
-            share = share_right(measured.module, measured.to_device(batch))
-            if share is None:
+            fraction = batch_accuracy(measured.module, measured.to_device(batch))
+            if fraction is None:
                 right = math.nan
                 break
-            right += round(counted * share)
+            right += round(counted * fraction)
             count += counted
     right, count = measured.ranks.sum_numbers(right, count)
     return round(right) / count if count and math.isfinite(right) else None
 
 
-def share_right(module: Any, batch: Any) -> float | None:
-    """The accuracy on one batch; None unless it is inputs and labels that the module scores."""
+def batch_accuracy(module: Any, batch: Any) -> float | None:
+    """Return one batch's accuracy, or None unless the module scores its inputs and labels."""
     try:
         inputs, labels = batch
         scores = getattr(module, "scores", module)(inputs)

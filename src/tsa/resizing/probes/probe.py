@@ -16,7 +16,7 @@ from tsa.seeds import derive_seed, seed_globals, seeded_generator
 
 
 class ModelProbe:
-    """Implements `tsa.schedules.Probe`. The processes share the work and get the same answer.
+    """The implementation of `tsa.schedules.Probe`. Ranks share the work and get the same result.
 
     Attributes:
         spent: the per-sample gradients and losses so far; a Hessian product counts twice.
@@ -54,20 +54,20 @@ class ModelProbe:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.spent, self.draws = state["probe_samples"], state["probe_draws"]
 
-    def note_batch(self, batch: Any, samples: int) -> None:
-        """One of the update under way, for `batch_noise`."""
+    def record_batch(self, batch: Any, samples: int) -> None:
+        """Keep a micro-batch of the update in progress, for `batch_noise`."""
         self._batches.append(Chunk(batch, samples))
 
     def forget_batches(self) -> None:
         self._batches = []
 
     def batch_noise(self) -> GradientNoise | None:
-        """While `grad` is the gradient of those batches."""
-        with self.measured.undisturbed():
+        """Return the noise in the recorded batches. `grad` must hold their gradient."""
+        with self.measured.dry_run():
             return self._meter.measure(self._batches, [p.grad for p in self.measured.parameters])[0]
 
     def draw(self, count: int | None, layout: Layout | None = None) -> Iterator[Chunk]:
-        """New samples, on the device. Read them inside `measured.undisturbed`."""
+        """Return new samples, on the device. Read them inside `measured.dry_run`."""
         self.draws += 1
         key = f"probe {self.draws}"
         draw = self.samples.glimpse if self.is_starting else self.samples.draw
@@ -77,7 +77,7 @@ class ModelProbe:
         )
 
     def seeded(self, chunks: Iterable[Chunk], key: str) -> Iterator[Chunk]:
-        """`chunks`, each with the generators seeded, so that dropout repeats for the same key."""
+        """Seed the generators for each chunk, so that dropout repeats for the same key."""
         ranks = self.measured.ranks
         for number, chunk in enumerate(chunks):
             seed_globals(derive_seed(self.samples.seed, key, ranks.rank, number), ranks.device)
@@ -85,7 +85,7 @@ class ModelProbe:
 
     def loss(self, samples: int | None = None) -> float:
         total, count = 0.0, 0.0
-        with self.measured.undisturbed(), torch.no_grad():
+        with self.measured.dry_run(), torch.no_grad():
             for batch, counted in self.draw(samples):
                 total += counted * float(self.measured.loss(batch))
                 count += counted
@@ -93,17 +93,28 @@ class ModelProbe:
         self.spent += int(count)
         return total / count
 
+    def gradient(self, samples: int) -> Tensor:
+        """Return the flat gradient of so many new samples."""
+        with self.measured.dry_run():
+            chunks = list(self.draw(samples))
+            total = self._gradient_sum(chunks, f"gradient {self.draws}")
+        (count,) = self.measured.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
+        self.spent += int(count)
+        return self.measured.ranks.sum(total) / count
+
     def hessian(self, samples: int) -> Callable[[Tensor], Tensor]:
-        with self.measured.undisturbed():
+        with self.measured.dry_run():
             chunks = list(self.draw(samples))
         key = f"hessian {self.draws}"
         (count,) = self.measured.ranks.sum_numbers(sum(chunk.counted for chunk in chunks))
 
         def product(direction: Tensor) -> Tensor:
             self.spent += 2 * int(count)
-            with self.measured.undisturbed():
+            with self.measured.dry_run():
                 try:
-                    total = self._second_derivative(self.seeded(chunks, key), direction)
+                    total = torch.zeros_like(direction)
+                    for chunk in self.seeded(chunks, key):
+                        self._add_product(total, chunk, direction)
                 except (RuntimeError, NotImplementedError):
                     # Fused attention, cuDNN's RNNs and many custom functions have none.
                     total = self._gradient_difference(chunks, key, direction)
@@ -114,57 +125,55 @@ class ModelProbe:
     def random_direction(self) -> Tensor:
         self.draws += 1
         generator = seeded_generator(self.samples.seed, "direction", self.draws)
-        parts = [
-            torch.randn(p.shape, generator=generator).to(p) if p.requires_grad else None
-            for p in self.measured.parameters
-        ]
-        direction = self.measured.flatten(parts)
+        direction = self.measured.flatten(
+            [
+                torch.randn(p.shape, generator=generator).to(p) if p.requires_grad else None
+                for p in self.measured.parameters
+            ]
+        )
         return direction / direction.norm()
 
-    def _second_derivative(self, chunks: Iterable[Chunk], direction: Tensor) -> Tensor:
-        total = torch.zeros_like(direction)
-        for batch, counted in chunks:
-            self._add_product(total, batch, counted, direction)
-        return total
-
-    def _add_product(self, total: Tensor, batch: Any, counted: int, direction: Tensor) -> None:
+    def _add_product(self, total: Tensor, chunk: Chunk, direction: Tensor) -> None:
         measured = self.measured
-        first = measured.gradients(measured.loss(batch), create_graph=True)
-        pairs = [
-            (gradient.to_dense(), part.to(gradient.dtype))
-            for gradient, part in zip(first, measured.unflatten(direction), strict=True)
+        first = measured.gradients(measured.loss(chunk.batch), create_graph=True)
+        pairs = {
+            gradient.to_dense(): piece.to(gradient.dtype)
+            for gradient, piece in zip(first, measured.unflatten(direction), strict=True)
             if gradient is not None and gradient.requires_grad
-        ]
-        if not pairs or _has_dead_end(gradient for gradient, _ in pairs):
+        }
+        if not pairs or _has_dead_end(pairs):
             raise NotImplementedError("a function in the model is once differentiable")
-        second = measured.gradients(
-            [gradient for gradient, _ in pairs], [part for _, part in pairs]
-        )
+        second = measured.gradients(list(pairs), list(pairs.values()))
         del first, pairs
-        for part, product in zip(measured.unflatten(total), second, strict=True):
+        for piece, product in zip(measured.unflatten(total), second, strict=True):
             if product is not None:
-                part += product.to_dense().to(part.dtype) * counted
+                piece += product.to_dense().to(piece.dtype) * chunk.counted
 
     def _gradient_difference(self, chunks: list[Chunk], key: str, direction: Tensor) -> Tensor:
-        parameters = self.measured.parameters
-        weights = [p.detach().clone() for p in parameters]
-        # Long enough to rise over rounding, and over the jumps at ReLUs' kinks.
-        reach = 1e-3 * (1 + float(self.measured.flatten(weights).norm()))
-        reach /= float(direction.norm()) or 1.0
+        weights = [p.detach() for p in self.measured.parameters]
+        saved = [tensor.clone() for tensor in weights]
+        # Long enough to rise above rounding, and above the jumps at the kinks of ReLUs.
+        step = 1e-3 * (1 + float(self.measured.flatten(saved).norm()))
+        step /= float(direction.norm()) or 1.0
         total = torch.zeros_like(direction)
-        try:
-            for sign in (1, -1):
-                shifts = self.measured.unflatten(sign * reach * direction)
-                _assign(parameters, [w + shift for w, shift in zip(weights, shifts, strict=True)])
-                for batch, counted in self.seeded(chunks, key):
-                    total += sign * counted * self.measured.gradient(self.measured.loss(batch))
-        finally:
-            _assign(parameters, weights)
-        return total / (2 * reach)
+        for sign in (1, -1):
+            try:
+                torch._foreach_add_(weights, self.measured.unflatten(sign * step * direction))
+                total += sign * self._gradient_sum(chunks, key)
+            finally:
+                torch._foreach_copy_(weights, saved)
+        return total / (2 * step)
+
+    def _gradient_sum(self, chunks: list[Chunk], key: str) -> Any:
+        measured = self.measured
+        return sum(
+            counted * measured.flatten(measured.gradients(measured.loss(batch)))
+            for batch, counted in self.seeded(chunks, key)
+        )
 
 
 def _has_dead_end(gradients: Iterable[Tensor]) -> bool:
-    """Whether `once_differentiable` cut the graph, which `autograd.grad` passes over in silence."""
+    """Return True if `once_differentiable` cut the graph, which `autograd.grad` would ignore."""
     waiting, seen = [gradient.grad_fn for gradient in gradients], set()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
@@ -173,9 +182,3 @@ def _has_dead_end(gradients: Iterable[Tensor]) -> bool:
             seen.add(node)
             waiting.extend(child for child, _ in node.next_functions)
     return False
-
-
-@torch.no_grad()
-def _assign(parameters: Iterable[Tensor], values: Iterable[Tensor]) -> None:
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.copy_(value)

@@ -1,4 +1,4 @@
-"""Finds out how many steps may share a forward pass, without changing the run."""
+"""Find out how many steps may share a forward pass, without changing the run."""
 
 import copy
 import warnings
@@ -20,11 +20,11 @@ from tsa.integrations.lightning.merging.concatenation import concatenated, match
 from tsa.integrations.lightning.merging.pace import pace_keeping
 from tsa.integrations.lightning.merging.rechecks import Rechecks
 from tsa.optim.merging import MergingEngine
+from tsa.resizing.layout import Chunk
 from tsa.resizing.probes.footprint import fitting_micro_batch, saved_bytes
-from tsa.resizing.probes.loss_check import compare
+from tsa.resizing.probes.loss_check import check_loss
 from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.moving_state import MovingState
-from tsa.resizing.probes.rehearsal import rehearsal
+from tsa.resizing.probes.module_state import MovingState
 
 _MODULE_HOOKS = (*GRADIENT_HOOKS, "backward", "optimizer_zero_grad", "configure_gradient_clipping")
 
@@ -34,9 +34,10 @@ class _Refusal(Exception):
 
 
 class MergeCheck:
-    """
+    """Decide how many steps to merge, and repeat the decision when it is due.
+
     Attributes:
-        most: the most steps in one forward pass, as all processes have agreed.
+        most: the most steps in one forward pass, as all ranks have agreed.
         limit: what `most` may never again exceed.
         obstacle: why `most` is 1.
         is_watched: whether the module holds tensors that a step might move.
@@ -71,7 +72,7 @@ class MergeCheck:
             self.most, self.limit, self.obstacle, self.is_watched = state["verdict"]
 
     def run(self, upcoming: Lookahead) -> None:
-        """As an update begins, if a check is due. Every process must call it."""
+        """Run a check if one is due. Every rank must call it as an update begins."""
         if not (self.session.wants_merging and max(self.limit, self.most) > 1):
             return
         ranks, step = self.measured.ranks, self.session.steps
@@ -89,7 +90,7 @@ class MergeCheck:
         except Exception as error:
             self.obstacle = f"a check on two merged batches failed with {error!r}"
         self.most = min(self.agreed(most), self.limit)
-        self.rechecks.note_check(step, has_found=self.most > 1)
+        self.rechecks.record_check(step, can_merge=self.most > 1)
         if self.obstacle and self.micro_batch != "auto" and self.rechecks.misses == 1:
             warnings.warn(
                 f"micro_batch={self.micro_batch} has no effect: {self.obstacle}.", stacklevel=2
@@ -98,13 +99,12 @@ class MergeCheck:
     def _obstacle(self) -> str | None:
         module, trainer = self.access.module, self.trainer
         hooks = [f"{type(module).__name__}.{h}" for h in _MODULE_HOOKS if defines(module, h)]
-        for callback in trainer.callbacks:
-            homes = {hook: home_of(callback, hook) for hook in GRADIENT_HOOKS}
-            hooks += [
-                f"{type(callback).__name__}.{h}"
-                for h in homes
-                if not homes[h].endswith(EMPTY_HOOKS_IN)
-            ]
+        hooks += [
+            f"{type(callback).__name__}.{hook}"
+            for callback in trainer.callbacks
+            for hook in GRADIENT_HOOKS
+            if not home_of(callback, hook).endswith(EMPTY_HOOKS_IN)
+        ]
         if any(p._backward_hooks for p in self.parameters()):
             hooks.append("a hook on a parameter")
         is_synced = any(isinstance(m, nn.SyncBatchNorm) for m in module.modules())
@@ -123,7 +123,7 @@ class MergeCheck:
         )
 
     def _pair(self, upcoming: Lookahead) -> list[Any]:
-        """The next two batches, if they can be merged."""
+        """Return the next two batches, if they can be merged."""
         batches = [item.batch for item in upcoming.peek(2)]
         if len(batches) < 2 or matching_count(batches) == 2:
             return batches
@@ -135,7 +135,7 @@ class MergeCheck:
         if isinstance(self.micro_batch, int):
             most = self.micro_batch // size
         else:
-            with rehearsal(measured):
+            with measured.dry_run():
                 sample_bytes = max(1, saved_bytes(measured, copy.deepcopy(batches[0])) // size)
             most = fitting_micro_batch(measured, sample_bytes, agreed=False) // size
         if most < 2:
@@ -143,40 +143,40 @@ class MergeCheck:
                 "one batch already fills the device" if self.micro_batch == "auto" else None
             )
             return 1
-        found = compare(measured, concatenated(batches), batches)
-        if found.state:
-            raise _Refusal(f"training_step changes {found.state}")
+        kind, state, name = check_loss(
+            measured, concatenated(batches), [Chunk(b, 1) for b in batches]
+        )
+        if state:
+            raise _Refusal(f"training_step changes {state}")
         if habit := pace_keeping(measured, batches[0], self.trainer.optimizers[0]):
             raise _Refusal(f"training_step {habit}")
         listeners = (self.access.module, *self.trainer.callbacks)
         homes = (home_of(each, "on_train_batch_end") for each in listeners)
-        if measured.gives_more and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
+        if measured.has_outputs and not all(h.startswith(("tsa.", *PACKAGES)) for h in homes):
             raise _Refusal("on_train_batch_end needs each step's own outputs")
-        kind = found.dependence([1, 1]) or (measured.has_class_weights() and "weighted by class")
         if kind and self.micro_batch == "auto":
             raise _Refusal(f"the loss is {kind}")
         if kind and not self.rechecks.checks:
             warnings.warn(
-                f"The loss of {type(measured.module).__name__}.training_step is {kind}, so "
-                f"micro_batch={self.micro_batch} changes what it meant in the recipe. Leave "
-                'micro_batch out, or set it to "auto".',
+                f"The loss {name} is {kind}, so micro_batch={self.micro_batch} changes what it "
+                'meant in the recipe. Leave micro_batch out, or set it to "auto".',
                 stacklevel=2,
             )
-        self.is_watched = bool(self.moving_state())
+        self.is_watched = bool(self.moving_state().snapshot)
         return most
 
     def agreed(self, count: int) -> int:
-        """The least of the processes' counts. They hear of each other's limits here too."""
+        """Return the smallest of the ranks' counts, and adopt the smallest of their limits."""
         if self.measured.ranks.count > 1:
             count, self.limit = (-n for n in self.measured.ranks.most([-count, -self.limit]))
         self.most = min(self.most, self.limit)
         return count
 
-    def note_size(self, size: int) -> None:
+    def record_size(self, size: int) -> None:
         if size != self.size:
             self.size, self.rechecks.due_at = size, 0
 
-    def note_out_of_memory(self, count: int) -> None:
+    def record_out_of_memory(self, count: int) -> None:
         self.limit, self.obstacle = max(1, count // 2), "a larger forward pass ran out of memory"
         warnings.warn(
             f"A forward pass of {count * self.size} samples ran out of memory. They now have at "
@@ -185,14 +185,13 @@ class MergeCheck:
         )
 
     def stop(self, reason: str) -> None:
-        """For good. The other processes hear of it as they next agree on a count."""
+        """Stop merging for good. The other ranks follow at the next call of `agreed`."""
         if self.limit > 1 and self.most > 1 and self.micro_batch != "auto":
             warnings.warn(f"micro_batch={self.micro_batch} has no effect: {reason}.", stacklevel=2)
         self.limit, self.obstacle = 1, reason
 
     def moving_state(self) -> MovingState:
-        module = self.access.module
-        return MovingState({type(module).__name__: module}, self.parameters())
+        return MovingState(self.access.module, self.parameters())
 
     def parameters(self) -> list[Tensor]:
         return [p for group in self.trainer.optimizers[0].param_groups for p in group["params"]]

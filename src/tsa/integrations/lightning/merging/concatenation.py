@@ -1,4 +1,4 @@
-"""Which collated batches may share a forward pass, and the batch that they then make."""
+"""Decide which collated batches may share a forward pass, and concatenate them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from tsa.batches import columns, mapped, row_count
 
 
 def matching_count(batches: Sequence[Any]) -> int:
-    """How many, from the first on, have its structure and its shapes, and are of its task.
+    """Return how many batches in a row have the structure, the shapes and the task of the first.
 
     A column with one value throughout a batch may be read from the first row alone, as the name of
     a task or a language is. So batches in which it has two such values stay apart.
@@ -30,7 +30,7 @@ def matching_count(batches: Sequence[Any]) -> int:
 
 
 def concatenated(batches: Sequence[Any]) -> Any:
-    """Matching batches as one, in the containers of the first."""
+    """Return matching batches as one, in the containers of the first."""
     return mapped(_joined, *batches)
 
 
@@ -54,13 +54,13 @@ def _rows(column: Any) -> int:
     return len(column) if has_rows and isinstance(column, Tensor | np.ndarray | Sequence) else -1
 
 
-def _form(found: dict[Any, Any]) -> dict[Any, Any]:
+def _form(columns: dict[Any, Any]) -> dict[Any, Any]:
     def form(x: Any) -> Any:
         if isinstance(x, Tensor | np.ndarray) and _rows(x) > 0:
             return x.shape, x.dtype if isinstance(x, Tensor) else x.dtype.kind
         return x if _is_setting(x) else _rows(x)
 
-    return {name: (type(x), form(x)) for name, x in found.items()}
+    return {name: (type(x), form(x)) for name, x in columns.items()}
 
 
 def _is_uniform(column: Any) -> bool:

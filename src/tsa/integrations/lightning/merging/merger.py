@@ -66,9 +66,9 @@ class Merger:
         return [f"Nothing was merged: {self.check.obstacle}."] if self.check.obstacle else []
 
     def begin_epoch(self, size: int, is_resumed: bool) -> None:
-        self.check.note_size(size)
+        self.check.record_size(size)
         if not is_resumed:
-            self.check.rechecks.note_epoch(self.session.steps)
+            self.check.rechecks.record_epoch(self.session.steps)
         module = self.access.module
         homes = [
             home_of(o, hook) for o in (module, *self.trainer.callbacks) for hook in BATCH_HOOKS
@@ -245,7 +245,7 @@ class Merger:
         access.module.zero_grad()
         if not is_new:
             free_memory()
-            self.check.note_out_of_memory(self._steps)
+            self.check.record_out_of_memory(self._steps)
         if (ddp := access.ddp()) is not None:
             # The buffers were broadcast as the failed forward pass began.
             ddp.require_forward_param_sync = False

@@ -7,7 +7,6 @@ from typing import Any
 from torch.optim import Optimizer
 
 from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.rehearsal import rehearsal
 
 _READINGS = ("mod", "lt", "le", "gt", "ge", "eq", "mul", "rmul", "truediv", "floordiv", "rpow")
 
@@ -23,7 +22,7 @@ def pace_keeping(measured: MeasuredModel, batch: Any, optimizer: Optimizer) -> s
     def step() -> None:
         measured.loss(measured.to_device(copy.deepcopy(batch)), _watched(1, index_uses))
 
-    with rehearsal(measured):
+    with measured.dry_run():
         rates = _rates(optimizer)
         before = [(vars(each), dict(vars(each))) for each in measured.module.modules()]
         step()

@@ -1,4 +1,4 @@
-"""When the loss is checked again. What it averages over can change in the midst of a run."""
+"""Schedule repeated checks of the loss, which may change in the middle of a run."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ _EARLY_CHECKS = 8
 
 
 class Rechecks:
-    """Every so many steps, as epochs start, and when the autograd graph has a new size."""
+    """Make a check due at intervals, as epochs start, and when the autograd graph changes."""
 
     def __init__(self) -> None:
         self.due_at = self.checked_at = self.checks = self.misses = 0
@@ -20,14 +20,14 @@ class Rechecks:
     def is_due(self, step: int) -> bool:
         return step >= self.due_at
 
-    def note_check(self, step: int, has_found: bool) -> None:
-        """One that found nothing to go by is soon tried again, and then ever less often."""
-        self.checks += has_found
-        self.misses = 0 if has_found else self.misses + 1
+    def record_check(self, step: int, can_merge: bool) -> None:
+        """Schedule the next check. One that failed is retried soon, and then ever less often."""
+        self.checks += can_merge
+        self.misses = 0 if can_merge else self.misses + 1
         self.checked_at = step
-        self.due_at = step + (_INTERVAL if has_found else 4 ** (self.misses - 1))
+        self.due_at = step + (_INTERVAL if can_merge else 4 ** (self.misses - 1))
 
-    def note_epoch(self, step: int) -> None:
+    def record_epoch(self, step: int) -> None:
         if not self.misses and (
             self.checks < _EARLY_CHECKS or step >= self.checked_at + _EPOCH_INTERVAL
         ):
@@ -37,7 +37,7 @@ class Rechecks:
         self._mark = torch.autograd._get_sequence_nr()
 
     def after_forward(self) -> bool:
-        """Whether the step has computed something that no earlier one did."""
+        """Return True if the step's graph has a size that no earlier one had."""
         size, known = torch.autograd._get_sequence_nr() - self._mark, self.graph_sizes
         if size in known or len(known) > _EARLY_CHECKS:
             return False

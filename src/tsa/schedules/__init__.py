@@ -2,11 +2,9 @@
 
 from tsa.schedules.auto import AutoTSA
 from tsa.schedules.base import Schedule
-from tsa.schedules.baselines import Constant, Diminishing, Exponential
+from tsa.schedules.baselines import Constant, Diminishing, Exponential, Milestones
 from tsa.schedules.constants import Constants
 from tsa.schedules.dry_run import batch_sizes, dry_run
-from tsa.schedules.loss_coupled import CABS, AdaDamp
-from tsa.schedules.milestones import Milestones
 from tsa.schedules.observations import (
     GradientNoise,
     GradientSplit,
@@ -18,8 +16,7 @@ from tsa.schedules.observations import (
 )
 from tsa.schedules.paper import ConvexTSA, NonConvexTSA
 from tsa.schedules.recipe import RecipeTSA
-from tsa.schedules.seesaw import Seesaw
-from tsa.schedules.variance_tests import InnerProduct, NormTest
+from tsa.schedules.rivals import CABS, AdaDamp, InnerProduct, NormTest, Seesaw
 
 __all__ = [
     "CABS",

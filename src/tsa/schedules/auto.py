@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from tsa.schedules import cool_down
-from tsa.schedules.checks import sample_count
+from tsa.schedules.checks import as_int, count
 from tsa.schedules.observations import Setting, Step, Vector
 from tsa.schedules.self_tuning import SelfTuning, clamp
 from tsa.schedules.vectors import blend, is_vector
@@ -51,14 +51,14 @@ STREAM_GROWTH = 5  # the most samples a step, on average, on an endless stream
 
 
 class AutoTSA(SelfTuning):
-    """Grows the batch so as to keep the rate term Q1 level with the noise floor Q2.
+    """Grow the batch so as to keep the rate term Q1 level with the noise floor Q2.
 
     Both are measured from the batch gradients g, over a window that lengthens with the run:
 
         Q1 = ‖Σ αg‖² / Σ α         what the window's steps have taken off the loss
         Q2 ≈ Σ ‖αg‖² / (2 Σ α)     what their noise has left on it
 
-    The further Q1 falls under Q2, the faster n/α grows. Where the schedule owns α it keeps it as
+    The further Q1 falls under Q2, the faster n/α grows. Where the schedule sets α, it keeps it as
     large as is stable, and n follows. The batch never shrinks.
 
     Args:
@@ -69,7 +69,7 @@ class AutoTSA(SelfTuning):
             noise: α falls to zero, and n rises.
 
     Attributes:
-        heat: the share of the cool-down that is still to come.
+        heat: the fraction of the cool-down that is still to come.
     """
 
     default_n0 = 16
@@ -84,7 +84,9 @@ class AutoTSA(SelfTuning):
         budget: int | None = None,
     ) -> None:
         super().__init__(n0, max_batch, step_size)
-        self.budget = None if budget is None else sample_count("schedule.budget", budget)
+        self.budget = (
+            None if budget is None else count("schedule.budget", as_int(budget), most=2**62)
+        )
         self.heat = 1.0
         if self.budget:
             self.overshoot = OVERSHOOT_BEFORE_COOL_DOWN
@@ -124,7 +126,7 @@ class AutoTSA(SelfTuning):
         if self.heat == 1:
             self.steer(step, square)
         elif self.tuning:
-            self.note_means(step, square)
+            self.record_means(step, square)
         # A batch of the whole set has no noise to remove.
         if self.budget and step.batch_size != self.set_size:
             self.heat = cool_down.heat_left(step.samples, self.budget)
@@ -141,8 +143,8 @@ class AutoTSA(SelfTuning):
         steering = BEFORE_COOL_DOWN if self.budget else PLAIN_SGD
         steering = USERS_OPTIMIZER if self.users_optimizer else steering
         if step.number > steering.wait:
-            share = step.batch_size / step.samples
-            self.wanted *= math.exp(share * steering.power(self.rate_term, self.noise_floor))
+            fraction = step.batch_size / step.samples
+            self.wanted *= math.exp(fraction * steering.power(self.rate_term, self.noise_floor))
         if self.tuning:
             before = self.alpha
             self.tune_step_size(step, square)
@@ -155,7 +157,7 @@ class AutoTSA(SelfTuning):
             self.free_size += FREE_GROWTH * min(1.0, 2 * self.reach_used)
 
     def measure_terms(self, step: Step, kept: float) -> None:
-        """Add a step to the window, of which the share `kept` stays."""
+        """Add a step to the window, of which the fraction `kept` stays."""
         alpha = step.step_size
 
         def blended_square(name: str, kept: float, weight: float) -> float:

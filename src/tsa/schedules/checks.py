@@ -8,7 +8,7 @@ from tsa.limits import MAX_BATCH
 
 
 def count(name: str, value: object, *, least: int = 1, most: int = MAX_BATCH) -> int:
-    """`value` as an int from `least` to `most`."""
+    """Return `value` as an int from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
@@ -16,11 +16,9 @@ def count(name: str, value: object, *, least: int = 1, most: int = MAX_BATCH) ->
     return int(value)
 
 
-def sample_count(name: str, value: object) -> int:
-    """`value` as a count of samples, which people also write as 1e6."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return count(name, value, most=2**62)
+def as_int(value: object) -> object:
+    """Convert a whole float, such as 1e6, to an int, and leave any other value alone."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def number(
@@ -31,7 +29,7 @@ def number(
     least: float = -math.inf,
     below: float = math.inf,
 ) -> float:
-    """`value` as a finite float within the given bounds."""
+    """Return `value` as a finite float within the given bounds."""
     try:
         checked = float(value) if isinstance(value, Real) else math.nan
     except OverflowError:
@@ -48,14 +46,14 @@ def number(
 
 
 def choice(name: str, value: object, options: tuple[str, ...]) -> str:
-    """`value`, if it is one of `options`."""
+    """Return `value`, if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.")
     return value
 
 
 def estimate_of(value: object, step_size: float | None, for_single_samples: bool) -> str:
-    """How L is measured on a model that is not convex. None leaves the choice to the schedule.
+    """Return how L is measured on a model that is not convex. None picks the default.
 
     `first_weights` is the curvature there. `single_samples` is an L at whose 1/L a step on one
     sample is safe, which is of no use where the step size is given.

@@ -37,11 +37,11 @@ class Constants:
             )
 
     def known(self) -> dict[str, float]:
-        """The constants that have a value, by name."""
+        """Return the constants that have a value, by name."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def __getitem__(self, name: str) -> float:
-        """The constant `name`, which must have a value."""
+        """Return the constant `name`, which must have a value."""
         value: float | None = getattr(self, name)
         if value is None:
             raise InputError(f"constants.{name} is needed, and was neither given nor measured.")

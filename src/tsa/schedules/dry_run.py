@@ -1,4 +1,4 @@
-"""Plays a schedule through with no model and no data."""
+"""Run a schedule with no model and no data."""
 
 import copy
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from tsa.schedules.observations import Setting, Step
 def dry_run(
     schedule: Schedule, constants: Constants, set_size: int | None = None
 ) -> Iterator[Step]:
-    """The steps that `schedule` would take, without end. The schedule itself is left as it was."""
+    """Yield the steps that `schedule` would take, without end and without changing it."""
     if not schedule.plannable:
         raise InputError(
             f"{type(schedule).__name__} chooses its batch sizes from what it measures in training, "
@@ -32,5 +32,5 @@ def dry_run(
 def batch_sizes(
     schedule: Schedule, constants: Constants, steps: int, set_size: int | None = None
 ) -> list[int]:
-    """The batch size of each of the first `steps` steps."""
+    """Return the batch size of each of the first `steps` steps."""
     return [step.batch_size for step in islice(dry_run(schedule, constants, set_size), steps)]

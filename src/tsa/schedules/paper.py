@@ -14,7 +14,7 @@ from tsa.schedules.observations import Setting, Step
 
 
 class TwoScale(Schedule):
-    """Keeps the batch size until the rate term Q1 is about to fall under the noise floor Q2.
+    """Keep the batch size until the rate term Q1 is about to fall under the noise floor Q2.
 
     Args:
         variant: `post` carries the noise of finished stages into Q1; `prior` does not.
@@ -45,10 +45,13 @@ class TwoScale(Schedule):
         self.rate_term = self.noise_floor = math.nan
         self.compared_terms = [math.nan, math.nan]
         if self.alpha * self.L >= 2:
-            raise InputError(self._promises_nothing(self.alpha) + " Lower the step size.")
+            raise InputError(
+                f"The step size {self.alpha:g} is not under 2/L = {2 / self.L:.4g} "
+                f"(L = {self.L:.4g}), so TSA's bounds promise nothing. Lower the step size."
+            )
 
     def update(self, step: Step) -> None:
-        x = step.step_size * self.L
+        x = self.relative_step(step.step_size)
         if x >= 2:
             warnings.warn(
                 f"The step size has reached 2/L = {2 / self.L:.4g}, where TSA's bounds promise "
@@ -56,13 +59,17 @@ class TwoScale(Schedule):
                 stacklevel=2,
             )
         elif x > 0:
-            # (1/L) L can miss 1 by a rounding, which would decide a tie of Q1 and Q2.
-            self.advance_terms(1.0 if math.isclose(x, 1, rel_tol=1e-12) else x)
+            self.advance_terms(x)
             self.compared_terms = [self.rate_term, self.noise_floor]
             if self.stage_is_over() and self.batch_size < self.largest_batch:
                 if self.variant == "post":
                     self.carry_stage_noise()
                 self.resize(self.grown_size())
+
+    def relative_step(self, step_size: float) -> float:
+        """Return x = αL. The rounding error of (1/L) L must not decide a tie of Q1 and Q2."""
+        x = step_size * self.L
+        return 1.0 if math.isclose(x, 1, rel_tol=1e-12) else x
 
     def grown_size(self) -> int:
         if self.growth == "add":
@@ -78,18 +85,12 @@ class TwoScale(Schedule):
         raise NotImplementedError
 
     def stage_is_over(self) -> bool:
-        """Whether one more step would take the rate term Q1 under the noise floor Q2."""
+        """Return True if one more step would take the rate term Q1 under the noise floor Q2."""
         raise NotImplementedError
 
     def carry_stage_noise(self) -> None:
         """Add to Q1 the noise that the finished stage has left."""
         raise NotImplementedError
-
-    def _promises_nothing(self, step_size: float) -> str:
-        return (
-            f"The step size {step_size:g} is not under 2/L = {2 / self.L:.4g} (L = {self.L:.4g}), "
-            "so TSA's bounds promise nothing."
-        )
 
 
 class ConvexTSA(TwoScale):

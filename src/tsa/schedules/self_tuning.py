@@ -19,20 +19,20 @@ OVERSHOOT = 0.33  # the aim for −g·g' / ‖g‖², which is αλ/2
 REACH = 1.5  # the most that α‖g‖² may be, in losses; Polyak's step has 1
 GAIN = 0.18  # of log α, for each unit of room
 SETTLING_STEPS = 40  # after these the gain falls as 1/√k
-RESOLUTION = 1e-11  # α stops rising once a step takes less than this share off the loss
+RESOLUTION = 1e-11  # α stops rising once a step takes less than this fraction off the loss
 
 CLIP = 2.0  # the longest step, in typical steps
 BLOW_UP = 10.0  # the rise of the loss and of ‖g‖ over their first values that means divergence
 
 
 class SelfTuning(Schedule):
-    """Holds the step size at a set distance from the edge of stability.
+    """Hold the step size at a set distance from the edge of stability.
 
     Once SGD has settled on a quadratic, consecutive gradients obey E[g·g'] = −(αλ/2) E‖g‖², where
     λ is the curvature along them. So their correlation tells αλ, with no probe.
 
     Attributes:
-        tuning: whether α is this schedule's to adapt: neither given nor the optimizer's.
+        tuning: whether it adapts α, which it does unless α is given or is the optimizer's.
         reach_used: how near α is to the limit that the loss sets; 1 at the limit.
     """
 
@@ -92,7 +92,7 @@ class SelfTuning(Schedule):
             # One gradient alone can be short by chance.
             self.first_square = max(self.first_square, square)
 
-    def note_means(self, step: Step, square: float) -> None:
+    def record_means(self, step: Step, square: float) -> None:
         weight = 1 / min(step.number, MEMORY) if self.mean_square > 0 else 1.0
         self.mean_square += weight * (square - self.mean_square)
         if math.isfinite(step.loss):
@@ -100,7 +100,7 @@ class SelfTuning(Schedule):
 
     def tune_step_size(self, step: Step, square: float) -> None:
         """Move α by the room that is left to the nearer of its two limits."""
-        self.note_means(step, square)
+        self.record_means(step, square)
         if self.last_gradient is not None:
             agreement = self.product(step, "agreement")
             room = (agreement + self.overshoot * square) / self.mean_square
@@ -115,10 +115,6 @@ class SelfTuning(Schedule):
             gain = GAIN / math.sqrt(1 + step.number / SETTLING_STEPS)
             self.alpha *= math.exp(gain * clamp(room, -2.0, 1.5))
         self.last_gradient = blend(self.last_gradient, 0.0, step.gradient, coarse=True)
-
-
-def squared_norm(vector: Vector) -> float:
-    return float(vector @ vector)
 
 
 def clamp(value: float, least: float, most: float) -> float:

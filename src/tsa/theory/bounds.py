@@ -5,7 +5,6 @@ A step size left as None is 1/L. The theorems about TSA itself are in `tsa.theor
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import repeat
 from typing import NamedTuple
 
@@ -25,19 +24,14 @@ class FixedBatch(NamedTuple):
         return self.batch_size * self.steps
 
 
-@dataclass(frozen=True)
-class GapBound:
+class GapBound(NamedTuple):
     """Proposition 1's bound on E[F(x)] − F*, which takes any number of equal steps at once."""
 
     constants: Constants
     value: float
 
-    @classmethod
-    def at_start(cls, constants: Constants) -> "GapBound":
-        return cls(constants, constants["D"])
-
     def floor(self, batch_size: float, step_size: float) -> float:
-        """The value that steps of these sizes tend to: α L w / (2n (2 ell − L ell α))."""
+        """Return the value that steps of these sizes tend to: α L w / (2n (2 ell − L ell α))."""
         x = _relative_step(self.constants, step_size)
         return x * self.constants["w"] / (2 * batch_size * self.constants["ell"] * (2 - x))
 
@@ -47,35 +41,31 @@ class GapBound:
         return GapBound(self.constants, math.exp(exponent) * self.value + noise)
 
 
-@dataclass(frozen=True)
-class GradientBound:
+class GradientBound(NamedTuple):
     """Proposition 2's bound on the least E‖∇F(x)‖², as a quotient of two running sums."""
 
     constants: Constants
-    error: float
-    progress: float
-
-    @classmethod
-    def at_start(cls, constants: Constants) -> "GradientBound":
-        return cls(constants, 2 * constants["L"] * constants["D"], 0.0)
+    noise: float = 0.0
+    progress: float = 0.0
 
     @property
     def value(self) -> float:
-        return self.error / self.progress if self.progress else math.inf
+        error = 2 * self.constants["L"] * self.constants["D"] + self.noise
+        return error / self.progress if self.progress else math.inf
 
     def floor(self, batch_size: float, step_size: float) -> float:
-        """The value that steps of these sizes tend to: α L w / (2n (1 − αL/2))."""
+        """Return the value that steps of these sizes tend to: α L w / (2n (1 − αL/2))."""
         x = _relative_step(self.constants, step_size)
         return x * self.constants["w"] / (batch_size * (2 - x))
 
     def after(self, steps: int, batch_size: float, step_size: float) -> "GradientBound":
         x = _relative_step(self.constants, step_size)
-        error = self.error + steps * x * x * self.constants["w"] / batch_size
-        return GradientBound(self.constants, error, self.progress + steps * x * (2 - x))
+        noise = self.noise + steps * x * x * self.constants["w"] / batch_size
+        return GradientBound(self.constants, noise, self.progress + steps * x * (2 - x))
 
 
 def log_contraction(constants: Constants, step_size: float | None = None) -> float:
-    """ln r(α), where r(α) = 1 − 2 α ell + L ell α² is what a step multiplies the gap by.
+    """Return ln r(α), where r(α) = 1 − 2 α ell + L ell α² is what a step multiplies the gap by.
 
     >>> math.exp(log_contraction(Constants(L=2, ell=1)))
     0.5
@@ -86,7 +76,7 @@ def log_contraction(constants: Constants, step_size: float | None = None) -> flo
 
 
 def steps_to_shrink(constants: Constants, factor: float) -> int:
-    """⌈log_r factor⌉: the steps of size 1/L after which r^k ≤ factor, with r = 1 − ell/L.
+    """Return ⌈log_r factor⌉, the steps of size 1/L after which r^k ≤ factor, with r = 1 − ell/L.
 
     >>> steps_to_shrink(Constants(L=2, ell=1), 1 / 8)
     3
@@ -99,20 +89,20 @@ def steps_to_shrink(constants: Constants, factor: float) -> int:
 def convex_bounds(
     constants: Constants, batch_sizes: Iterable[int], step_sizes: Iterable[float] | None = None
 ) -> list[float]:
-    """Proposition 1: a bound on the expected gap after each step, on a strongly convex problem.
+    """Return Proposition 1's bound on the expected gap after each step, if strongly convex.
 
     From b = D, each step takes b to r(α) b + α² L w / (2n).
 
     >>> [round(bound, 9) for bound in convex_bounds(Constants(L=2, ell=1, w=4, D=8), [1, 1, 4])]
     [5.0, 3.5, 2.0]
     """
-    return _along(GapBound.at_start(constants), batch_sizes, step_sizes)
+    return _along(GapBound(constants, constants["D"]), batch_sizes, step_sizes)
 
 
 def nonconvex_bounds(
     constants: Constants, batch_sizes: Iterable[int], step_sizes: Iterable[float] | None = None
 ) -> list[float]:
-    """Proposition 2: for each k, a bound on the least E‖∇F‖² where one of k steps began.
+    """Return, for each k, Proposition 2's bound on the least E‖∇F‖² before any of k steps.
 
     It is (D + Σ α² L w / (2 n_i)) / (k r̂), with r̂ = α − α² L / 2. The paper keeps α fixed; its
     proof holds for a varying one, with Σ r̂ in place of k r̂.
@@ -120,13 +110,13 @@ def nonconvex_bounds(
     >>> nonconvex_bounds(Constants(L=1, w=4, D=1), [1, 2])
     [6.0, 4.0]
     """
-    return _along(GradientBound.at_start(constants), batch_sizes, step_sizes)
+    return _along(GradientBound(constants), batch_sizes, step_sizes)
 
 
 def fixed_batch_terms(
     constants: Constants, batch_size: int, steps: int, step_size: float | None = None
 ) -> tuple[float, float]:
-    """Corollary 1: Q1 and Q2, whose sum bounds the expected gap after k steps at one size.
+    """Return Corollary 1's Q1 and Q2, whose sum bounds the expected gap after k equal steps.
 
     Q1 = r(α)^k D, and Q2 = α L w / (2n (2 ell − L ell α)).
 
@@ -135,14 +125,14 @@ def fixed_batch_terms(
     """
     alpha = 1 / constants["L"] if step_size is None else step_size
     shrinkage = math.exp(log_contraction(constants, alpha)) ** number("steps", steps, least=0)
-    floor = GapBound.at_start(constants).floor(count("batch_size", batch_size), alpha)
+    floor = GapBound(constants, constants["D"]).floor(count("batch_size", batch_size), alpha)
     return shrinkage * constants["D"], floor
 
 
 def convex_fixed_batch(constants: Constants, epsilon: float, rate_share: float = 0.5) -> FixedBatch:
-    """The fixed batch for which Corollary 1 promises a gap of ε, `rate_share` of it being Q1.
+    """Return the fixed batch for which Corollary 1 promises a gap of ε, with Q1 = `rate_share` ε.
 
-    With even shares it is that of Theorem 3's proof: n = ⌈w / (ell ε)⌉, for ⌈log_r(ε / 2D)⌉ steps.
+    At 0.5 it is that of Theorem 3's proof: n = ⌈w / (ell ε)⌉, for ⌈log_r(ε / 2D)⌉ steps.
 
     >>> convex_fixed_batch(Constants(L=2, ell=1, w=4, D=8), epsilon=0.25)
     FixedBatch(batch_size=16, steps=6)
@@ -155,7 +145,7 @@ def convex_fixed_batch(constants: Constants, epsilon: float, rate_share: float =
 
 
 def nonconvex_fixed_batch(constants: Constants, epsilon: float) -> FixedBatch:
-    """The fixed batch for which Proposition 2 promises ε: 2LD/k and w/n are each at most ε/2.
+    """Return the fixed batch for which Proposition 2 promises ε, with 2LD/k and w/n at most ε/2.
 
     >>> nonconvex_fixed_batch(Constants(L=1, w=4, D=1), epsilon=0.5)
     FixedBatch(batch_size=16, steps=8)
@@ -177,7 +167,7 @@ def _along(
 
 
 def _relative_step(constants: Constants, step_size: float | None) -> float:
-    """αL, which must be between 0 and 2."""
+    """Return αL, which must be between 0 and 2."""
     x = 1.0 if step_size is None else step_size * constants["L"]
     if not 0 < x < 2:
         raise InputError(

@@ -1,29 +1,38 @@
-"""A plan as the text that tsa-plan prints."""
+"""Format a plan as the text that tsa-plan prints."""
 
+import math
 from itertools import accumulate
 
-from tsa.theory.bounds import FixedBatch
+from tsa.theory.bounds import GapBound
 from tsa.theory.planning import Plan
 
 FIRST_STAGES, LAST_STAGES = 15, 5
-BOUNDED = {1: "the expected gap", 2: "the least expected squared norm of the gradient"}
 
 
 def format_plan(plan: Plan) -> str:
-    """The stages, the totals, the bound, and the fixed batch that guarantees the same."""
+    """Return the stages, the totals, the bound, and the fixed batch that guarantees the same."""
     first, last = plan.step_sizes
     step_size = f"{first:.4g}" if first == last else f"{first:.4g} to {last:.4g}"
     heading = ", ".join(filter(None, (str(plan.constants), f"step size {step_size}")))
     facts = {"Steps": f"{plan.steps:,}", "Total samples": f"{plan.samples:,}"}
-    if plan.proposition is None:
+    if plan.bound is None:
         facts["Bound"] = f"none. {plan.why_no_bound}"
+    elif isinstance(plan.bound_state, GapBound):
+        facts["Bound"] = f"{plan.bound:.6g} on the expected gap (Proposition 1)"
     else:
-        meaning = f"{BOUNDED[plan.proposition]} (Proposition {plan.proposition})"
+        meaning = "the least expected squared norm of the gradient (Proposition 2)"
         facts["Bound"] = f"{plan.bound:.6g} on {meaning}"
-    if plan.fixed_batch and plan.cheapest_fixed_batch:
-        facts["Fixed batch"] = _comparison(plan, plan.fixed_batch)
-        if plan.cheapest_fixed_batch.samples < plan.fixed_batch.samples:
-            facts["Cheapest fixed"] = _comparison(plan, plan.cheapest_fixed_batch)
+    fewest = math.inf
+    for name, fixed in (
+        ("Fixed batch", plan.fixed_batch),
+        ("Cheapest fixed", plan.cheapest_fixed_batch),
+    ):
+        if fixed and fixed.samples < fewest:
+            fewest = fixed.samples
+            facts[name] = (
+                f"n = {fixed.batch_size:,} for {fixed.steps:,} steps, {fixed.samples:,} samples; "
+                f"the plan takes {plan.samples / fixed.samples:.3g} times that"
+            )
     blocks = [
         [f"{plan.schedule}: {heading}"],
         _stage_lines(plan),
@@ -54,13 +63,6 @@ def _stage_lines(plan: Plan) -> list[str]:
     return lines
 
 
-def _comparison(plan: Plan, fixed: FixedBatch) -> str:
-    return (
-        f"n = {fixed.batch_size:,} for {fixed.steps:,} steps, {fixed.samples:,} samples; "
-        f"the plan takes {plan.samples / fixed.samples:.3g} times that"
-    )
-
-
 def _notes(plan: Plan) -> list[str]:
     notes = []
     if plan.fixed_batch:
@@ -72,7 +74,7 @@ def _notes(plan: Plan) -> list[str]:
             notes.append(f"It is larger than the training set, of {plan.set_size:,} samples.")
     if plan.epsilon is not None and plan.guarantee != plan.epsilon:
         notes.append(f"The plan stops before its bound reaches epsilon = {plan.epsilon:g}.")
-    if plan.proposition == 1 and plan.bound is not None and plan.bound >= plan.constants["D"]:
+    if isinstance(plan.bound_state, GapBound) and plan.bound_state.value >= plan.constants["D"]:
         notes.append("The bound is no lower than D, the gap at the start: it promises no progress.")
     if not plan.exact:
         notes.append("Late steps were taken in blocks, so the figures are good to about 0.1%.")

@@ -15,7 +15,7 @@ VARIANTS = ("post", "prior")
 
 
 def convex_rate(constants: Constants, variant: str, steps: int, growths: int) -> float:
-    """Theorem 2: the expected gap after k steps, during which the batch grew t times.
+    """Return Theorem 2's bound on the expected gap after k steps and t growths of the batch.
 
     With r = 1 − ell/L it is at most 2^(t+1) r^k D for `post`, and (t + 2) r^k D for `prior`.
 
@@ -33,7 +33,7 @@ def convex_rate(constants: Constants, variant: str, steps: int, growths: int) ->
 def multiplicative_rate(
     constants: Constants, variant: str, steps: int, m: float = 2, n0: int = 1
 ) -> float:
-    """Theorem 2 for growth by the factor m, in terms of the steps k alone.
+    """Return Theorem 2's bound for growth by the factor m, in terms of the steps k alone.
 
     With K0 the length of the first stage, the expected gap is at most
     w / (n0 ell) · m^(1 − (k − K0) / ⌈log_r(1/2m)⌉) for `post`, and
@@ -59,7 +59,7 @@ def multiplicative_rate(
 
 
 def nonconvex_rate(constants: Constants, steps: int) -> float:
-    """Theorem 5: the least E‖∇F‖² in k steps of the prior variant falls as log k / k.
+    """Return Theorem 5's bound, of order log k / k, on the prior variant's least E‖∇F‖².
 
     The paper leaves the constant open. Step i has w / n_i ≤ 2LD / i while Q1 ≥ Q2, and the sum of
     these in Proposition 2 gives 2LD (2 + ln k) / k, for either kind of growth.
@@ -74,7 +74,7 @@ def nonconvex_rate(constants: Constants, steps: int) -> float:
 def sample_ratio(
     constants: Constants, epsilon: float, variant: str = "post", m: float = 2
 ) -> float:
-    """Theorem 3: TSA's samples to a gap of ε over a fixed batch's, for n0 = 1 and growth by m.
+    """Return Theorem 3's bound on TSA's samples to a gap of ε over a fixed batch's, for n0 = 1.
 
     The fixed batch has n = ⌈w / (ell ε)⌉ and takes k = ⌈log_r(ε / 2D)⌉ steps. The ratio is at most
     (K m/(m−1) + 1 + E) / k + (K0 − K) / (k n), the last term being the theorem's O(ε).
@@ -96,7 +96,7 @@ def sample_ratio(
 
 
 def doubling_sample_ratio(constants: Constants, epsilon: float) -> float:
-    """Corollary 2: Theorem 3 for the post variant and m = 2, simplified.
+    """Return Corollary 2's bound, which simplifies Theorem 3 for the post variant and m = 2.
 
     The ratio is at most ⌈log_r((L − ell)² / 16L²)⌉ / k, plus the same O(ε) term.
 
@@ -111,7 +111,7 @@ def doubling_sample_ratio(constants: Constants, epsilon: float) -> float:
 
 
 def _first_stage(constants: Constants, n0: int) -> int:
-    """K0: the most steps after which r^k D is still at least w / (2 ell n0)."""
+    """Return K0, the most steps after which r^k D is still at least w / (2 ell n0)."""
     floor = number("constants.w", constants["w"], above=0) / (
         2 * constants["ell"] * count("n0", n0)
     )

@@ -5,6 +5,7 @@ import itertools
 import warnings
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import pytorch_lightning as pl
@@ -79,14 +80,21 @@ def test_hooks_run_once_an_update_with_its_first_micro_batch_and_its_whole_loss(
     )
 
 
-def test_a_hook_that_edits_the_batch_reaches_all_of_it():
+class Graph(SimpleNamespace):
+    def __getitem__(self, name):
+        return getattr(self, name)
+
+
+@pytest.mark.parametrize("container", [dict, Graph])
+def test_a_hook_that_edits_the_batch_reaches_all_of_it(container):
     class Editing(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
             batch["x"].neg_()
 
     negated = Points()
     negated.x *= -1
-    module = fit(TSABatchCallback(Sizes(24)), others=[Editing()], max_steps=2)
+    train = loader(collate_fn=lambda rows: container(**default_collate(rows)))
+    module = fit(TSABatchCallback(Sizes(24)), train=train, others=[Editing()], max_steps=2)
     assert_close(module.weights(), replay(module.batches(), dataset=negated), **CLOSE)
 
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -57,10 +57,9 @@ class Evaluator:
         self._measured, self._samples = batch.measured, batch.samples
         self._precision = problem.module.trainer.precision
         self._size = size = batch.samples.size or 0
-        with self._traceless():
-            # A recipe trains even where the objective cannot be computed.
-            self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
-            is_light = not obstacle and pass_is_light(self._sample_bytes, batch.samples.size)
+        # A recipe trains even where the objective cannot be computed.
+        self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
+        is_light = not obstacle and pass_is_light(self._sample_bytes, batch.samples.size)
         if threads := config.device.threads or (1 if is_light else None):
             torch.set_num_threads(threads)
         if obstacle and self._target is not None:
@@ -129,7 +128,7 @@ class Evaluator:
         """Read the whole set if `is_whole`, or if the subset's loss is near the target."""
         under = math.inf if is_whole else -math.inf if self._target is None else self._target
         measured, layout = self._measured, self._probe.layout
-        with self._paused(), self._traceless():
+        with self._paused():
             found = objective(measured, self._probe.samples, layout, self._subset, under)
             if found.whole is None or self._test is None or not math.isfinite(found.whole):
                 return Evaluation(*found)
@@ -149,21 +148,16 @@ class Evaluator:
         if self._obstacle:
             return None
         measured, probe, losses = self._measured, self._probe, []
-        with self._traceless():
+        with measured.dry_run(evaluating=True):
             for _ in range(2):
-                with measured.dry_run(evaluating=True):
-                    drawn = probe.samples.draw(8, "witness", Layout(micro_batch=1))
-                    batches = (measured.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
-                    losses.append(sum(float(measured.loss(batch)) for batch in batches))
+                drawn = probe.samples.draw(8, "witness", Layout(micro_batch=1))
+                batches = (measured.to_device(c.batch) for c in probe.seeded(drawn, "witness"))
+                losses.append(sum(float(measured.loss(batch)) for batch in batches))
         return losses[0] if losses[0] == losses[1] else None
 
     @cached_property
     def _sample_bytes(self) -> int:
         return bytes_per_sample(self._measured, self._samples)
-
-    def _traceless(self) -> AbstractContextManager[Any]:
-        """Return a context that undoes what a user's `training_step` counts or collects."""
-        return self._measured.dry_run() if self._problem.has_own_module else nullcontext()
 
     def _find_obstacle(self) -> str | None:
         problem = self._problem

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ NEVER = 2**62
 
 
 class EpochPosition(NamedTuple):
-    """The epoch of the last step, the steps taken in it, and what that step was due to trigger."""
+    """The epoch of the last step, the steps taken in it, and what is due after that step."""
 
     epoch: int = 0
     steps: int = 0
@@ -36,10 +36,10 @@ class EpochPosition(NamedTuple):
 
 
 class TrainerAccess:
-    """A Trainer of either package, for the length of one `fit`.
+    """Access to a Trainer of either Lightning package, during one `fit`.
 
-    Each `wrap_` method takes a function that is given Lightning's own, and then its arguments.
-    A wrapper is passed over while `callback` is not among the Trainer's, as in the Tuner's runs.
+    Each `wrap_` method takes a function that gets Lightning's method, and then its arguments.
+    A wrapper is skipped while `callback` is not among the Trainer's, as in the Tuner's runs.
     """
 
     def __init__(self, trainer: Trainer, callback: object) -> None:
@@ -50,7 +50,7 @@ class TrainerAccess:
         self._fit_loop: Any = trainer.fit_loop
         self._epoch_loop: Any = trainer.fit_loop.epoch_loop
         self.undo = ExitStack()
-        self.reads_stand_ins = False
+        self.reads_substitutes = False
 
     def is_active(self) -> bool:
         return self._callback in self.trainer.callbacks
@@ -79,7 +79,7 @@ class TrainerAccess:
     # The loops
 
     def wrap_fit_loop(self, wrapper: Callable[[Callable[[], None]], None]) -> None:
-        """It runs once a checkpoint has been restored and the loader has been made."""
+        """Wrap the loop, after a checkpoint has been restored and the loader has been made."""
         original = self._fit_loop.run
 
         def run() -> None:
@@ -87,18 +87,18 @@ class TrainerAccess:
             if self.is_active():
                 wrapper(original)
                 return
-            if self.reads_stand_ins:
+            if self.reads_substitutes:
                 iter(self._fit_loop._data_fetcher)
             original()
 
         self.replace(self._fit_loop, "run", run)
 
     def wrap_epoch(self, wrapper: Callable[..., None]) -> None:
-        """From after `on_train_epoch_start` to before `on_train_epoch_end`."""
+        """Wrap an epoch, from after `on_train_epoch_start` to before `on_train_epoch_end`."""
         self.wrap(self._fit_loop, "advance", wrapper)
 
     def wrap_batch(self, wrapper: Callable[..., None]) -> None:
-        """From the fetch to the logging. Lightning's own takes a `OneBatch`."""
+        """Wrap a batch, from its fetch to its logging. Pass Lightning's method a `OneBatch`."""
         self.wrap(self._epoch_loop, "advance", wrapper)
         # Lightning would inspect training_step's signature anew at every step.
         names = list(self._epoch_loop._build_kwargs({}, None, 0))
@@ -109,7 +109,7 @@ class TrainerAccess:
         self.wrap(self._epoch_loop, "_build_kwargs", arguments)
 
     def wrap_optimization(self, wrapper: Callable[..., Any]) -> None:
-        """A batch's forward pass, backward pass and step. The last argument holds the batch."""
+        """Wrap the forward pass, backward pass and step. The last argument holds the batch."""
         loop = self._epoch_loop
         is_automatic = self.module.automatic_optimization
         self.wrap(
@@ -119,7 +119,7 @@ class TrainerAccess:
         )
 
     def wrap_validation(self, wrapper: Callable[..., Any]) -> None:
-        """From before its first hook, and outside its inference mode."""
+        """Wrap validation, outside its hooks and its inference mode."""
         self.wrap(self._epoch_loop.val_loop, "run", wrapper)
 
     def before_epoch_hooks(self, action: Callable[[], None]) -> None:
@@ -148,13 +148,13 @@ class TrainerAccess:
     # One forward pass
 
     def to_device(self, batch: Any) -> Any:
-        """What Lightning does to a batch between the loader and `training_step`."""
+        """Convert a batch as Lightning does between the loader and `training_step`."""
         batch = self.trainer.precision_plugin.convert_input(batch)
         batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
         return self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
     def as_present_batch(self, batch: Any) -> Any:
-        """`batch`, which is on the device, as that whose size `self.log` goes by."""
+        """Make `self.log` take its weight from `batch`, which is on the device, and return it."""
         results = self._epoch_loop._results
         results.batch, results.batch_size = batch, None
         return batch
@@ -214,7 +214,7 @@ class TrainerAccess:
         return model if isinstance(model, DistributedDataParallel) else None
 
     def step_logs(self) -> Iterator[tuple[str, Tensor, Any]]:
-        """The name, the value and the reduction of all that is logged `on_step`."""
+        """Yield the name, the value and the reduction of all that is logged `on_step`."""
         for name, result in self._epoch_loop._results.items():
             if result.meta.on_step and isinstance(result._forward_cache, Tensor):
                 yield name, result._forward_cache, result.meta.reduce_fx
@@ -225,14 +225,14 @@ class TrainerAccess:
     # The counters
 
     def steps_in_epoch(self) -> int:
-        """The batches of this epoch that have begun."""
+        """Return the number of batches of this epoch that have begun."""
         return self._epoch_loop.batch_progress.current.ready
 
     def batches_in_all(self) -> int:
         return self._epoch_loop.batch_progress.total.ready
 
     def batches_to_validation(self) -> float:
-        """With the coming one. Lightning may leave that validation out, by the epoch."""
+        """Return the batches until validation may next run, including the next batch."""
         trainer, period = self.trainer, self.trainer.val_check_batch
         if not trainer.enable_validation or not period or not math.isfinite(period):
             return math.inf
@@ -240,11 +240,11 @@ class TrainerAccess:
         return period - (self.steps_in_epoch() if is_by_epoch else self.batches_in_all()) % period
 
     def logged_steps(self) -> int:
-        """The finished steps, as `log_every_n_steps` counts them."""
+        """Return the number of finished steps, as `log_every_n_steps` counts them."""
         return self._epoch_loop._batches_that_stepped
 
     def is_accumulating(self) -> bool:
-        """Whether `accumulate_grad_batches` lets the present batch pass with no step."""
+        """Return True if `accumulate_grad_batches` skips the step after the present batch."""
         return self._epoch_loop._should_accumulate()
 
     def ends_epoch(self) -> bool:
@@ -289,7 +289,7 @@ class TrainerAccess:
 
 
 def _update_total(progress: Any) -> None:
-    """Both of Lightning's bars read the epoch's length only when it begins."""
+    """Update a progress bar, which reads the epoch's length only when the epoch begins."""
     if (bar := getattr(progress, "_train_progress_bar", None)) is not None:
         bar.total = progress.total_train_batches
     elif (task := getattr(progress, "train_progress_bar_id", None)) is not None:
@@ -348,7 +348,7 @@ class EarlySteps:
 
 
 class OneBatch:
-    """What Lightning's loop takes for its fetcher. It fetches only if the loop asks."""
+    """A substitute for Lightning's fetcher, which fetches only if the loop asks."""
 
     def __init__(self, fetch: Callable[[], tuple[Any, bool]]) -> None:
         self._fetch = fetch
@@ -365,8 +365,7 @@ class LoaderAccess:
         self._fit_loop = access.trainer.fit_loop
 
     def watch_train_loader(self, watcher: Callable[[Any], None]) -> None:
-        """`watcher` sees the user's loader before Lightning gives it a DistributedSampler."""
-
+        """Pass `watcher` the user's loader, before Lightning adds a DistributedSampler."""
         original = self._fit_loop._data_source.dataloader
 
         def load() -> Any:
@@ -378,7 +377,7 @@ class LoaderAccess:
     def tap_iteration(
         self, choose: Callable[[], Sequence[Any]], restores_states: Callable[[], bool]
     ) -> None:
-        """For each epoch Lightning iterates what `choose` gives in place of `loaders`.
+        """Make Lightning iterate what `choose` returns for each epoch, in place of `loaders`.
 
         `trainer.train_dataloader` stays the user's.
         """
@@ -389,15 +388,15 @@ class LoaderAccess:
             base = getattr(combined, "untapped_class", type(combined))
 
             def iterate(combined: Any) -> Any:
-                own = combined._flattened
+                loaders = combined._flattened
                 if access.is_active():
                     combined._flattened = list(choose())
-                pairs = zip(combined._flattened, own, strict=True)
-                access.reads_stand_ins = any(read is not loader for read, loader in pairs)
+                pairs = zip(combined._flattened, loaders, strict=True)
+                access.reads_substitutes = any(read is not loader for read, loader in pairs)
                 try:
                     return base.__iter__(combined)
                 finally:
-                    combined._flattened = own
+                    combined._flattened = loaders
 
             members = {"__iter__": iterate, "untapped_class": base}
             combined.__class__ = type(base.__name__, (base,), members)
@@ -420,7 +419,7 @@ class LoaderAccess:
 
     @property
     def is_ahead(self) -> bool:
-        """Lightning fetches one batch ahead from a loader with no length."""
+        """Whether Lightning has fetched ahead, as it does from a loader with no length."""
         return bool(self._fit_loop._data_fetcher.batches)
 
     def restart(self) -> None:
@@ -441,11 +440,11 @@ class LoaderAccess:
         )
 
     def loader_epoch(self) -> int:
-        """The epoch in which the loader was last asked for."""
+        """Return the epoch in which the loader was last requested."""
         return int(max(0, self._fit_loop._last_train_dl_reload_epoch))
 
     def reload_as_of(self, epoch: int) -> None:
-        """Ask for the loader that the run had, if it gets a new one now and then."""
+        """Request the loader of that epoch again, if the Trainer reloads its loaders."""
         if not self._access.trainer.reload_dataloaders_every_n_epochs:
             return
         epochs = self._fit_loop.epoch_progress.current
@@ -457,7 +456,7 @@ class LoaderAccess:
 
 
 class Unread:
-    """Stands in for a loader while Lightning begins an epoch that is not to be read from it."""
+    """An empty substitute for a loader, so that beginning an epoch reads nothing."""
 
     def __init__(self, loader: Any) -> None:
         self._loader = loader
@@ -496,7 +495,7 @@ class ResumeAccess:
         prepare: Callable[[], None],
         is_between_passes: bool = False,
     ) -> None:
-        """Set the loops' counters from `position`, in place of Lightning's own restart logic.
+        """Set the loops' counters from `position`, in place of Lightning's restart logic.
 
         That logic assumes epochs of one length. It also counts an epoch that `max_steps` cut
         short as finished, and skips whatever was due after the step of a checkpoint.
@@ -555,15 +554,18 @@ class ResumeAccess:
         loop.batch_progress.reset_on_run()
 
     def _end_epoch(self) -> None:
-        """The module's own hook would find none of what it gathered in the epoch.
+        """Run the epoch's end for early stopping and checkpoints.
 
-        Under manual optimization it is called all the same, as it is what steps the schedulers.
+        The module's hook has lost what it gathered in the epoch, so it is called only under manual
+        optimization, where it steps the schedulers.
         """
         trainer = self.trainer
         if not self.module.automatic_optimization and trainer.lr_scheduler_configs:
-            with _failure_as_warning("on_train_epoch_end, for the epoch of the checkpoint,"):
-                self.module._current_fx_name = "on_train_epoch_end"
+            self.module._current_fx_name = "on_train_epoch_end"
+            try:
                 self.module.on_train_epoch_end()
+            except Exception as error:
+                warnings.warn(f"on_train_epoch_end failed on resuming: {error!r}", stacklevel=2)
             self.module._current_fx_name = None
         for callback in trainer.early_stopping_callbacks + trainer.checkpoint_callbacks:
             if getattr(callback, "monitor", None) in trainer.callback_metrics:
@@ -575,19 +577,11 @@ class ResumeAccess:
             self._epoch_loop.update_lr_schedulers(interval, update_plateau_schedulers=True)
 
 
-@contextmanager
-def _failure_as_warning(what: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(f"{what} failed on resuming with {error!r}.", stacklevel=3)
-
-
-# What tsa-train needs of its own Trainer
+# What tsa-train needs of its Trainer
 
 
 def logged_results(trainer: Trainer) -> Any:
-    """What `self.log` has gathered in the loop that is running, by name."""
+    """Return what `self.log` has gathered in the loop that is running, by name."""
     return trainer._results
 
 
@@ -596,19 +590,19 @@ def training_results(trainer: Trainer) -> Any:
 
 
 def skips_backward(trainer: Trainer) -> bool:
-    """Whether this is StochasticWeightAveraging's epoch that refreshes BatchNorm."""
+    """Return True in StochasticWeightAveraging's epoch that refreshes BatchNorm."""
     return bool(trainer.fit_loop._skip_backward)
 
 
 def keep_lightning_from_signals(trainer: Trainer) -> None:
-    """Its own handlers save nothing, and can hang under DDP."""
+    """Disable Lightning's signal handlers, which save nothing and can hang under DDP."""
     vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
 
 
 def skip_idle_work(trainer: Any) -> None:
     """Take Lightning's idle work out of each step, in a Trainer that tsa-train made.
 
-    Lightning passes over a hook that is None, and else calls it inside a profiler's context.
+    Lightning skips a hook that is None, and calls any other inside a profiler's context.
     """
     if type(trainer.profiler).__name__ != "PassThroughProfiler":
         return
@@ -629,7 +623,7 @@ def skip_idle_work(trainer: Any) -> None:
 
 
 def _skip_empty_metrics(trainer: Any) -> None:
-    """Lightning gathers the logged values after each batch, also where there are none."""
+    """Gather the logged values after a batch only if there are any."""
     connector = trainer._logger_connector
     gather = connector.on_batch_end
 
@@ -643,7 +637,7 @@ def _skip_empty_metrics(trainer: Any) -> None:
 
 
 def _shorten_transfer(trainer: Any) -> None:
-    """For each batch, Lightning works out anew whose three transfer hooks to call."""
+    """Look up the transfer hooks once, and not for each batch."""
     selector, strategy = trainer._data_connector._datahook_selector, trainer.strategy
     selector.get_instance = cache(selector.get_instance)
     if any(

@@ -50,7 +50,7 @@ class ResizedFit(Fit):
         self._evaluations = 0
         self._outputs: dict[str, Any] = {}
         self._batch_hook_owners: list[Any] = []
-        self._versions_before_hooks: list[tuple[int, int]] = []
+        self._versions_before_hooks: list[Any] = []
         self._hooks_edit_batch = False
         loading = self.loading
         loading.tap_iteration(lambda: [Unread(loader) for loader in loading.loaders], lambda: True)
@@ -328,6 +328,16 @@ class ResizedFit(Fit):
         return position
 
 
-def _versions(batch: Any) -> list[tuple[int, int]]:
+def _versions(batch: Any) -> list[Any]:
     """Return values that change when a column of the batch is replaced or edited in place."""
-    return [(id(column), getattr(column, "_version", 0)) for column in columns(batch).values()]
+
+    def version(column: Any) -> Any:
+        if isinstance(column, Tensor):
+            # Holding the tensor keeps its id from being reused.
+            return id(column), column._version, column
+        if isinstance(column, list | tuple):
+            return tuple(column)
+        # An edit of any other object cannot be seen, so it is assumed.
+        return column if isinstance(column, str | int | float | None) else object()
+
+    return [version(column) for column in columns(batch).values()]

@@ -99,7 +99,7 @@ class TSABatchCallback(Callback):
     def updates(self) -> int:
         """The real steps that the optimizers have taken."""
         if self._fit is not None and self._fit.has_started:
-            return self._fit.session.updates
+            return self._fit.engine.updates
         return self._state.get("updates", 0) if self._plain_steps is None else self._plain_steps
 
     @property
@@ -125,7 +125,7 @@ class TSABatchCallback(Callback):
     @property
     def last_update(self) -> Step | None:
         """Once the schedule has started: the last update of this `fit`."""
-        return self._running().session.last_update
+        return self._running().engine.last_update
 
     def start(self) -> None:
         """During `fit`: start the schedule now, and not as the first batch is fetched."""

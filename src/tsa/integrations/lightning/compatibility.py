@@ -7,7 +7,7 @@ from pytorch_lightning import LightningModule, Trainer
 
 from tsa.errors import InputError
 from tsa.integrations.lightning.hooks import callbacks_of, class_names
-from tsa.resizing.session import is_plain_sgd
+from tsa.resizing.engine import is_plain_sgd
 from tsa.schedules import Schedule
 
 _UNSUPPORTED_CALLBACKS = {

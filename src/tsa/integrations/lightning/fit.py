@@ -19,12 +19,12 @@ from tsa.optim.engine import Engine
 from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary, with_unpadding
 from tsa.ranks import Ranks
+from tsa.resizing.engine import ResizedEngine
 from tsa.resizing.layout import Layout
 from tsa.resizing.probes.measured_model import MeasuredModel, explain_single_sample
 from tsa.resizing.probes.missing_constants import complete_constants
 from tsa.resizing.probes.probe import ModelProbe
 from tsa.resizing.samples import Draws
-from tsa.resizing.session import ResizedSession
 from tsa.schedules import Constants, Schedule
 from tsa.unpadding.held import HeldUnpadding
 
@@ -56,7 +56,7 @@ class Fit(ABC):
         position: that of the last finished step.
     """
 
-    session: Engine | ResizedSession
+    engine: Engine | ResizedEngine
     probe: ModelProbe
     constants: Constants
     samples: Draws
@@ -80,7 +80,7 @@ class Fit(ABC):
         self._logged: tuple[int, int] | None = None
         self.unpadding = HeldUnpadding()
         self.before_start: list[Callable[[], None]] = []
-        self.loading.watch_train_loader(self._note_loader)
+        self.loading.watch_train_loader(self._record_loader)
 
     def expect_resume(self) -> None:
         self._is_from_checkpoint = True
@@ -132,7 +132,7 @@ class Fit(ABC):
         if not self.has_started:
             self._start()
             # A schedule that cannot be saved is refused now, and not at the first checkpoint.
-            self.session.state_dict()
+            self.engine.state_dict()
             self.has_started, self._state = True, {}
             self._on_start(self.schedule, self.constants)
 
@@ -151,7 +151,7 @@ class Fit(ABC):
         return state
 
     def log_if_due(self) -> None:
-        if (last := self.session.last_update) is None or self.access.is_accumulating():
+        if (last := self.engine.last_update) is None or self.access.is_accumulating():
             return
         step, every = self.access.logged_steps(), self.trainer.log_every_n_steps
         is_new_size = self._logged is None or self._logged[1] != last.batch_size
@@ -160,11 +160,11 @@ class Fit(ABC):
 
     def log(self, step: int) -> None:
         """Give the user's loggers the last update's values, once a step."""
-        if (last := self.session.last_update) is None or self._logged == (step, last.batch_size):
+        if (last := self.engine.last_update) is None or self._logged == (step, last.batch_size):
             return
         self._logged = (step, last.batch_size)
         for logger in self.trainer.loggers:
-            logger.log_metrics(self.session.metrics(), step=step)
+            logger.log_metrics(self.engine.metrics(), step=step)
 
     def _scaler(self) -> Any:
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
@@ -216,7 +216,7 @@ class Fit(ABC):
     def _summary(self) -> Summary: ...
 
     @abstractmethod
-    def _note_loader(self, loader: Any) -> None: ...
+    def _record_loader(self, loader: Any) -> None: ...
 
     @abstractmethod
     def _prepared(self) -> AbstractContextManager[None]:

@@ -40,7 +40,7 @@ _DEFAULT_EPOCHS = 1000
 class RecipeFit(Fit):
     """Every batch, hook and counter is Lightning's own."""
 
-    session: MergingEngine
+    engine: MergingEngine
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -64,7 +64,7 @@ class RecipeFit(Fit):
 
     def state(self) -> dict[str, Any]:
         is_within_step = self.position.steps % self.trainer.accumulate_grad_batches
-        local = self.session.state_dict(
+        local = self.engine.state_dict(
             bool(is_within_step and not self.position.is_over),
             # A step that a signal has cut into is made again.
             feed=self.feed.state(self._item),
@@ -86,10 +86,10 @@ class RecipeFit(Fit):
         return saved_state.gathered(state, self.measured.ranks, is_sharded)
 
     def _summary(self) -> Summary:
-        summary = replace(self.session.summary(), merged_steps=self.merger.merged_steps)
+        summary = replace(self.engine.summary(), merged_steps=self.merger.merged_steps)
         return summary.with_notes(*self.merger.notes())
 
-    def _note_loader(self, loader: Any) -> None:
+    def _record_loader(self, loader: Any) -> None:
         self._loader = loader
 
     def _loaders_to_read(self) -> Sequence[Any]:
@@ -139,7 +139,7 @@ class RecipeFit(Fit):
         self._read_loader_size()
         trainer, options, scaler = self.trainer, self.options, self._scaler()
         self._make_probe(Layout(self._size, ranks.rank, ranks.count))
-        self.session = session = MergingEngine(
+        self.engine = engine = MergingEngine(
             trainer.optimizers,
             self.schedule,
             ranks,
@@ -149,10 +149,10 @@ class RecipeFit(Fit):
             find_obstacle=lambda: user_code_obstacle(step_boundary_hook(trainer)),
             probe=self.probe,
         )
-        access.undo.callback(session.close)
-        self._early = EarlySteps(access, session.after_micro_batch)
+        access.undo.callback(engine.close)
+        self._early = EarlySteps(access, engine.after_micro_batch)
         self.merger = Merger(
-            MergeCheck(access, self.measured, session, options.micro_batch, self._size)
+            MergeCheck(access, self.measured, engine, options.micro_batch, self._size)
         )
         self._is_judged = not ranks.all(not self._judges_validation())
         self._read_facts()
@@ -160,7 +160,7 @@ class RecipeFit(Fit):
             logger.log_hyperparams({"tsa": settings_of(self.schedule)})
         if not state:
             with self._measured_constants() as constants:
-                session.start(self._recipe(), constants)
+                engine.start(self._recipe(), constants)
             return
         local = self._local_state or state["processes"][ranks.rank % len(state["processes"])]
         if access.module.automatic_optimization:
@@ -171,7 +171,7 @@ class RecipeFit(Fit):
             )
             local = migrations.unscaled_and_clipped(local, scale, limit, is_by_value)
         new_step = {} if self._local_state else {"pending": {}, "gradients": {}}
-        session.load_state_dict(state, local | new_step)
+        engine.load_state_dict(state, local | new_step)
         self.merger.load_state_dict(local["merger"])
         if not self._is_closed:
             self._local_state = {}
@@ -199,9 +199,9 @@ class RecipeFit(Fit):
 
     def _end_step(self) -> None:
         """Make the update of a step that the epoch's end has cut short."""
-        if self.session.interrupt_step():
+        if self.engine.interrupt_step():
             self._early.step(lambda: None)
-            self.session.after_step()
+            self.engine.after_step()
 
     def _flush(self) -> None:
         """Update through the module's `optimizer_step`, which may constrain the weights."""
@@ -212,7 +212,7 @@ class RecipeFit(Fit):
             module.optimizer_step(trainer.current_epoch, index, optimizer, lambda: None)
 
         is_overridden = module.automatic_optimization and defines(module, "optimizer_step")
-        self.session.flush(step if is_overridden else None)
+        self.engine.flush(step if is_overridden else None)
 
     def _read_loader_size(self) -> None:
         if stated := stated_batch_size(self.loading.loaders):
@@ -286,7 +286,7 @@ class RecipeFit(Fit):
             self._read_loader_size()
             self._read_facts()
             self.merger.begin_epoch(self._size, is_resumed)
-        self.session.follow(self.trainer.optimizers)
+        self.engine.follow(self.trainer.optimizers)
         while self.merger.can_skip_batch(self.feed.upcoming):
             self._fetch()
             self.access.skip_batch(self.merger.skip_step)
@@ -309,7 +309,7 @@ class RecipeFit(Fit):
         )
         micro_batch = MicroBatch(self._recipe(), samples, place, each, ends_step, left, left == 1)
         micro_batch.batch = first[0].batch
-        self._is_early = self.session.before_micro_batch(micro_batch)
+        self._is_early = self.engine.before_micro_batch(micro_batch)
         self.merger.prepare(upcoming, place - 1, each)
         self._item = item = upcoming.waiting.popleft()
         return item.batch, item.is_last
@@ -329,13 +329,13 @@ class RecipeFit(Fit):
 
     def _optimize(self, original: Callable[..., Any], *arguments: Any) -> Any:
         # A hook of this very batch may have put in another optimizer.
-        self.session.follow(self.trainer.optimizers)
+        self.engine.follow(self.trainer.optimizers)
         assert self._item is not None
         run = partial(self._early.run if self._is_early else original, *arguments)
         outputs = self.merger.optimize(run, arguments[-1], self._item)
-        self.session.after_micro_batch()
+        self.engine.after_micro_batch()
         if self._is_early or not self.access.is_accumulating():
-            self.session.after_step(must_have_stepped=self.access.module.automatic_optimization)
+            self.engine.after_step(must_have_stepped=self.access.module.automatic_optimization)
         self._record_position()
         return outputs
 
@@ -347,9 +347,9 @@ class RecipeFit(Fit):
     def _backward(self, original: Callable[..., Any], loss: Any, *args: Any, **kw: Any) -> Any:
         def backward(loss: torch.Tensor) -> None:
             original(loss, *args, **kw)
-            self.session.record_loss(loss.mean() if loss.dim() else loss)
+            self.engine.record_loss(loss.mean() if loss.dim() else loss)
 
         if self._is_early:
-            self.session.reduce_next_backward()
+            self.engine.reduce_next_backward()
         self.merger.backward(backward, loss)
         return loss.detach()

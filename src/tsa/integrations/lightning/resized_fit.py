@@ -19,13 +19,13 @@ from tsa.integrations.lightning.step_logs import StepLogs
 from tsa.optim import saved_state
 from tsa.optim.summary import Summary
 from tsa.resizing.adopt import loader_seed, plain_loader, samples_of
+from tsa.resizing.engine import ResizedEngine
 from tsa.resizing.fingerprint import checked_fingerprint
 from tsa.resizing.layout import Layout
 from tsa.resizing.micro_batches import MicroBatch, MicroBatches
 from tsa.resizing.order import Cursor
 from tsa.resizing.probes.footprint import bytes_per_sample, fitting_micro_batch, free_memory
 from tsa.resizing.samples import Samples
-from tsa.resizing.session import ResizedSession
 from tsa.seeds import kept_random_state
 
 
@@ -38,7 +38,7 @@ class ResizedFit(Fit):
     """
 
     samples: Samples
-    session: ResizedSession
+    engine: ResizedEngine
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -58,7 +58,7 @@ class ResizedFit(Fit):
     def state(self) -> dict[str, Any]:
         layout = self.batches.layout
         return {
-            **self.session.state_dict(),
+            **self.engine.state_dict(),
             **super().state(),
             "data": self._fingerprint,
             "cursor": list(self.batches.cursor),
@@ -69,18 +69,18 @@ class ResizedFit(Fit):
         }
 
     def before_optimizer_step(self, optimizer: Any) -> None:
-        self.session.before_step(optimizer)
+        self.engine.before_step(optimizer)
         self._has_stepped = True
 
     def _summary(self) -> Summary:
-        summary, name = self.session.summary(), type(self.schedule).__name__
+        summary, name = self.engine.summary(), type(self.schedule).__name__
         if summary.largest_batch_size == summary.first_batch_size:
             summary = replace(summary, notes=(f"{name} kept the batch at its first size.",))
         return summary
 
     # Setting up
 
-    def _note_loader(self, loader: Any) -> None:
+    def _record_loader(self, loader: Any) -> None:
         self._loader = plain_loader(loader)
         interval = self.trainer.val_check_interval
         if isinstance(interval, float) and interval < 1 and not isinstance(loader.dataset, Sized):
@@ -131,16 +131,14 @@ class ResizedFit(Fit):
         self._initial_layout = Layout(micro_batch, ranks.rank, ranks.count, is_whole)
         first_size = loader_size * (ranks.count if is_whole else 1)
         self._make_probe(self._initial_layout, self._owns_step_size)
-        self.session = ResizedSession(
-            self.schedule, self.probe, self._owns_step_size, self._scaler()
-        )
+        self.engine = ResizedEngine(self.schedule, self.probe, self._owns_step_size, self._scaler())
         if state:
-            self.session.load_state_dict(state)
+            self.engine.load_state_dict(state)
         else:
             first = first_size if options.start_at_loader_size else None
             with self._measured_constants(self._owns_step_size) as constants:
                 optimizer = self.trainer.optimizers[0]
-                self.session.start_with(constants, optimizer, self.samples.size, first)
+                self.engine.start_with(constants, optimizer, self.samples.size, first)
         may_shrink = not isinstance(options.micro_batch, int)
         self.batches = MicroBatches(self.schedule, self.probe, self.samples, may_shrink)
         if state:
@@ -192,27 +190,27 @@ class ResizedFit(Fit):
         if skips_backward(self.trainer):
             self._accumulate(batch)
             return self._outputs
-        self.session.begin_update(self._size)
+        self.engine.begin_update(self._size)
         self.access.optimizer_step(partial(self._closure, batch))
         if not self._evaluations:
             raise InputError("optimizer_step must call its closure, or pass it to optimizer.step.")
         self._advance()
         if self._has_stepped:
-            self.session.after_step()
+            self.engine.after_step()
         outputs, self._outputs = self._outputs, {}
         return outputs
 
     def _closure(self, first_batch: Any) -> Tensor | None:
         """Compute the update's gradient, and return its loss. L-BFGS calls this several times."""
-        self.session.evaluate_again()
+        self.engine.evaluate_again()
         while not self._accumulate_within_memory(first_batch):
             free_memory()
-            self.session.begin_update(self._size)
+            self.engine.begin_update(self._size)
         self._evaluations += 1
-        if (loss := self.session.loss) is not None:
+        if (loss := self.engine.loss) is not None:
             self._call_after_backward_hooks(loss)
             if self._current is not None and self._current.rounds > 1:
-                self._outputs["loss"] = loss / (self.session.weight or 1)
+                self._outputs["loss"] = loss / (self.engine.weight or 1)
         return loss
 
     def _accumulate_within_memory(self, first_batch: Any) -> bool:
@@ -280,7 +278,7 @@ class ResizedFit(Fit):
         original(weighted, *args, **kw)
         weight = 0.0 if self._evaluations else current.weight
         is_halfway = current.number == current.rounds // 2
-        self.session.after_backward(optimizer, weighted, weight, is_halfway)
+        self.engine.after_backward(optimizer, weighted, weight, is_halfway)
         return loss.detach()
 
     def _refresh_batch_norm(self, original: Callable[[Any], None]) -> None:

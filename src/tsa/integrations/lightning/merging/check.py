@@ -47,11 +47,11 @@ class MergeCheck:
         self,
         access: TrainerAccess,
         measured: MeasuredModel,
-        session: MergingEngine,
+        engine: MergingEngine,
         micro_batch: int | Literal["auto"] | None,
         size: int,
     ) -> None:
-        self.access, self.measured, self.session = access, measured, session
+        self.access, self.measured, self.engine = access, measured, engine
         self.trainer = access.trainer
         self.micro_batch, self.size = micro_batch, size
         self.rechecks = Rechecks()
@@ -73,9 +73,9 @@ class MergeCheck:
 
     def run(self, upcoming: Lookahead) -> None:
         """Run a check if one is due. Every rank must call it as an update begins."""
-        if not (self.session.wants_merging and max(self.limit, self.most) > 1):
+        if not (self.engine.wants_merging and max(self.limit, self.most) > 1):
             return
-        ranks, step = self.measured.ranks, self.session.steps
+        ranks, step = self.measured.ranks, self.engine.steps
         is_due = self.rechecks.is_due(step)
         if ranks.all(not is_due) if self.most > 1 else not is_due:
             return
@@ -83,7 +83,7 @@ class MergeCheck:
         try:
             batches = [] if self.obstacle else self._pair(upcoming)
             if ranks.all(len(batches) == 2):
-                self.session.free_spare_memory()
+                self.engine.free_spare_memory()
                 most = self._checked_count(batches)
         except _Refusal as refusal:
             self.stop(str(refusal))
@@ -113,13 +113,13 @@ class MergeCheck:
             "SyncBatchNorm needs every process in each forward pass": is_synced,
             f"{hooks and hooks[0]} needs each step's own gradient": hooks,
             "a larger batch would be clipped less, and the optimizer is not adaptive": (
-                trainer.gradient_clip_val and not self.session.is_adaptive
+                trainer.gradient_clip_val and not self.engine.is_adaptive
             ),
             "BatchNorm's statistics are being refreshed": skips_backward(trainer),
         }
         return next(
             (obstacle for obstacle, applies in obstacles.items() if applies),
-            self.session.merging_obstacle(),
+            self.engine.merging_obstacle(),
         )
 
     def _pair(self, upcoming: Lookahead) -> list[Any]:

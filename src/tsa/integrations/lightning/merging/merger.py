@@ -35,7 +35,7 @@ class Merger:
     def __init__(self, check: MergeCheck) -> None:
         self.check, self.merged_steps = check, 0
         self.access, self.measured = check.access, check.measured
-        self.trainer, self.session = check.trainer, check.session
+        self.trainer, self.engine = check.trainer, check.engine
         access, micro_batch, size = check.access, check.micro_batch, check.size
         # The steps that the present forward pass stands for.
         self._steps = 1
@@ -68,7 +68,7 @@ class Merger:
     def begin_epoch(self, size: int, is_resumed: bool) -> None:
         self.check.record_size(size)
         if not is_resumed:
-            self.check.rechecks.record_epoch(self.session.steps)
+            self.check.rechecks.record_epoch(self.engine.steps)
         module = self.access.module
         homes = [
             home_of(o, hook) for o in (module, *self.trainer.callbacks) for hook in BATCH_HOOKS
@@ -91,7 +91,7 @@ class Merger:
         step, plateaus = trainer.global_step + 1, trainer.lr_scheduler_configs
         return not (
             trainer.world_size > 1
-            or (self._has_listeners and self.session.steps_to_update == 1)
+            or (self._has_listeners and self.engine.steps_to_update == 1)
             or step == trainer.max_steps
             or access.steps_in_epoch() + 1 == trainer.num_training_batches
             or access.batches_to_validation() == 1
@@ -104,8 +104,8 @@ class Merger:
         )
 
     def skip_step(self) -> None:
-        self.session.count_merged_step()
-        self.session.after_step()
+        self.engine.count_merged_step()
+        self.engine.after_step()
 
     def prepare(self, upcoming: Lookahead, place: int, each: int) -> None:
         """Choose the batches to merge with the next, which has that place in a step of `each`."""
@@ -127,7 +127,7 @@ class Merger:
 
     def optimize(self, run: Callable[[], Any], arguments: dict[str, Any], item: Item) -> Any:
         """A batch's forward pass, backward pass and step."""
-        session, others = self.session, self._others
+        engine, others = self.engine, self._others
         if self.check.micro_batch is None:
             return run()
         if self._is_edited(arguments.get("batch")):
@@ -141,14 +141,14 @@ class Merger:
         if not others:
             self._others = []
             return run()
-        before = session.steps
+        before = engine.steps
         self._outputs = outputs = self._run_merged(run, arguments)
         self._earlier += [each.batch for each in (item, *others)]
         for other in others:
             other.is_merged = True
         if self.access.is_accumulating():
             return outputs
-        if self._has_gradient and before != session.steps:
+        if self._has_gradient and before != engine.steps:
             self.merged_steps += self._steps
         else:
             # The module or a loss scaler skipped the step, which must not cost the others theirs.
@@ -157,7 +157,7 @@ class Merger:
             if not self._has_scaler:
                 self.check.stop("the module skips steps")
         is_edited = any(gradient._version != version for gradient, version in self._versions)
-        if is_edited and not (self._has_scaler or session.is_adaptive):
+        if is_edited and not (self._has_scaler or engine.is_adaptive):
             self.check.stop(
                 "the gradient is edited before the step, and the optimizer is not adaptive"
             )
@@ -212,14 +212,14 @@ class Merger:
 
     def _is_summed(self, item: Item) -> bool:
         """An update that came early, as for a new optimizer, has left the later batches out."""
-        return item.is_merged and self.session.is_ahead
+        return item.is_merged and self.engine.is_ahead
 
     def _count(self, upcoming: Lookahead, each: int) -> int:
         """The steps to merge. All processes come to the same number."""
-        session, check = self.session, self.check
-        if (count := min(check.most, session.mergeable_steps)) < 2:
+        engine, check = self.engine, self.check
+        if (count := min(check.most, engine.mergeable_steps)) < 2:
             return 1
-        if obstacle := session.merging_obstacle():
+        if obstacle := engine.merging_obstacle():
             check.stop(obstacle)
         items = upcoming.peek(min(count, check.limit) * each)
         count = matching_count([item.batch for item in items]) // each
@@ -290,7 +290,7 @@ class Merger:
 
     def _merge(self, steps: int) -> None:
         self._steps = steps
-        self.session.merge(steps, self.check.most)
+        self.engine.merge(steps, self.check.most)
 
     def _count_step(self) -> None:
         """Run the module's `optimizer_step`, with no unscaling, clipping or gradient."""
@@ -299,7 +299,7 @@ class Merger:
         optimizer = self.trainer.optimizers[0]
         with replaced(self.trainer.strategy, optimizer_step=lambda *_, **__: optimizer.step()):
             loss = self._outputs.get("loss")
-            self.session.count_merged_step(lambda: self.access.step_without_closure(loss))
+            self.engine.count_merged_step(lambda: self.access.step_without_closure(loss))
 
     def _note_fetched(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         batch = original(*args, **kwargs)

@@ -16,10 +16,10 @@ from tsa.optim.summary import Summary, counts_of
 from tsa.resizing.probes.probe import ModelProbe
 from tsa.schedules import Constants, Schedule, Setting
 
-__all__ = ["ResizedSession", "is_plain_sgd"]
+__all__ = ["ResizedEngine", "is_plain_sgd"]
 
 
-class ResizedSession(Feedback):
+class ResizedEngine(Feedback):
     """For each update: `begin_update`, `after_backward` for each micro-batch, `before_step` and
     `after_step`.
     """

@@ -151,7 +151,8 @@ class Feedback:
             self._gradient = gradient = self._as_vector(gradients or gradients_of(optimizer))
             inner = gradient.inner if self._lends_gradient else torch.dot
             pairs = schedule.inner_products(gradient) or {"_gradient": (gradient, gradient)}
-            with torch.autocast(self._ranks.device.type, enabled=False):
+            # A manual step runs inside autocast, in which a product would overflow.
+            with torch._C._DisableAutocast():
                 values |= {name: inner(*pair) for name, pair in pairs.items()}
         half, whole = self._half, self._whole
         # The shapes differ if other weights are trained now than halfway.

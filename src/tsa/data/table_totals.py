@@ -73,12 +73,13 @@ def _scan(numbers: np.ndarray, is_blank: np.ndarray, worth: np.ndarray) -> np.nd
     """Return for each row the evidence, in digits, that it adds up the rows before it."""
     steps = np.array([_step(column) for column in numbers.T])
     # An amount that repeats in its column equals a sum far more often than its digits suggest.
-    is_telling = ~np.array([pd.Index(x).duplicated(False) for x in numbers.T], bool).T
-    is_telling = is_telling.reshape(numbers.shape) | (worth > 0)[:, None]
+    # So does the 3 in any column that counts 1, 2, 3.
+    repeats = np.array([pd.Index(x).duplicated(False) for x in numbers.T], bool).T
+    is_telling = ~repeats.reshape(numbers.shape) & (abs(numbers) > 3 * steps) | (worth > 0)[:, None]
     has_gap = (is_blank & ~np.roll(is_blank, 1, axis=0)).any(axis=1)
     is_set_apart = has_gap | (np.arange(len(worth)) == len(worth) - 1)
     bonus = np.maximum(worth, _MENTIONED * is_set_apart)
-    # 1 + 2 = 3 holds in any table that counts up, so an ordinary row needs three terms.
+    # The less a row looks like a total, the more terms it needs.
     least = np.select([worth == _NAMED, (worth > 0) | has_gap], [1, 2], 3)
     # The sums and the counts of the rows before each row, and at each place where a group starts.
     terms = np.stack([np.nan_to_num(numbers), ~np.isnan(numbers)])

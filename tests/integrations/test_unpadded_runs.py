@@ -77,7 +77,7 @@ def test_a_compiled_module_may_be_the_loss_function():
 def test_a_loss_function_turns_unpadding_on_until_the_optimizer_is_dropped():
     plain, model = wide_reader(), wide_reader()
     expected = run(plain, other := wrapped(plain), wide_batches(), loss_fn=None)
-    assert Unpadding.of(plain) is None and "loss_fn would skip it" in str(other.summary)
+    assert Unpadding.of(plain) is None and not other.summary.skipped
     assert_close(run(model, optimizer := wrapped(model), wide_batches()), expected)
     real = sum(map(len, sentences(12 * SIZE)))
     padding = 1 - real / sum(batch["input_ids"].numel() for batch in wide_batches())

@@ -227,3 +227,21 @@ def test_a_compiled_model_compiles_once_and_keeps_its_gradient():
         masked(each)[0].backward()
     assert len(graphs) == 1
     assert_same([model[0].weight.grad], [plain[0].weight.grad])
+
+
+def test_a_gradient_for_the_input_alone_makes_no_product_for_the_weights():
+    def step(model):
+        frames = FRAMES.clone().requires_grad_()
+        loss = model(frames).square().sum()
+        return loss, torch.autograd.grad(loss, frames, retain_graph=True)
+
+    assert compared(layers(), step)[1] == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_scripted_and_lazy_parts_and_odd_attributes_are_left_alone():
+    model = nn.Sequential(nn.LazyLinear(256), torch.jit.script(layers()), *layers())
+    model.in_features = model.out_features = ["names"]
+    unpadding = tsa.unpad(model)
+    masked(model)[0].backward()
+    assert unpadding.summary.level == "backward"

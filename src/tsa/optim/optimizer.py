@@ -29,7 +29,7 @@ from tsa.ranks import Ranks
 from tsa.replacing import replaced
 from tsa.schedules import Recipe, Schedule
 from tsa.schedules.checks import count
-from tsa.unpadding.held import HeldUnpadding
+from tsa.unpadding.handle import HANDLES, HeldUnpadding
 
 LossFunction = Callable[[Any], Tensor]
 
@@ -283,7 +283,7 @@ class TSAOptimizer(Optimizer):
     def _attached(
         self, recipe: Recipe | None = None, unpads: bool | None = None, is_resumed: bool = False
     ) -> LoopEngine:
-        if self._models is None and (unpads or _is_distributed()):
+        if self._models is None and (unpads or HANDLES or _is_distributed()):
             self._models = _modules_holding([p for g in self.param_groups for p in g["params"]])
         if (engine := self._engine) is None:
             recipe, device = recipe or self._recipe(), self.param_groups[0]["params"][0].device

@@ -5,10 +5,9 @@ The layer's forward pass runs as it is. A hook then gives its output another bac
 
 import math
 from collections import Counter
-from contextlib import ExitStack
-from functools import cache, partial
-from statistics import median_low
-from types import FunctionType
+from contextlib import ExitStack, suppress
+from functools import cache
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import torch
@@ -17,15 +16,16 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 
 from tsa.unpadding.guards import has_foreign_hook, home, is_off
-from tsa.unpadding.summary import CPU, PRICES, Tally
+from tsa.unpadding.summary import CPU, PRICES
 
 _FORWARDS = {("torch.nn.modules.linear", "Linear"), ("transformers.pytorch_utils", "Conv1D")}
 
 
 def is_plain_linear(module: nn.Module) -> bool:
     """Return True for `nn.Linear` and `Conv1D`, unless their `forward` or `weight` is replaced."""
-    owner = getattr(module.forward, "__qualname__", "").removesuffix(".forward")
-    return (home(module.forward), owner) in _FORWARDS and not hasattr(type(module), "weight")
+    forward = getattr(module, "forward", None)
+    owner = getattr(forward, "__qualname__", "").removesuffix(".forward")
+    return (home(forward), owner) in _FORWARDS and not hasattr(type(module), "weight")
 
 
 @cache
@@ -41,101 +41,75 @@ class BackwardLevel:
     """The hook of a model's linear layers, and what it has counted."""
 
     def __init__(self) -> None:
-        self.tally, self.least_rows, self._small_calls = Tally(), math.inf, 0
-        self._rows: Counter[int] = Counter()
-        self._zeros: Counter[int] = Counter()
+        self.tally: Any = Counter()
+        self.least_rows = math.inf
+        # For a sample of the calls, the fraction of rows that got no gradient.
+        self.zero_fractions: list[float] = []
 
-    @property
-    def padding(self) -> float:
-        """The fraction of a typical layer's rows that got no gradient."""
-        found = median_low([self._zeros[key] / rows for key, rows in self._rows.items()] or [0])
-        # A few such rows need no padding: a text's last token has no label.
-        return found if found >= 0.1 else 0.0
+    def after_linear(self, module: Any, args: Any, output: Any) -> Any:
+        return self._replaced(output, args[0], module) if args and not is_off() else None
 
-    def after_linear(self, module: Any, args: Any, output: Any) -> Tensor | None:
-        if is_off() or not args or not self._is_large(id(module), args[0], output):
-            return None
-        # Other code must not have touched the output, nor expect the stock backward function.
-        is_first = next(iter(module._forward_hooks.values())) == self.after_linear
-        if (
-            not (is_first and is_plain_linear(module))
-            or module._backward_hooks
-            or has_foreign_hook()
-        ):
-            return None
-        is_conv1d = not isinstance(module, nn.Linear)
-        return self._rewired(id(module), output, args[0], module.weight, module.bias, is_conv1d)
-
-    def linear(self, key: int, inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
+    def linear(self, inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
         """Compute `functional.linear`, with the backward function that skips."""
-        output = functional.linear(inputs, weight, bias)
-        is_large = self._is_large(key, inputs, output)
-        return self._rewired(key, output, inputs, weight, bias, False) if is_large else output
+        layer = SimpleNamespace(weight=weight, bias=bias)
+        return self._replaced(functional.linear(inputs, weight, bias), inputs, layer)
 
-    def _is_large(self, key: int, inputs: Tensor, output: Any) -> bool:
-        """Return True if skipping could pay. Of the other calls, watch a few for the summary."""
+    def _replaced(self, output: Any, inputs: Tensor, layer: Any) -> Any:
+        """Count a layer's call. Return its output, with our backward function if that could pay."""
         if not (_is_plain(output) and output.requires_grad and output.numel()):
-            return False
-        ins, outs = inputs.size(-1), output.size(-1)
-        if output.numel() >= outs * (least := least_rows(ins, outs, output.device.type)):
-            return True
-        self._small_calls += 1
-        self.tally.work += 3 * ins * output.numel()
-        if (self._small_calls < 32 or not self._small_calls % 251) and output.dim() > 2:
-            self.least_rows = min(self.least_rows, least)
-            output.register_hook(partial(self._watch, key))
-        return False
-
-    def _watch(self, key: int, gradient: Tensor) -> None:
-        if _is_plain(gradient) and not is_off():
-            self._rows[key] += gradient.shape[:-1].numel()
-            self._zeros[key] += int((~gradient.any(-1)).sum())
-
-    def _rewired(
-        self, key: int, output: Any, inputs: Any, weight: Any, bias: Any, is_conv1d: bool
-    ) -> Any:
-        modes = {type(mode).__name__ for mode in _get_current_function_mode_stack()}
-        if modes - {"DeviceContext"} or not (_is_plain(inputs) and _is_plain(weight)):
             return output
-        weight = weight if weight.dtype == output.dtype else _autocast(weight)
-        rows = inputs.to(output.dtype).reshape(-1, inputs.size(-1))
-        choose = partial(self._needed_rows, key if inputs.dim() > 2 else None)
-        return _Linear.apply(output.detach(), rows, weight.T if is_conv1d else weight, bias, choose)
+        ins, outs = inputs.size(-1), output.size(-1)
+        if output.numel() < outs * (least := least_rows(ins, outs, output.device.type)):
+            self.tally["work"] += 3 * ins * output.numel()
+        elif self._is_stock(layer) and _is_plain(inputs) and _is_plain(weight := layer.weight):
+            weight = weight if weight.dtype == output.dtype else _autocast(weight)
+            weight = weight.T if hasattr(layer, "nf") else weight
+            rows = inputs.to(output.dtype).reshape(-1, ins)
+            output = _Linear.apply(output.detach(), rows, weight, layer.bias, self)
+        self.tally["calls"] += 1
+        if (self.tally["calls"] < 256 or not self.tally["calls"] % 61) and output.dim() > 2:
+            self.least_rows = min(self.least_rows, least)
+            output.register_hook(self._watch)
+        return output
 
-    def _needed_rows(self, key: Any, gradient: Tensor, inputs: Any, ins: int, products: int) -> Any:
+    def _is_stock(self, layer: Any) -> bool:
+        """Return True if no other code has changed the output, or expects its backward function."""
+        if any(type(x).__name__ != "DeviceContext" for x in _get_current_function_mode_stack()):
+            return False
+        return not isinstance(layer, nn.Module) or (
+            next(iter(layer._forward_hooks.values())) == self.after_linear
+            and is_plain_linear(layer)
+            and not (layer._backward_hooks or has_foreign_hook())
+        )
+
+    def _watch(self, gradient: Tensor) -> None:
+        if _is_plain(gradient) and not is_off():
+            self.zero_fractions.append(1 - float(_is_nonzero(gradient).float().mean()))
+
+    def needed_rows(self, gradient: Tensor, inputs: Any, ins: int, products: int) -> Tensor | None:
         """Return the indices of the rows to multiply, or None if it is quicker to take all."""
         (rows, outs), prices = gradient.shape, PRICES[gradient.device.type]
-        product = prices.multiply_add * ins * outs
-        self.tally.work += rows * (1 + products) * ins * outs
-        self.tally.seconds += prices.launch + rows * (
-            (1 + products) * product + prices.output * outs
-        )
-        most = rows * (1 - prices.copy * (ins + outs) / (products * product))
-        if key is not None:
-            self._rows[key] += rows
+        work, all_work = products * ins * outs, (1 + products) * ins * outs
+        self.tally.update(work=rows * all_work, seconds=prices.seconds(rows, all_work, outs))
+        most = rows * (1 - prices.copy * (ins + outs) / (prices.multiply_add * work))
         # A few columns show most dense gradients. On a GPU that look would be a second wait.
         if prices is CPU and gradient[:, :8].any(1).sum() >= most:
             return None
-        # `any` takes five times as long. A NaN is its row's maximum.
-        is_needed = (gradient.amax(1) != 0) | (gradient.amin(1) != 0)
-        if inputs is not None:
-            # Zero times infinity is NaN, which the weight's gradient must keep.
-            is_needed |= ~inputs.sum(1).isfinite()
-        index = is_needed.nonzero()[:, 0]
-        self._zeros[key] += rows - len(index)
-        if len(index) >= most:
+        # Zero times infinity is NaN, which the weight's gradient must keep.
+        is_needed = _is_nonzero(gradient) | (inputs is not None and ~inputs.sum(1).isfinite())
+        if len(index := is_needed.nonzero()[:, 0]) >= most:
             return None
-        self.tally.skipped += (rows - len(index)) * products * ins * outs
-        self.tally.saved += (most - len(index)) * products * product - prices.overhead
+        saved = prices.seconds(most - len(index), work, 0) - prices.overhead
+        self.tally.update(skipped=(rows - len(index)) * work, saved=saved)
         return index
 
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, output: Tensor, rows: Tensor, weight: Tensor, _: Any, choose: Any) -> Any:
+    def forward(ctx: Any, output: Tensor, rows: Tensor, weight: Tensor, _: Any, level: Any) -> Any:
         _, needs_rows, needs_weight, *_ = ctx.needs_input_grad
         ctx.save_for_backward(rows if needs_weight else None, weight if needs_rows else None)
-        ctx.choose, ctx.shape, ctx.is_transposed = choose, rows.shape, not weight.is_contiguous()
+        ctx.level, ctx.shape, ctx.is_transposed = level, rows.shape, not weight.is_contiguous()
         # An input that is returned as it is would become a view, which refuses in-place changes.
         return output.detach()
 
@@ -143,12 +117,17 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Any:
         rows, weight = ctx.saved_tensors
         ctx.maybe_clear_saved_tensors()
-        gradient, products = gradient.reshape(-1, gradient.size(-1)), sum(ctx.needs_input_grad[1:3])
+        # `autograd.grad` may not ask for the weight. If it does, torch refuses to answer.
+        with suppress(RuntimeError):
+            node = ctx.next_functions[2][0]
+            rows = rows if node and torch._C._will_engine_execute_node(node) else None
+        gradient = gradient.reshape(-1, gradient.size(-1))
+        products = (rows is not None) + (weight is not None)
         for_bias = gradient.sum(0) if ctx.needs_input_grad[3] else None
         index = for_weight = for_rows = None
         # A second derivative needs the zero rows too.
         if products and not torch.is_grad_enabled() and _is_plain(gradient) and not is_off():
-            index = ctx.choose(gradient, rows, ctx.shape[1], products)
+            index = ctx.level.needed_rows(gradient, rows, ctx.shape[1], products)
         gradient = gradient if index is None else gradient.index_select(0, index)
         if rows is not None:
             rows = rows if index is None else rows.index_select(0, index)
@@ -166,7 +145,7 @@ class AttentionLinears(TorchFunctionMode):
     """The hooks of an `nn.MultiheadAttention`, whose projections call no linear module."""
 
     def __init__(self, level: BackwardLevel) -> None:
-        self._linear, self._entered = partial(level.linear, id(self)), ExitStack()
+        self._linear, self._entered = level.linear, ExitStack()
 
     def before(self, module: nn.Module, *_: Any) -> None:
         self.close()
@@ -181,11 +160,16 @@ class AttentionLinears(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is functional.multi_head_attention_forward and set(types) <= {Tensor}:
             # Run torch's own code, with another function under the name `linear`.
-            names = vars(functional) | {"linear": self._linear}
+            names: dict[str, Any] = vars(functional) | {"linear": self._linear}
             for name in ("_in_projection", "_in_projection_packed", func.__name__):
                 stock = names[name]
                 names[name] = func = FunctionType(stock.__code__, names, name, stock.__defaults__)
         return func(*args, **(kwargs or {}))
+
+
+def _is_nonzero(gradient: Tensor) -> Tensor:
+    """Return which rows hold anything but zeros, NaN included. `any` takes five times as long."""
+    return (gradient.amax(-1) != 0) | (gradient.amin(-1) != 0)
 
 
 def _is_plain(tensor: Any) -> bool:

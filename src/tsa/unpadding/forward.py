@@ -1,16 +1,16 @@
 """The forward level: inside a listed model, linear layers get only the positions that are needed.
 
-Each layer's input is gathered and its output scattered, but for the inside of a feed-forward block.
 Attention, norms and dropout keep the user's shapes, so they draw the user's random numbers.
 """
 
 import inspect
-import re
+import math
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -18,21 +18,9 @@ from torch import Tensor, nn
 from tsa.hidden_hooks import HiddenHooks
 from tsa.unpadding import listed
 from tsa.unpadding.guards import features, is_off
-from tsa.unpadding.summary import CPU, PRICES, Prices, Tally
+from tsa.unpadding.summary import PRICES, too_small
 
-# The models whose outputs go to listed code just now, which reads no padding and no logits.
-READ_BY_LISTED_CODE: "WeakSet[nn.Module]" = WeakSet()
-# The first layers of a feed-forward block. Only an activation lies between them and its last.
-_WIDENING = re.compile(r"\.(gate_proj|up_proj|c_fc|dense_h_to_4h|intermediate\.dense|lin1|ffn)$")
 _CHECKPOINT = "_gradient_checkpointing_func"
-
-
-def model_called_by(module: Any) -> Any:
-    """Return the transformers model that a call of `module` runs, or None."""
-    # sentence-transformers calls its model's `forward` directly, past any hook.
-    is_wrapper = type(module).__module__ == "sentence_transformers.base.modules.transformer"
-    model = module.model if is_wrapper else module._modules.get("_orig_mod", module)
-    return model if listed.library_class(model) else None
 
 
 class ForwardLevel:
@@ -41,9 +29,9 @@ class ForwardLevel:
     def __init__(self) -> None:
         self.skip_forward: bool | None = None
         self.reason: str | None = None
-        self.tally, self.positions, self.padded = Tally(), 0, 0
-        self._sizes: WeakKeyDictionary[nn.Module, _Sizes] = WeakKeyDictionary()
-        self._caller: nn.Module | None = None
+        self.tally: Any = Counter()
+        self._sizes: Any = WeakKeyDictionary()
+        self._caller: Any = None
         self._undo = ExitStack()
 
     def before(self, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -53,17 +41,18 @@ class ForwardLevel:
             return None
         # A KeyboardInterrupt leaves a pass open.
         self.close()
-        self._caller, model = module, model_called_by(module)
-        inputs = dict(zip(_parameters(type(model)), args, strict=False)) | kwargs
-        if model is not module and args and isinstance(args[0], Mapping):
-            inputs = {
-                name: value for name, value in args[0].items() if getattr(value, "ndim", 0) > 1
-            }
+        self._caller, model = module, listed.model_called_by(module)
+        names = inspect.signature(model.forward).parameters if args else ()
+        inputs = dict(zip(names, args, strict=False)) | kwargs
+        if args and isinstance(args[0], Mapping):
+            inputs = {name: x for name, x in args[0].items() if getattr(x, "ndim", 0) > 1}
         inputs = {name: value for name, value in inputs.items() if value is not None}
         if not module.training or (is_needed := self._needed(model, inputs)) is None:
             return None
-        labels = _Pass(model, is_needed, self._undo).hook_head(inputs, "labels" in kwargs)
-        return args, kwargs | labels
+        _Pass(model, is_needed).hook(model, self._undo)
+        if kwargs.get("labels") is not None and listed.returns_only_scores(model, inputs):
+            return args, kwargs | _hook_head(model, inputs, self._undo)
+        return None
 
     def after(self, module: nn.Module, *_: Any) -> None:
         if not torch.compiler.is_compiling() and module is self._caller:
@@ -74,184 +63,113 @@ class ForwardLevel:
         self._undo.close()
 
     def _needed(self, model: Any, inputs: dict[str, Any]) -> Tensor | None:
-        """Count the batch, and return the positions to compute, or None to stand aside."""
+        """Count and price the batch. Return the positions to compute, or None to stand aside."""
         mask = inputs.get("attention_mask")
         if type(mask) is not Tensor or mask.dim() != 2 or mask.device.type not in PRICES:
             return None
-        sizes = self._sizes.get(model) or self._sizes.setdefault(model, _Sizes(model))
-        rows, real, prices = mask.numel(), int(mask.count_nonzero()), PRICES[mask.device.type]
-        self.positions, self.padded = self.positions + rows, self.padded + rows - real
-        self.tally.work += rows * sizes.multiply_adds
-        self.tally.seconds += sizes.seconds(prices, rows)
-        if real == rows or self.skip_forward is False:
+        if model not in self._sizes:
+            # A layer makes three products, or two if the model is mostly frozen, as under LoRA.
+            products = 2 + next(model.parameters()).requires_grad
+            self._sizes[model] = [(*features(x), products) for x in listed.linear_layers(model)]
+        sizes, prices, rows = self._sizes[model], PRICES[mask.device.type], mask.numel()
+        work, outputs = sum(i * o * n for i, o, n in sizes), sum(o for _, o, _ in sizes)
+        padded, seconds = rows - int(mask.count_nonzero()), prices.seconds(rows, work, outputs)
+        self.tally.update(rows=rows, padded=padded, work=rows * work, seconds=seconds)
+        if not padded or self.skip_forward is False:
             return None
-        if reason := sizes.why_not(prices, rows, real) or self._why_not(model, inputs):
+        # The activations, about a third of the time outside the linear layers, are skipped too.
+        gain = prices.seconds(padded, work, outputs / 3) - 2 * rows * outputs * prices.copy
+        if gain <= (overhead := 2 * len(sizes) * prices.overhead):
+            self.reason = too_small(rows * overhead / gain if gain > 0 else math.inf)
+        elif reason := listed.obstacle(self._caller, model, inputs, bool(self.skip_forward)):
             self.reason = reason
-            return None
-        is_needed = listed.needed(model, inputs, mask != 0)
-        kept = int(is_needed.sum())
-        self.tally.skipped += (rows - kept) * sizes.multiply_adds
-        self.tally.saved += sizes.seconds(prices, rows) - sizes.seconds(prices, rows, kept)
-        return is_needed
-
-    def _why_not(self, model: Any, inputs: dict[str, Any]) -> str | None:
-        if hasattr(self._caller, "_orig_mod"):
-            return "the model is compiled, and each new count of tokens would compile it again"
-        if listed.head_of(model) is None:
-            return f"{type(model).__name__} is not a listed architecture"
-        if part := listed.foreign_part(model, inputs):
-            return f"{part} could read the padding"
-        if self.skip_forward or model in READ_BY_LISTED_CODE:
-            return None
-        advice = "your code could read the outputs there. If it masks them, use tsa.unpad(model, "
-        return f"{advice}skip_forward=True)" if listed.has_position_axis(model, inputs) else None
+        else:
+            is_needed = listed.needed(model, inputs, mask != 0)
+            cut = int((~is_needed).sum())
+            self.tally.update(skipped=cut * work, saved=gain * cut / padded - overhead)
+            return is_needed
+        return None
 
 
-class _Sizes:
-    """What a model's linear layers compute for one position, in both passes."""
+class _Pass:
+    """The positions of one forward pass, and the hooks that gather and scatter them."""
 
-    def __init__(self, model: Any) -> None:
-        self.layers = self.multiply_adds = self.outputs = 0
-        for layer in _layers(model):
-            ins, outs = features(layer)
-            self.layers, self.outputs = self.layers + 1, self.outputs + outs
-            self.multiply_adds += (2 + layer.weight.requires_grad) * ins * outs
-
-    def seconds(self, prices: Prices, rows: int, kept: int | None = None) -> float:
-        """Return the time for `rows` positions, of which the forward level computes `kept`."""
-        launches = self.layers * (prices.launch + (0 if kept is None else 2 * prices.overhead))
-        products, rest = prices.multiply_add * self.multiply_adds, prices.output * self.outputs
-        arithmetic = rows * (products + rest)
-        if kept is not None:
-            # The activations, about a third of the rest, are skipped too.
-            arithmetic += 2 * rows * prices.copy * self.outputs - (rows - kept) * (
-                products + rest / 3
-            )
-        # A GPU computes while the next kernels are launched, so it gains nothing until it is full.
-        return launches + arithmetic if prices is CPU else max(launches, arithmetic)
-
-    def why_not(self, prices: Prices, rows: int, real: int) -> str | None:
-        def pays(times: int) -> bool:
-            before = self.seconds(prices, times * rows)
-            return self.seconds(prices, times * rows, times * real) < 0.97 * before
-
-        if not pays(1024):
-            return "the layers are too small, or the padding too little, for skipping to pay"
-        times = next(2**power for power in range(11) if pays(2**power))
-        return None if times == 1 else too_small(times * rows)
-
-
-def too_small(tokens: float) -> str:
-    return f"the batches are too small. Skipping would pay at about {tokens:,.0f} tokens a batch"
-
-
-class _Positions:
-    """Some positions of a padded batch."""
-
-    def __init__(self, is_kept: Tensor) -> None:
-        self.shape, self.index = is_kept.shape, is_kept.flatten().nonzero()[:, 0]
-
-    def gather(self, padded: Tensor) -> Tensor:
-        return padded.flatten(0, 1).index_select(0, self.index.to(padded.device))
-
-    def scatter(self, rows: Tensor) -> Tensor:
-        padded = rows.new_zeros(self.shape.numel(), *rows.shape[1:])
-        return padded.index_put_((self.index.to(rows.device),), rows).unflatten(0, self.shape)
-
-
-class _Pass(_Positions):
-    """The hooks of one forward pass. They return when checkpointing runs a layer again."""
-
-    def __init__(self, model: Any, is_needed: Tensor, undo: ExitStack) -> None:
-        super().__init__(is_needed)
-        self._model, self._undo, self._layers = model, undo, _layers(model)
-        self._hooked: set[nn.Module] = set()
+    def __init__(self, model: nn.Module, is_needed: Tensor) -> None:
+        self._layers, self._shape = listed.linear_layers(model), is_needed.shape
+        self._index = is_needed.flatten().nonzero()[:, 0]
         self._last: dict[tuple[str, Tensor], Tensor] = {}
-        self._hook(model, undo)
-        for layer in model.modules():
-            if checkpoint := vars(layer).get(_CHECKPOINT):
-                undo.callback(setattr, layer, _CHECKPOINT, checkpoint)
-                setattr(layer, _CHECKPOINT, partial(self._checkpoint, layer, checkpoint))
 
-    def hook_head(self, inputs: dict[str, Any], may_replace: bool) -> dict[str, Tensor]:
-        """If no logits are read, give the head only the labelled positions. Return their labels."""
-        model, targets = self._model, listed.targets(self._model, inputs)
-        is_fused = listed.is_fused(model, inputs)
-        is_dict = inputs.get("return_dict", True) and model.config.return_dict
-        if targets is None or not (may_replace and is_dict and listed.head_of(model) == "tokens"):
-            return {}
-        if not (is_fused or model in READ_BY_LISTED_CODE):
-            return {}
-        is_labelled = targets != -100
-        # A batch with no label still needs a row, for its loss to have a gradient.
-        is_labelled[0, 0] = True
-        positions, end = _Positions(is_labelled), None if "shift_labels" in inputs else -1
-
-        def gather(_: Any, _args: Any, output: Any) -> None:
-            if output is not None:
-                output.last_hidden_state = positions.gather(output.last_hidden_state)[None]
-
-        def scatter(_: Any, _args: Any, output: Any) -> None:
-            for name, value in [*output.items()] if is_fused and output is not None else []:
-                output[name] = positions.scatter(value[0])[:, :end] if value.dim() else value
-
-        self._undo.callback(HiddenHooks(model.base_model, None, gather).remove)
-        self._undo.callback(HiddenHooks(model, None, scatter).remove)
-        labels, is_causal = (
-            positions.gather(targets)[None],
-            model.config.model_type in listed.DECODERS,
-        )
-        return {"labels": labels} | ({"shift_labels": labels} if is_causal else {})
-
-    def _hook(self, root: nn.Module, undo: ExitStack) -> None:
-        for layer in (self._layers.keys() - self._hooked).intersection(root.modules()):
-            hooks = [HiddenHooks(layer, self._gather_input, self._scatter_output, prepend=False)]
-            # LoRA's dropout must see the padded shape to draw the user's numbers.
-            dropouts = (part for part in layer.modules() if isinstance(part, nn.Dropout))
-            hooks += [HiddenHooks(x, self._scatter_input, self._gather_output) for x in dropouts]
-            self._hooked.add(layer)
-            undo.callback(self._hooked.remove, layer)
-            for each in hooks:
-                undo.callback(each.remove)
+    def hook(self, root: nn.Module, undo: ExitStack, is_rerun: bool = False) -> None:
         undo.callback(self._last.clear)
+        for module in root.modules():
+            if not is_rerun and (checkpoint := vars(module).get(_CHECKPOINT)):
+                undo.callback(setattr, module, _CHECKPOINT, checkpoint)
+                setattr(module, _CHECKPOINT, partial(self._checkpoint, module, checkpoint))
+            if (name := self._layers.get(module)) is not None:
+                parent = name.rpartition(".")[0]
+                after = self._gather if listed.WIDENING.search(name) else self._scatter
+                _hook(module, undo, partial(self._gather_once, parent), after)
+                # LoRA's dropout must see the padded shape to draw the user's numbers.
+                for dropout in (x for x in module.modules() if isinstance(x, nn.Dropout)):
+                    _hook(dropout, undo, self._scatter, self._gather)
 
     def _checkpoint(self, layer: nn.Module, checkpoint: Any, function: Any, *args: Any) -> Any:
+        """Checkpoint a layer so that its second run, in the backward pass, has these hooks too."""
+
         def run(*args: Any) -> Any:
             with ExitStack() as undo:
-                self._hook(layer, undo)
+                self.hook(layer, undo, is_rerun=True)
                 return function(*args)
 
         return checkpoint(run, *args)
 
-    def _gather_input(self, layer: nn.Module, args: Any, kwargs: Any) -> Any:
-        # Rows that are gathered already pass through, and so do chunks of the positions.
-        if args[0].shape[:-1] != self.shape:
-            return None
-        # Query, key and value share one copy.
-        if (key := (self._layers[layer].rpartition(".")[0], args[0])) not in self._last:
+    def _gather(self, values: Tensor) -> Tensor:
+        """Return the needed rows. Rows that are gathered already, and chunks, pass through."""
+        is_padded = values.shape[:-1] == self._shape
+        return values.flatten(0, 1).index_select(0, self._index) if is_padded else values
+
+    def _gather_once(self, parent: str, values: Tensor) -> Tensor:
+        """Gather, and let the query, the key and the value share one copy."""
+        if values.dim() > 2 and (parent, values) not in self._last:
             self._last.clear()
-            self._last[key] = self.gather(args[0])
-        return (self._last[key], *args[1:]), kwargs
+            self._last[parent, values] = self._gather(values)
+        return self._last.get((parent, values), values)
 
-    def _scatter_output(self, layer: nn.Module, _args: Any, output: Any) -> Any:
-        is_kept = output is None or output.dim() != 2 or _WIDENING.search(self._layers[layer])
-        return None if is_kept else self.scatter(output)
-
-    def _scatter_input(self, _: nn.Module, args: Any, kwargs: Any) -> Any:
-        return ((self.scatter(args[0]),), kwargs) if args[0].dim() == 2 else None
-
-    def _gather_output(self, _: nn.Module, _args: Any, output: Any) -> Any:
-        return None if output is None or output.shape[:-1] != self.shape else self.gather(output)
+    def _scatter(self, rows: Tensor) -> Tensor:
+        if rows.dim() != 2:
+            return rows
+        padded = rows.new_zeros(self._shape.numel(), rows.size(1))
+        return padded.index_put_((self._index,), rows).unflatten(0, self._shape)
 
 
-def _layers(model: Any) -> dict[Any, str]:
-    """Return the layers that skip positions, with their names."""
-    layers = {layer: name for name, layer in listed.linear_layers(model)}
-    if listed.head_of(model) == "tokens" and not model.config.is_encoder_decoder:
-        layers[model.get_output_embeddings()] = "head"
-    return layers
+def _hook_head(model: Any, inputs: dict[str, Any], undo: ExitStack) -> dict[str, Tensor]:
+    """Give the head and the loss the labelled positions as one sequence. Return its labels."""
+    targets = listed.targets(model, inputs)
+    is_kept, end = targets != -100, None if "shift_labels" in inputs else -1
+    # A batch with no label still needs a row, for its loss to have a gradient.
+    is_kept[0, 0] = True
+
+    def gather(output: Any) -> None:
+        output.last_hidden_state = output.last_hidden_state[is_kept][None]
+
+    def scatter(output: Any) -> None:
+        for name in [name for name, scores in output.items() if scores.dim()]:
+            padded = output[name].new_zeros(is_kept.shape).masked_scatter(is_kept, output[name])
+            output[name] = padded[:, :end]
+
+    _hook(model.base_model, undo, None, gather)
+    if inputs.get("fused_lm_head"):
+        _hook(model, undo, None, scatter)
+    names = ["labels", "shift_labels"] if model.config.model_type in listed.DECODERS else ["labels"]
+    return dict.fromkeys(names, targets[is_kept][None])
 
 
-@cache
-def _parameters(kind: Any) -> list[str]:
-    return list(inspect.signature(kind.forward).parameters)[1:]
+def _hook(module: nn.Module, undo: ExitStack, before: Any, after: Any) -> None:
+    """Apply `before` to a module's input and `after` to its output, until `undo` closes."""
+    hooks = HiddenHooks(
+        module,
+        before and (lambda _, args, kwargs: ((before(args[0]), *args[1:]), kwargs)),
+        lambda _, _args, output: None if output is None else after(output),
+        prepend=before is None,
+    )
+    undo.callback(hooks.remove)

@@ -1,5 +1,6 @@
 """When unpadding must be off, and what it knows of any module."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,8 +9,10 @@ import torch
 from torch import nn
 
 # Where the hooks come from that neither change nor keep what a layer gives for padding.
-_HOOKS = ("tsa.", "torch.distributed.fsdp.", "torch.utils.module_tracker", "peft.peft_model")
-_HOOKS += ("peft.utils.other", "transformers.modeling_utils", "transformers.utils.output_capturing")
+_HOOKS = re.compile(
+    r"tsa\.|torch\.(distributed\.fsdp|utils\.module_tracker)|peft\.(peft_model|utils\.other)"
+    r"|transformers\.(modeling_utils|utils\.output_capturing)"
+)
 # Not a ContextVar, since a GPU's backward pass runs in another thread.
 _PAUSES: list[None] = []
 
@@ -38,7 +41,7 @@ def is_off() -> bool:
 
 def home(function: Any) -> str:
     """Return the Python module of a function's code, which `functools.wraps` does not disguise."""
-    return getattr(function, "__globals__", {}).get("__name__", "")
+    return getattr(getattr(function, "func", function), "__globals__", {}).get("__name__", "")
 
 
 def has_foreign_hook(module: nn.Module | None = None) -> bool:
@@ -46,12 +49,12 @@ def has_foreign_hook(module: nn.Module | None = None) -> bool:
     owner, prefix = (nn.modules.module, "_global") if module is None else (module, "")
     kinds = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
     hooks = (hook for kind in kinds for hook in getattr(owner, prefix + kind).values())
-    return any(not home(hook).startswith(_HOOKS) for hook in hooks)
+    return any(not _HOOKS.match(home(hook)) for hook in hooks)
 
 
 def features(module: Any) -> tuple[int, int]:
-    """Return a linear layer's inputs and outputs, or zeros for another module."""
-    found = vars(module)
-    return found.get("nx", found.get("in_features", 0)), found.get(
-        "nf", found.get("out_features", 0)
-    )
+    """Return the inputs and outputs of a linear layer or of torch's attention, or else zeros."""
+    for names in (("in_features", "out_features"), ("nx", "nf"), ("kdim", "embed_dim")):
+        if all(isinstance(vars(module).get(name), int) for name in names):
+            return getattr(module, names[0]), getattr(module, names[1])
+    return 0, 0

@@ -1,6 +1,8 @@
-"""`unpad`, which hooks the two levels into a model."""
+"""`unpad`, which hooks the two levels into a model, and a trainer's hold on it."""
 
 import math
+from functools import partial
+from statistics import median_low
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,11 +12,12 @@ from torch import nn
 from tsa.errors import InputError
 from tsa.hidden_hooks import HiddenHooks
 from tsa.unpadding.backward import AttentionLinears, BackwardLevel, is_plain_linear, least_rows
-from tsa.unpadding.forward import ForwardLevel, model_called_by, too_small
+from tsa.unpadding.forward import ForwardLevel
 from tsa.unpadding.guards import features
-from tsa.unpadding.summary import UnpaddingSummary
+from tsa.unpadding.listed import model_called_by
+from tsa.unpadding.summary import UnpaddingSummary, too_small
 
-_HANDLES: "WeakKeyDictionary[nn.Module, Unpadding]" = WeakKeyDictionary()
+HANDLES: "WeakKeyDictionary[nn.Module, Unpadding]" = WeakKeyDictionary()
 
 
 def unpad(model: nn.Module, skip_forward: bool | None = None) -> "Unpadding":
@@ -47,43 +50,43 @@ class Unpadding:
         self._layer_hooks: WeakKeyDictionary[nn.Module, HiddenHooks] = WeakKeyDictionary()
         self._attention = AttentionLinears(self._backward)
         self._hook_layers(model)
-        # Narrow layers never gain, but the largest shows the summary whether there is padding.
-        linears = filter(is_plain_linear, model.modules())
-        if not self._layer_hooks and (
-            largest := max(linears, key=lambda x: math.prod(features(x)), default=None)
-        ):
-            self._hooks.append(HiddenHooks(largest, None, self._backward.after_linear))
+        # Narrow layers never gain, but the widest shows the summary whether there is padding.
+        widest = max(filter(is_plain_linear, model.modules()), key=features, default=None)
+        if widest and not self._layer_hooks:
+            self._hooks.append(HiddenHooks(widest, None, self._backward.after_linear))
         for module in model.modules():
-            _HANDLES[module] = self
+            HANDLES[module] = self
             if model_called_by(module):
                 self._hooks.append(HiddenHooks(module, self._forward.before, self._forward.after))
             if any(isinstance(x, nn.TransformerEncoderLayer) for x in [*module.modules()][1:]):
-                self._hooks.append(HiddenHooks(module, self._clear_fast_path, self._hook_layers))
+                off, on = partial(self._switch, False), partial(self._switch, True)
+                self._hooks.append(HiddenHooks(module, off, on))
 
     @staticmethod
     def of(model: nn.Module) -> "Unpadding | None":
         """Return the handle that holds any part of `model`."""
-        return next((_HANDLES[each] for each in model.modules() if each in _HANDLES), None)
+        return next((HANDLES[each] for each in model.modules() if each in HANDLES), None)
 
     @property
     def summary(self) -> UnpaddingSummary:
         """What has been skipped so far, or why nothing has."""
         forward, backward = self._forward, self._backward
-        padding = forward.padded / forward.positions if forward.positions else backward.padding
+        # A few rows may lack a gradient without any padding: a text's last token has no label.
+        zeros = median_low(each * (each >= 0.1) for each in backward.zero_fractions or [0.0])
+        padding = forward.tally["padded"] / forward.tally["rows"] if forward.tally else zeros
         level, tally, reason = "forward", forward.tally, None
-        if not tally.skipped:
+        if not tally["skipped"]:
             level, tally, reason = "backward", backward.tally, forward.reason
-        if not (padding and tally.skipped):
-            narrow = "the layers are too small, or the padding too little, for skipping to pay"
-            small = too_small(backward.least_rows) if backward.least_rows < math.inf else narrow
-            return UnpaddingSummary(padding, reason=(reason or small) if padding else None)
-        skipped, saved = tally.skipped / tally.work, max(tally.saved / tally.seconds, 0.0)
+        if not (padding and tally["skipped"]):
+            reason = reason or too_small(backward.least_rows)
+            return UnpaddingSummary(padding, reason=reason if padding else None)
+        skipped, saved = tally["skipped"] / tally["work"], max(tally["saved"] / tally["seconds"], 0)
         return UnpaddingSummary(padding, min(skipped / padding, 1.0), skipped, reason, level, saved)
 
     def remove(self) -> None:
         """Leave the model as it was."""
-        for module in [module for module, handle in _HANDLES.items() if handle is self]:
-            del _HANDLES[module]
+        for module in [module for module, handle in HANDLES.items() if handle is self]:
+            del HANDLES[module]
         self._forward.close()
         self._attention.close()
         for hooks in (*self._hooks, *self._layer_hooks.values()):
@@ -96,29 +99,44 @@ class Unpadding:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Accept and ignore the state of any release."""
 
-    def _hook_layers(self, root: nn.Module, *call: Any) -> None:
-        for module in () if call and not _is_evaluating(root) else root.modules():
-            if module in self._layer_hooks or least_rows(*_shape(module)) == math.inf:
-                continue
-            if isinstance(module, nn.MultiheadAttention):
-                before, after = self._attention.before, self._attention.close
-                self._layer_hooks[module] = HiddenHooks(module, before, after)
-            elif is_plain_linear(module):
+    def _hook_layers(self, root: nn.Module) -> None:
+        attention = self._attention.before, self._attention.close
+        for module in set(root.modules()).difference(self._layer_hooks):
+            is_wide = least_rows(*features(module)) < math.inf
+            if is_wide and isinstance(module, nn.MultiheadAttention):
+                self._layer_hooks[module] = HiddenHooks(module, *attention)
+            elif is_wide and is_plain_linear(module):
                 self._layer_hooks[module] = HiddenHooks(module, None, self._backward.after_linear)
 
-    def _clear_fast_path(self, root: nn.Module, *_: Any) -> None:
-        """Unhook the layers for one evaluation, as torch's encoder layers are slower with hooks."""
-        for module in (
-            set(self._layer_hooks).intersection(root.modules()) if _is_evaluating(root) else ()
-        ):
+    def _switch(self, is_on: bool, root: nn.Module, *_: Any) -> None:
+        """Unhook the layers for one evaluation: a hook keeps torch's encoder off its fast path."""
+        if torch.compiler.is_compiling() or root.training or torch.is_grad_enabled():
+            return
+        if is_on:
+            return self._hook_layers(root)
+        for module in set(self._layer_hooks).intersection(root.modules()):
             self._layer_hooks.pop(module).remove()
 
 
-def _is_evaluating(module: nn.Module) -> bool:
-    return not (torch.compiler.is_compiling() or module.training or torch.is_grad_enabled())
+class HeldUnpadding:
+    """A trainer's hold. It removes only what it turned on, but reports the user's `unpad` too."""
 
+    def __init__(self) -> None:
+        self._handles: list[Unpadding] = []
+        self._made: list[Unpadding] = []
 
-def _shape(module: Any) -> tuple[int, int]:
-    return (
-        (module.embed_dim,) * 2 if isinstance(module, nn.MultiheadAttention) else features(module)
-    )
+    def hold(self, models: list[nn.Module], turns_on: bool) -> None:
+        self.release()
+        if turns_on:
+            self._made = [unpad(model) for model in models if Unpadding.of(model) is None]
+        self._handles = [handle for model in models if (handle := Unpadding.of(model))]
+
+    def release(self) -> None:
+        while self._made:
+            self._made.pop().remove()
+
+    @property
+    def summary(self) -> UnpaddingSummary | None:
+        """That of the model that gained most, or None if unpadding is off."""
+        summaries = (handle.summary for handle in self._handles)
+        return max(summaries, key=lambda each: (each.skipped, each.padding), default=None)

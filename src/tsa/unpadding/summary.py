@@ -1,5 +1,6 @@
 """What unpadding saves. It is priced from counts and never timed, so that a run repeats."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,25 +39,24 @@ class UnpaddingSummary:
 class Prices(NamedTuple):
     """A device's seconds, for the forward and the backward pass together."""
 
-    launch: float  # a linear layer, with the operations around it
-    overhead: float  # what a level adds to that; on a GPU, with a wait for the device
+    overhead: float  # what a level adds to a linear layer; on a GPU, with a wait for the device
     multiply_add: float
     output: float  # norms, activations and attention, for each output of a linear layer
     copy: float  # gathering or scattering one value
 
+    def seconds(self, rows: float, multiply_adds: int, outputs: float) -> float:
+        return rows * (multiply_adds * self.multiply_add + outputs * self.output)
+
 
 # The CPU's are for one thread of an AMD EPYC. The GPU's follow published step times of BERT-base
 # on an A100, and were not measured.
-CPU = Prices(2e-4, 8e-5, 2.5e-11, 8e-9, 5e-10)
-GPU = Prices(2.3e-4, 2e-4, 1.7e-14, 1e-11, 3e-12)
+CPU = Prices(8e-5, 2.5e-11, 8e-9, 5e-10)
+GPU = Prices(2e-4, 1.7e-14, 1e-11, 3e-12)
 PRICES = {"cpu": CPU, "cuda": GPU, "mps": GPU, "xpu": GPU}
 
 
-@dataclass
-class Tally:
-    """The user's multiply-adds and estimated seconds, and how many of each a level has saved."""
-
-    work: float = 0.0
-    skipped: float = 0.0
-    seconds: float = 0.0
-    saved: float = 0.0
+def too_small(tokens: float) -> str:
+    """Return the reason for standing aside, where skipping would pay from so many tokens."""
+    if tokens == math.inf:
+        return "the layers are too small, or the padding too little, for skipping to pay"
+    return f"the batches are too small. Skipping would pay from about {tokens:,.0f} tokens a batch"

@@ -26,7 +26,7 @@ from tsa.resizing.probes.missing_constants import complete_constants
 from tsa.resizing.probes.probe import ModelProbe
 from tsa.resizing.samples import Draws
 from tsa.schedules import Constants, Schedule
-from tsa.unpadding.held import HeldUnpadding
+from tsa.unpadding.handle import HeldUnpadding
 
 # Under Lightning's own logger, so that it is shown and silenced with Lightning's messages.
 log = logging.getLogger("pytorch_lightning.tsa")

@@ -13,9 +13,9 @@ from torch import nn
 from transformers import Trainer, TrainerCallback
 
 from tsa.replacing import replaced
-from tsa.unpadding.forward import READ_BY_LISTED_CODE, model_called_by
 from tsa.unpadding.guards import has_foreign_hook, home
-from tsa.unpadding.held import HeldUnpadding
+from tsa.unpadding.handle import HeldUnpadding
+from tsa.unpadding.listed import READ_BY_LISTED_CODE, model_called_by
 
 # The code between the stock loss and the model, which hands the outputs on.
 _WRAPPERS = re.compile(r"torch\.nn\.parallel\.distributed|peft\.|accelerate\.utils\.|deepspeed\.")

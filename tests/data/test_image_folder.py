@@ -13,8 +13,6 @@ from tsa.data.images import read_image
 from tsa.errors import InputError
 from tsa.files.unpacking import unpack
 
-pytestmark = pytest.mark.filterwarnings("ignore:The images come out nearly flat")
-
 
 def save(path, image=None, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -158,7 +156,7 @@ def test_splits_are_never_taken_for_classes(tmp_path, folders):
         loaded(tmp_path)
 
 
-def test_what_is_skipped_or_absent_is_named(tmp_path):
+def test_what_is_skipped_is_named(tmp_path):
     for file in ("train/ash/1", "train/elm/1", "test/Ash/1", "val/yew/1", "unlabelled/1"):
         save(tmp_path / f"{file}.png")
     (tmp_path / "train/oak").mkdir()
@@ -166,7 +164,6 @@ def test_what_is_skipped_or_absent_is_named(tmp_path):
     assert loaded(tmp_path).describe()[1:] == [
         "2 classes: ash (1), elm (1).",
         "Skipped: train/oak/*.heic (1), unlabelled/*.png (1), val/yew/*.png (1).",
-        "No test image of: elm.",
     ]
 
 
@@ -206,12 +203,3 @@ def test_deep_pixels_keep_their_contrast_on_one_scale(tmp_path, values, kind, gr
     source = loaded(tmp_path, channels=1)
     inputs = torch.cat([source.train_set.inputs, source.test_set.inputs])
     assert_close(inputs[:, 0, 0, 0], torch.tensor(greys) / 255)
-
-
-@pytest.mark.parametrize("held", [0, 10**6])
-def test_flat_images_are_warned_of(tmp_path, monkeypatch, held):
-    monkeypatch.setattr(image_folder, "MAX_HELD_NUMBERS", held)
-    for grey in (0, 1):
-        save(tmp_path / str(grey) / "a.png", Image.new("L", (4, 4), grey))
-    with pytest.warns(UserWarning, match="flat.* 2 of 256"):
-        loaded(tmp_path)

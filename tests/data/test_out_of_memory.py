@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 READERS = {
-    "data=libsvm": "tsa.data.libsvm_format.csr_array",
+    "data=libsvm": "tsa.data.libsvm.csr_array",
     "data=csv data.target=1": "tsa.data.table.as_frame",
     "data=text model=gpt": "tsa.data.tokens.read_blocks",
     "data=image_folder": "tsa.data.image_source.ImageSource.in_memory",
@@ -15,7 +15,7 @@ READERS = {
 
 @pytest.mark.parametrize("library", [np, torch])
 @pytest.mark.parametrize("words", READERS)
-def test_every_reader_names_the_data_that_is_too_large(workspace, monkeypatch, words, library):
+def test_every_reader_says_that_the_memory_ran_out(workspace, monkeypatch, words, library):
     if "image" in words:
         for name in "ab":
             (workspace.path / "vast" / name).mkdir(parents=True)
@@ -24,4 +24,4 @@ def test_every_reader_names_the_data_that_is_too_large(workspace, monkeypatch, w
         workspace.write("vast", "0 1:1\n1 2:1\n")
     monkeypatch.setattr(READERS[words], lambda *_, **__: library.empty(2**58))
     said = workspace.refusal(*words.split(), "data.path=vast", "logger=none")
-    assert "vast is too large for the memory at hand" in said
+    assert "memory ran out" in said

@@ -5,7 +5,7 @@ from scipy.special import expit, logsumexp
 from torch.testing import assert_close
 
 from tsa.data.downloaded import MNIST, FashionMNIST
-from tsa.models import gram
+from tsa.models import logistic
 from tsa.models.logistic import Logistic
 
 RNG = np.random.default_rng(0)
@@ -51,7 +51,7 @@ def test_ell_is_known_only_with_an_l2_term():
 def test_smoothness_is_numpys_even_with_no_gap_in_the_spectrum(
     monkeypatch, sparse, one_pass, features, classes
 ):
-    monkeypatch.setattr(gram, "MAX_GRAM_FEATURES", 4096 * one_pass)
+    monkeypatch.setattr(logistic, "MAX_GRAM_FEATURES", 4096 * one_pass)
     rows = RNG.normal(size=(500, features)) * (RNG.random((500, features)) < 0.1)
     inputs = torch.tensor(rows, dtype=torch.float32)
     calls = []

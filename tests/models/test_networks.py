@@ -134,7 +134,6 @@ def test_a_network_may_begin_with_an_embedding():
         (lambda: ResNet18((13,), 2), "needs images"),
         (lambda: Logistic((10**8,), 10**5), "over the limit"),
         (lambda: MLP((10**8,), 2), "over the limit"),
-        (lambda: Quadratic((13,), 2), "data=quadratic"),
         (lambda: Quadratic((13,), L=1, ell=2), "ell"),
         (lambda: Quadratic((1,)), "one curvature"),
         (lambda: OwnNetwork(nn.Linear(4, 2), (3,), 2), r"does not accept.*\(3,\)"),

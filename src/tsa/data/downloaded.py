@@ -12,7 +12,7 @@ from filelock import FileLock
 from torchvision import datasets
 
 from tsa.data.image_source import ImageSource
-from tsa.errors import InputError, is_out_of_host_memory
+from tsa.errors import InputError
 from tsa.value_types import Text
 
 # The seconds that a server may stay silent.
@@ -68,9 +68,7 @@ class Downloaded(ImageSource):
         try:
             split = getattr(datasets, self._title)(str(self._root), train=train)
             pixels = np.asarray(split.data)
-        except Exception as error:
-            if is_out_of_host_memory(error):
-                raise
+        except (OSError, RuntimeError, ValueError, AssertionError, IndexError) as error:
             raise InputError(
                 f"A file in {self._folder} is truncated or damaged ({error}). Replace it, or "
                 "delete the folder to have it downloaded again."

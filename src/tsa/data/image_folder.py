@@ -2,7 +2,6 @@
 
 import hashlib
 import shutil
-import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -25,13 +24,11 @@ from tsa.data.images import fitting_levels, is_image, read_image
 from tsa.data.memory import check_fits
 from tsa.data.sets import SampleSet
 from tsa.data.source import data_paths
-from tsa.errors import InputError
 from tsa.files.unpacking import files_under, unpack
 from tsa.value_types import Text
 
 # This is 1 GB of float32.
 MAX_HELD_NUMBERS = 2**28
-FEWEST_LEVELS = 16
 
 
 @dataclass(eq=False)
@@ -70,43 +67,25 @@ class ImageFolder(ImageSource):
         files = [Path(file).relative_to(root).parts for file in files_under(root)]
         splits = find_splits(Path(str(self.path)), [file for file in files if is_image(file[-1])])
         train, val, test = (splits.get(split, {}) for split in SPLIT_NAMES)
-        if not train:
-            example = Path(str(self.path), "cat", "1.png")
-            raise InputError(
-                f"{self.path} has no folder of images for each class, as in {example}."
-            )
         if self.val and val and not test:
             self.notes.append("data.val is set, so the validation folder is the test split.")
         if self.val:
             val, test = {}, test or val
         self.choose_classes(train, self.classes)
         val = {name: images for name, images in val.items() if name in train}
-        used = {
-            file for split in (train, val, test) for images in split.values() for file in images
-        }
-        skipped = Counter(
-            "/".join([*x[:-1], f"*{Path(x[-1]).suffix}"]) for x in files if x not in used
-        )
-        self.note("Skipped:", [f"{kind} ({count:,})" for kind, count in skipped.most_common()])
-        for title, split in (("validation", val), ("test", test)):
-            self.note(
-                f"No {title} image of:", [x for x in self.class_names if split and x not in split]
-            )
+        unused = set(files).difference(*train.values(), *val.values(), *test.values())
+        kinds = Counter("/".join([*x[:-1], f"*{Path(x[-1]).suffix}"]) for x in sorted(unused))
+        self.note("Skipped:", [f"{kind} ({count:,})" for kind, count in kinds.most_common()])
         self.input_shape = (self.channels, self.size, self.size)
-        levels = fitting_levels(
-            Path(root, *x) for name in self.class_names for x in train[str(name)]
-        )
+        trained = [Path(root, *file) for name in self.class_names for file in train[str(name)]]
+        levels = fitting_levels(trained)
         if levels is not None:
             self.notes.append(f"In deep pixels {levels[0]:g} is black and {levels[1]:g} is white.")
         read = partial(read_image, size=self.size, channels=self.channels, levels=levels)
-        self.train_set, *others = (
-            self._samples(root, x, read, x is train) for x in (train, val, test)
-        )
+        self.train_set, *others = (self._samples(root, x, read) for x in (train, val, test))
         self.val_set, self.test_set = (samples or None for samples in others)
 
-    def _samples(
-        self, root: Path, classes: Tree, read: Callable[[Path], np.ndarray], is_training: bool
-    ) -> SampleSet:
+    def _samples(self, root: Path, classes: Tree, read: Callable[[Path], np.ndarray]) -> SampleSet:
         """Read every image once, so that a bad one cannot end a run that is hours old."""
         numbers = self.class_numbers(list(classes), np.arange(len(classes)), self.path)
         kept = [(x, n) for x, n in zip(classes.values(), numbers, strict=True) if n != DROPPED]
@@ -115,20 +94,13 @@ class ImageFolder(ImageSource):
         count = len(files) * self.channels * self.size**2
         if is_held := 0 < count <= MAX_HELD_NUMBERS:
             check_fits(6 * count, "images", self.path)
-        digest, held, low, high = hashlib.sha256(), [], 255, 0
+        digest, held = hashlib.sha256(), []
         # Pillow decodes outside the interpreter's lock, so threads help.
         with ThreadPoolExecutor(min(8, torch.get_num_threads())) as pool:
             for start in range(0, len(files), 256):
                 pixels = np.stack(list(pool.map(read, files[start : start + 256])))
-                low, high = min(low, int(pixels.min())), max(high, int(pixels.max()))
                 digest.update(pixels.tobytes())
                 held += [pixels] if is_held else []
-        if is_training and high - low < FEWEST_LEVELS:
-            warnings.warn(
-                f"The images come out nearly flat: their pixels lie within {high - low + 1} of 256 "
-                "levels. Colour of 16 bits is read by its upper 8, so save it at its full range.",
-                stacklevel=2,
-            )
         if is_held:
             return self.in_memory(np.concatenate(held), labels)
         return ImageFiles(files, labels, read, digest.digest())

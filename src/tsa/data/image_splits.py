@@ -1,7 +1,6 @@
 """Discovery of the splits and the classes in a user's folders of images."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import TypeAlias
 
@@ -57,12 +56,8 @@ def find_splits(root: Path, images: list[tuple[str, ...]]) -> dict[str, Tree]:
             f"{root} has splits ({listed(names, 5)}), but no training split with a folder for each "
             f"class. Arrange the images as in {root / 'train' / 'cat' / '1.png'}."
         )
-    if len(top) > 1 and len(shared := set.intersection(*map(set, inside.values()))) > 1:
-        warnings.warn(
-            f"{listed(list(top), 5)} were taken for classes, but each holds "
-            f"{listed(sorted(shared), 5)}. If they are splits, name them train, val and test.",
-            stacklevel=2,
-        )
+    if not top:
+        raise InputError(f"{root} has no folder of images for each class, as in cat/1.png.")
     return {"training": top}
 
 

@@ -10,21 +10,10 @@ from PIL import Image, ImageOps
 
 from tsa.errors import InputError
 
-# The suffixes of the formats that can have more than 8 bits, and all suffixes.
+# Only these formats can have more than 8 bits.
 _DEEP = (".png", ".pgm", ".pnm", ".tif", ".tiff")
-_SUFFIXES = (
-    *_DEEP,
-    ".avif",
-    ".bmp",
-    ".gif",
-    ".jfif",
-    ".jpe",
-    ".jpeg",
-    ".jpg",
-    ".pbm",
-    ".ppm",
-    ".webp",
-)
+_JPEG = (".jfif", ".jpe", ".jpeg", ".jpg")
+_SUFFIXES = (*_DEEP, *_JPEG, ".avif", ".bmp", ".gif", ".pbm", ".ppm", ".webp")
 # Pillow would also try formats such as EPS, for which it starts another program.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF")
 
@@ -51,9 +40,8 @@ def read_image(
             image = Image.fromarray(np.nan_to_num(scaled).round().clip(0, 255).astype(np.uint8))
         # The colour under a transparent pixel is arbitrary, and viewers show white.
         if image.has_transparency_data:
-            image = Image.alpha_composite(
-                Image.new("RGBA", image.size, "white"), image.convert("RGBA")
-            )
+            page = Image.new("RGBA", image.size, "white")
+            image = Image.alpha_composite(page, image.convert("RGBA"))
         image = image.convert("RGB").convert("L" if channels == 1 else "RGB")
     square = np.asarray(ImageOps.fit(image, (size, size)))
     return square.reshape(size, size, channels).transpose(2, 0, 1)
@@ -64,10 +52,8 @@ def fitting_levels(files: Iterable[Path]) -> tuple[float, float] | None:
     low, high, white = math.inf, -math.inf, 1
     for file in (file for file in files if file.suffix.lower() in _DEEP):
         with _opened(file) as image:
-            if (
-                image.mode[0] in "IF"
-                and (pixels := np.ma.masked_invalid(np.asarray(image))).count()
-            ):
+            pixels = np.ma.masked_invalid(np.asarray(image) if image.mode[0] in "IF" else [])
+            if pixels.count():
                 low, high = min(low, float(pixels.min())), max(high, float(pixels.max()))
                 white = white if image.mode == "F" else 65535
     if low >= high or (low >= 0 and high <= white and high - low >= white / 4):

@@ -31,7 +31,7 @@ class NoiseStream(SampleSet, IterableDataset[Any]):
     def __init__(self, dim: int, w: float, seed: int) -> None:
         self.dim, self.w, self.seed = dim, w, seed
         self._shape = (max(1, BLOCK_NUMBERS // dim), dim)
-        self._number, self._block = None, np.empty(0)
+        self._number: int | None = None
 
     def gather(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Return the batch of the samples at these positions of the stream."""

@@ -1,7 +1,6 @@
 """The base classes of the data sources."""
 
 import hashlib
-import traceback
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from torch.utils.data import DataLoader
 from tsa.data.classes import DROPPED, FEW_VALUES, Label, canonical, listed
 from tsa.data.holding_out import held_out
 from tsa.data.sets import SampleSet, already_batched
-from tsa.errors import InputError, is_out_of_host_memory
+from tsa.errors import InputError
 from tsa.limits import MAX_CLASSES, MAX_PROCESSES
 
 
@@ -33,7 +32,6 @@ class Source(LightningDataModule):
         target_mean, target_scale: what was subtracted from the targets, and what divided them.
         preprocessing: plain values for checkpoints, which say how new samples become inputs.
         stored_run: the checkpoint's state of a run that is resumed or evaluated.
-        offered: the attributes that a model is given, if its constructor names them.
         may_be_vast: whether a run may end long before its first epoch does.
         pin_memory: None pins if there is a GPU.
     """
@@ -41,7 +39,6 @@ class Source(LightningDataModule):
     val: Annotated[float, Field(ge=0, lt=1)] = 0.0
     workers: Annotated[int, Field(ge=0, le=MAX_PROCESSES)] = 0
 
-    offered = ("input_shape", "num_classes", "sparse", "target_shape")
     sparse = may_be_vast = _is_loaded = False
     target_mean, target_scale = 0.0, 1.0
     batch_size = 256
@@ -66,19 +63,10 @@ class Source(LightningDataModule):
         raise NotImplementedError
 
     def setup(self, stage: str | None = None) -> None:
-        if self._is_loaded:
-            return
-        try:
+        if not self._is_loaded:
             self.load()
             self.split()
             self._is_loaded = True
-        except Exception as error:
-            if not is_out_of_host_memory(error):
-                raise
-            # The frames hold what was read, and the message needs memory too.
-            traceback.clear_frames(error.__traceback__)
-            name, advice = getattr(self, "path", "The data"), "Use a part of it, or more memory"
-            raise InputError(f"{name} is too large for the memory at hand. {advice}.") from error
 
     def split(self) -> None:
         """Move the fraction `val` of the training set into the validation set."""
@@ -126,13 +114,11 @@ class Source(LightningDataModule):
         return self._loader(self.train_set, shuffle=hasattr(self.train_set, "__len__"))
 
     def val_dataloader(self) -> Any:
-        # Lightning skips validation for an empty list.
+        # Lightning skips the loop for an empty list.
         return [] if self.val_set is None else self._loader(self.val_set, shuffle=False)
 
-    def test_dataloader(self) -> DataLoader[Any]:
-        if self.test_set is None:
-            raise InputError("This data has no test split.")
-        return self._loader(self.test_set, shuffle=False)
+    def test_dataloader(self) -> Any:
+        return [] if self.test_set is None else self._loader(self.test_set, shuffle=False)
 
     def _loader(self, samples: SampleSet, shuffle: bool) -> DataLoader[Any]:
         pins = torch.cuda.is_available() if self.pin_memory is None else self.pin_memory

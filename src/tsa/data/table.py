@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
 
-from tsa.data import classes as labelling
-from tsa.data.classes import DROPPED, Label, Task, listed
+from tsa.data.classes import DROPPED, Label, Task, canonical, is_regression, listed
 from tsa.data.holding_out import held_out
 from tsa.data.sets import TensorSet
 from tsa.data.source import LabelledSource, data_paths
-from tsa.data.table_cells import TRUTH
 from tsa.data.table_columns import Table, as_word, plain_name
 from tsa.data.table_features import Feature, fit_categories, fit_feature, is_identifier
 from tsa.data.table_files import read_rows
@@ -24,6 +22,9 @@ from tsa.data.table_preprocessing import TablePreprocessing
 from tsa.data.table_totals import find_totals
 from tsa.errors import InputError
 from tsa.value_types import Text
+
+# The training and the test table, each with its rows' targets.
+Labelled: TypeAlias = list[tuple[Table, np.ndarray]]
 
 
 @dataclass(eq=False, repr=False)
@@ -45,15 +46,16 @@ class CSV(LabelledSource):
         stored = (self.stored_run or {}).get("preprocessing") or {}
         self._is_old = bool(self.stored_run) and stored.get("format", 1) == 1
         tables = [self._read(path) for path in data_paths(self.path, self.test_path)]
-        if self._is_old:
-            for table in tables:
-                table.decimal = (
-                    table.decimal or tables[0].shown_mark or tables[-1].shown_mark or "."
-                )
+        for table in tables if self._is_old else ():
+            table.decimal = table.decimal or tables[0].shown_mark or tables[-1].shown_mark or "."
         tables, targets = map(list, zip(*self._with_targets(tables), strict=True))
         is_held = held_out(len(targets[0]), self.val, targets[0] if self.num_classes else None)
         self.preprocessing = stored or self._fit(tables[0], targets[0], ~is_held)
-        samples, *test = self._samples(TablePreprocessing(**self.preprocessing), tables, targets)
+        self._describe_columns(fitted := TablePreprocessing(**self.preprocessing))
+        self.target_mean, self.target_scale = mean, scale = fitted.target_scale
+        if not self.num_classes:
+            targets = [((values - mean) / scale).astype(np.float32) for values in targets]
+        samples, *test = map(TensorSet, map(fitted.encode, tables), map(torch.from_numpy, targets))
         self.train_set = samples.part(np.flatnonzero(~is_held))
         self.val_set = samples.part(np.flatnonzero(is_held)) or None
         self.test_set = next(filter(len, test), None)
@@ -94,15 +96,12 @@ class CSV(LabelledSource):
         self.note(f"Skipped in {path.name}, as titles, units, sums or remarks: line", skipped)
         return table
 
-    def _with_targets(self, tables: list[Table]) -> list[tuple[Table, np.ndarray]]:
+    def _with_targets(self, tables: list[Table]) -> Labelled:
         """Return each table's rows that have a target, with their values or class numbers."""
         name, first, results = self._target, tables[0], []
         is_auto = self.task == "auto" and self.classes is None
         # Under auto, a word among many numbers is a typo and not a class.
-        may_have_typo = (
-            is_auto and first[name].is_numeric() and first[name].filled[0].lower() not in TRUTH
-        )
-        is_numeric = self.task == "regression" or may_have_typo or not first[name].has_words()
+        is_numeric = self.task == "regression" or first[name].is_quantity(allow_typos=is_auto)
         mark = first.decimal_mark(first[name])
         for table in tables:
             column, advice = table[name], "list it in data.missing, or set data.task=classification"
@@ -115,19 +114,17 @@ class CSV(LabelledSource):
             self.note(title, list(column.lines[is_gap]))
             results.append((table.rows(~is_gap), values[~is_gap]))
         numbers = results[0][1] if is_numeric else None
-        if labelling.is_regression(self.task, self.classes, numbers):
+        if is_regression(self.task, self.classes, numbers):
             return results
         return self._with_classes(results)
 
-    def _with_classes(
-        self, labelled: list[tuple[Table, np.ndarray]]
-    ) -> list[tuple[Table, np.ndarray]]:
+    def _with_classes(self, labelled: Labelled) -> Labelled:
         """Replace the labels by class numbers, and drop the rows of other classes."""
         wanted = None if self.classes is None else [as_word(str(one)) for one in self.classes]
-        results: list[tuple[Table, np.ndarray]] = []
+        results: Labelled = []
         for table, values in labelled:
             codes, distinct = pd.factorize(values)
-            labels = [labelling.canonical(value) for value in distinct.tolist()]
+            labels = [canonical(value) for value in distinct.tolist()]
             if not results:
                 self.choose_classes(set(labels), wanted, len(values) * (self.task == "auto"))
             numbers = self.class_numbers(labels, codes, table.title, table.cells.index)
@@ -172,25 +169,10 @@ class CSV(LabelledSource):
             "format": 1 if self._is_old else 2,
         }
 
-    def _samples(
-        self, fitted: TablePreprocessing, tables: list[Table], targets: list[np.ndarray]
-    ) -> list[TensorSet]:
-        """Return the samples of each table, and describe their columns in the notes."""
-        inputs, gaps = zip(*map(fitted.encode, tables), strict=True)
-        self.target_mean, self.target_scale = mean, scale = fitted.target_scale
-        self.notes.append(f"Target: {fitted.target}.")
-        if not self.num_classes:
-            targets = [((values - mean) / scale).astype(np.float32) for values in targets]
-            self.notes[-1] = (
-                f"Target: {fitted.target}, by regression, with mean {mean:.6g} and deviation "
-                f"{scale:.6g}. The loss is the squared error over the variance, so guessing the "
-                "mean gives 1."
-            )
+    def _describe_columns(self, fitted: TablePreprocessing) -> None:
+        mean, scale = fitted.target_scale
+        regression = f", by regression, scaled from mean {mean:.6g} and deviation {scale:.6g}"
+        self.notes.append(f"Target: {fitted.target}{'' if self.num_classes else regression}.")
         sizes = {each["name"]: len(each["categories"] or ()) for each in fitted.features}
         self.note("Numbers:", [name for name, size in sizes.items() if not size])
         self.note("Categories:", [f"{name} ({size:,})" for name, size in sizes.items() if size])
-        counts = zip(sizes, np.sum(gaps, axis=0), strict=True)
-        self.note(
-            "Missing numbers or unknown categories:", [f"{x} ({n:,})" for x, n in counts if n]
-        )
-        return [TensorSet(x, torch.from_numpy(y)) for x, y in zip(inputs, targets, strict=True)]

@@ -59,9 +59,10 @@ class Column:
         by_point, by_comma = (not np.isnan(values).any() for values in (self.point, self.comma))
         self.shown_mark = None if by_point == by_comma else "." if by_point else ","
 
-    def has_words(self) -> bool:
-        """Return whether the cells are anything other than numbers written in digits."""
-        return not self.filled or self.filled[0].lower() in TRUTH or bool(self.is_word.any())
+    def is_quantity(self, allow_typos: bool) -> bool:
+        """Return whether the cells are numbers in digits, as opposed to yes and no."""
+        is_numeric = self.is_numeric() and (allow_typos or not self.is_word.any())
+        return is_numeric and self.filled[0].lower() not in TRUTH
 
     def is_numeric(self) -> bool:
         """Return whether all cells are numbers, apart from a few likely typos."""

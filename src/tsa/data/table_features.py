@@ -52,8 +52,8 @@ class Feature:
         """The number of inputs."""
         return 1 + self.marks_gaps if self.categories is None else len(self.categories)
 
-    def write(self, table: Table, separator: str | None, inputs: np.ndarray) -> int:
-        """Fill the zeros of `inputs`, and return how many cells were missing or unknown.
+    def write(self, table: Table, separator: str | None, inputs: np.ndarray) -> None:
+        """Write the column into `inputs`, which holds zeros.
 
         `separator` is that of the training file, whose decimal mark holds for files like it.
         """
@@ -63,16 +63,14 @@ class Feature:
             known = {canonical(word): at for at, word in enumerate(self.categories)}
             known |= {word: at for at, word in enumerate(self.categories)}
             codes, words = pd.factorize(column.words())
-            places = np.array([known.get(w, known.get(canonical(w), -1)) for w in words], int)[
-                codes
-            ]
+            places = np.array([known.get(x, known.get(canonical(x), -1)) for x in words], int)
+            places = places[codes]
             inputs[places >= 0, places[places >= 0]] = 1
-            return int((places < 0).sum())
+            return
         mark = table.decimal_mark(column, self.decimal if table.separator == separator else None)
         is_gap = np.isnan(values := self._values(column, mark))
         inputs[:, 0] = np.where(is_gap, 0, (values - self.mean) / self.deviation)
         inputs[:, 1:] = is_gap[:, None]
-        return int(is_gap.sum())
 
     def _values(self, column: Column, mark: str | None) -> np.ndarray:
         if self.is_time and column.filled:

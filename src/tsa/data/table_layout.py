@@ -24,7 +24,7 @@ def split_header(rows: list[Row], target: str | int | None) -> tuple[Row, list[R
     head = rows[:HEAD_LINES]
     filled = [sum(map(bool, cells)) for _, cells in head]
     wanted = plain_name(target) if isinstance(target, str) else None
-    named = [at for at, (_, cells) in enumerate(head) if wanted in map(plain_name, cells)]
+    named = [at for at, (_, cells) in enumerate(head) if wanted in [*map(plain_name, cells)]]
     # A title may name the target too, but it has fewer cells.
     least = max(2, min(usual_width(head), Counter(filled).most_common(1)[0][0]) - 1)
     start = next((at for at in (*named, *range(len(head))) if filled[at] >= least), 0)

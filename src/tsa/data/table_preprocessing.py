@@ -58,7 +58,7 @@ class TablePreprocessing:
             table = Table("The table", cells.where(cells.notna(), ""), self.separator, self.missing)
         if not len(table.cells):
             raise InputError(f"{table.title} has no rows.")
-        return self.encode(table)[0]
+        return self.encode(table)
 
     def decode(self, outputs: Tensor) -> np.ndarray:
         """Return for each row the likeliest class's name, or a number in the target's units."""
@@ -70,18 +70,18 @@ class TablePreprocessing:
         numbers = values.argmax(1) if values.shape[1] > 1 else (values[:, 0] > 0).astype(int)
         return np.array(self.class_names)[numbers]
 
-    def encode(self, table: Table) -> tuple[Tensor, list[int]]:
-        """Return the inputs, and each feature's number of missing or unknown cells."""
+    def encode(self, table: Table) -> Tensor:
+        """Return the inputs for the rows of a parsed table."""
         features = [Feature(**feature) for feature in self.features]
         ends = np.cumsum([feature.width for feature in features])
         # The inputs are held twice while the splits are taken out of them.
         check_fits(8 * len(table.cells) * int(ends[-1]), f"{ends[-1]:,} inputs", table.title)
         inputs = np.zeros((len(table.cells), ends[-1] + 1), np.float32)
-        blocks = zip(features, np.hsplit(inputs, ends), strict=False)
-        gaps = [feature.write(table, self.separator, block) for feature, block in blocks]
+        for feature, block in zip(features, np.hsplit(inputs, ends), strict=False):
+            feature.write(table, self.separator, block)
         # model=logistic has no bias of its own.
         inputs[:, -1] = 1
-        return torch.from_numpy(inputs), gaps
+        return torch.from_numpy(inputs)
 
     def _read(self, path: Path) -> Table:
         """Read every row below the header, because each prediction must stay beside its row."""

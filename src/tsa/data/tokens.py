@@ -32,7 +32,7 @@ def load_tokenizer(name: str | None) -> tuple[int, Encoder]:
     try:
         from tokenizers import Tokenizer
 
-        loaded = (
+        loaded: Any = (
             Tokenizer.from_file(str(file)) if path.exists() else Tokenizer.from_pretrained(name)
         )
     # The library raises the bare class.

@@ -7,8 +7,7 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tsa.models.base import check_images, check_size
-from tsa.models.classifier import Classifier
+from tsa.models.classifier import Classifier, check_images, check_size
 from tsa.value_types import Count, NonNegative
 
 # Of a side shorter than this, two unpadded convolutions and two poolings leave nothing.

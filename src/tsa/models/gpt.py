@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tsa.errors import InputError
-from tsa.models.base import check_size
-from tsa.models.classifier import Classifier
+from tsa.models.classifier import Classifier, check_size
 from tsa.value_types import Count, NonNegative
 
 

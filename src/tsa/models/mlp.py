@@ -8,8 +8,7 @@ from typing import Annotated
 from pydantic import Field
 from torch import Tensor, nn
 
-from tsa.models.base import check_size
-from tsa.models.classifier import Classifier, flat
+from tsa.models.classifier import Classifier, check_size, flat
 from tsa.value_types import Count, NonNegative
 
 

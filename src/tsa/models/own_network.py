@@ -55,24 +55,20 @@ class OwnNetwork(Classifier):
         return getattr(outputs, "logits", outputs)
 
     def mean_loss(self, batch: Any) -> Tensor:
-        return (
-            self.metrics(batch)["loss"] if isinstance(batch, Mapping) else super().mean_loss(batch)
-        )
+        if not isinstance(batch, Mapping):
+            return super().mean_loss(batch)
+        return self.metrics(batch)["loss"]
 
     def metrics(self, batch: Any) -> dict[str, Tensor]:
         if not isinstance(batch, Mapping):
             return super().metrics(batch)
         outputs, labels = self.network(**batch), batch.get("labels", torch.empty(0, 0))
         if getattr(outputs, "loss", None) is None:
-            raise InputError(
-                f"{self.title} returns no loss for a batch of {', '.join(batch)}. Add labels."
-            )
+            raise InputError(f"{self.title} returns no loss. Give the batches `labels`.")
         if labels.dim() > 1 or labels.is_floating_point():
             return {"loss": outputs.loss}
-        return {
-            "loss": outputs.loss,
-            "accuracy": (outputs.logits.argmax(-1) == labels).float().mean(),
-        }
+        is_right = outputs.logits.argmax(-1) == labels
+        return {"loss": outputs.loss, "accuracy": is_right.float().mean()}
 
     def terms(self, batch: Any) -> int:
         if not isinstance(batch, Mapping):

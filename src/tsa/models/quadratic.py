@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tsa.errors import InputError
-from tsa.models.base import Model
+from tsa.models.classifier import Model
 from tsa.value_types import Positive
 
 
@@ -23,14 +23,11 @@ class Quadratic(Model):
     def __init__(
         self,
         input_shape: tuple[int, ...],
-        num_classes: int | None = None,
         L: Positive = 1.0,
         ell: Positive = 0.1,
         D: Positive = 10.0,
     ) -> None:
         super().__init__()
-        if num_classes is not None or len(input_shape) != 1:
-            raise InputError("The model quadratic fits data=quadratic only. Set both, or neither.")
         (dim,) = input_shape
         if ell > L:
             raise InputError(f"model.ell={ell:g} must not exceed model.L={L:g}.")

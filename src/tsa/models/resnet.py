@@ -6,8 +6,7 @@ from typing import Literal
 from torch import Tensor, nn
 from torchvision.models import resnet18
 
-from tsa.models.base import check_images
-from tsa.models.classifier import Classifier
+from tsa.models.classifier import Classifier, check_images
 from tsa.value_types import NonNegative
 
 NORMS = {"batch": nn.BatchNorm2d, "group": partial(nn.GroupNorm, 32)}

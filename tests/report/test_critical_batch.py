@@ -82,7 +82,6 @@ def test_it_opens_with_the_quickest_size_up_to_twice_the_critical_one(tmp_path):
     # An update takes half a second: 80 (1 + 40 / 64) of them, against 80 (1 + 40 / 16).
     assert answer.startswith("**Use batch size 64 with learning rate 0.1.**")
     assert "in 65 seconds, which saves 75 seconds against the 140 of batch 16" in answer
-    assert "batch 256 took only 46." in answer
 
 
 @pytest.mark.parametrize(

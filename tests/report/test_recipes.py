@@ -60,6 +60,12 @@ def test_each_has_its_best_rate_among_those_with_the_most_seeds(tmp_path):
     assert math.isnan(board["fixed 4×"].excess)
 
 
+def test_the_baseline_of_the_first_table_is_the_recipe_at_its_best_rate(tmp_path):
+    for rate, loss in [(0.1, 3.0), (0.2, 2.0), (0.4, 2.5)]:
+        write(tmp_path, 1, loss, rate=rate)
+    assert "optimizer.lr=0.2 (baseline)" in reported(tmp_path, "report.md")
+
+
 def test_other_lengths_and_optimizers_are_other_recipes(tmp_path):
     for loss, recipe in [(2, {}), (3, {"steps": 800}), (4, {"optimizer": "momentum"})]:
         write(tmp_path, 1, loss, **recipe)

@@ -80,7 +80,7 @@ def test_seeds_are_pooled_before_the_baselines_loss_is_looked_for(tmp_path):
         write(tmp_path / f"grown{seed}", [last], 20, seed=seed, schedule=TSA)
     lines, text = opening(tmp_path, "--no-figures")
     assert lines["tsa_recipe"]["seconds to baseline's loss"] == "0.5 (−50%)"
-    assert "medians over 2 seeds" in text
+    assert "medians over the seeds" in text and lines["tsa_recipe"]["seeds"] == "2"
 
 
 @pytest.mark.parametrize("files", [("a.txt", "b.txt"), ("new/a.txt", "old/a.txt")])

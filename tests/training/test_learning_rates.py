@@ -64,4 +64,4 @@ def test_a_second_schedule_of_rates_is_refused(workspace):
     workspace.write("scheduled.py", MODULE)
     words = [*WORDS, "+model.scheduler=cosine", "lr_schedule=linear", "logger=none"]
     outcome = workspace.command("train", *words)
-    assert outcome.status == 2 and "Both lr_schedule and the module's scheduler" in outcome.err
+    assert outcome.status == 2 and "The module's scheduler sets" in outcome.err

@@ -1,6 +1,5 @@
 """The critical batch size as an answer: the size to use, a command, and the tables behind it."""
 
-import copy
 import json
 import re
 import shlex
@@ -11,22 +10,17 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from pandas import DataFrame
 
 from tsa.config.defaults import leaves, packaged, with_defaults
-from tsa.report.critical_batch import RateSweep
+from tsa.report.critical_batch import COLUMNS, RateSweep
 from tsa.report.frame import first
 from tsa.report.tables import bullets, markdown, markdown_table, printable, rounded
 from tsa.runs.reader import value_at
 
 EXPLANATION = (
     "A batch of the critical size takes twice the fewest updates, and twice the fewest samples. "
-    "Each method has its best learning rate for each target. The last column sets its samples "
-    "against those of a fixed batch that takes as many updates; 0 if none is that quick."
+    "Each method has its best learning rate for each target. The samples ratio is "
+    "over those of a fixed batch that takes as many updates; 0 if none is that quick."
 )
-FIT_HEADERS = {"stage": "target", "target": "objective", "critical_batch_size": "critical size"}
-FIT_HEADERS |= {"critical_batch_size_low": "95% interval from", "critical_batch_size_high": "to"}
-FIT_HEADERS |= {"noise_scale": "noise scale", "least_updates": "fewest updates"}
-COST_HEADERS = {"stage": "target", "method": "method", "peak_rate": "learning rate"}
-COST_HEADERS |= {"rate_scale": "rate scale", "updates": "updates", "samples": "samples"}
-COST_HEADERS |= {"seconds": "seconds", "samples_ratio": "samples over the curve's"}
+COST_COLUMNS = ["stage", "method", "peak_rate", "rate_scale", "updates", "samples", "seconds"]
 GROUPS = ("data", "model", "optimizer", "lr_schedule", "schedule", "device")
 DEFAULT_OPTIONS = ("optimizer=sgd", "lr_schedule=constant", "device=auto")
 LEFT_OUT = ("seed", "label", "logger", "resume", "eval", "checkpoint", "plan", "hydra", "defaults")
@@ -38,10 +32,9 @@ def critical_section(sweep: RateSweep) -> list[str]:
     if sweep.stages:
         blocks += _answer(sweep.stages[-1], any("late target" in note for note in sweep.notes))
         costs = pd.concat(sweep.stages, ignore_index=True)
-        fits = costs.drop_duplicates("stage")[list(FIT_HEADERS)].rename(columns=FIT_HEADERS)
-        costs["samples_ratio"] = costs["samples_ratio"].mask(costs["is_fixed"])
-        costs = costs[list(COST_HEADERS)].rename(columns=COST_HEADERS)
-        blocks += [markdown_table(fits, digits=4), markdown_table(costs), EXPLANATION]
+        blocks.append(markdown_table(costs.drop_duplicates("stage")[COLUMNS[1:8]], digits=4))
+        ratios = costs["samples_ratio"].mask(costs["is_fixed"])
+        blocks += [markdown_table(costs[COST_COLUMNS].join(ratios)), EXPLANATION]
     return [*blocks, bullets(sweep.notes)]
 
 
@@ -52,7 +45,7 @@ def _answer(costs: DataFrame, has_notes: bool) -> list[str]:
     best = fixed.loc[seconds[sizes <= max(2 * critical, sizes.min())].idxmin()]
     # The saving is stated against the other size that is nearest to the user's.
     ratios = sizes.drop(best.name) / best["usual_size"]
-    usual, quickest = fixed.loc[ratios.clip(lower=1 / ratios).idxmin()], fixed.loc[seconds.idxmin()]
+    usual = fixed.loc[ratios.clip(lower=1 / ratios).idxmin()]
     saved, rate = usual["seconds"] - best["seconds"], float(f"{best['peak_rate']:.3g}")
     text = (
         f"**Use batch size {best['first_size']:,} with learning rate {rate:g}.** It reaches an "
@@ -61,25 +54,20 @@ def _answer(costs: DataFrame, has_notes: bool) -> list[str]:
         f"{rounded(usual['seconds'])} of {usual['method']}. The critical batch size is about "
         f"{rounded(critical, 2)}."
     )
-    if quickest["seconds"] < best["seconds"]:
-        text += (
-            f" On this device {quickest['method']} took only {rounded(quickest['seconds'])} "
-            f"seconds, but {rounded(quickest['samples'] / best['samples'], 2)} times the samples."
-        )
     text += " The sweep has gaps: see the notes under the tables." * has_notes
     # No text can close an indented code block.
     return [text, f"    {printable(_command(_with_rate(best['run'].summary, rate)))}"]
 
 
 def _with_rate(summary: dict[str, Any], rate: float) -> dict[str, Any]:
-    """Return a run's config with its rate spelled out. A module's rate can only be scaled."""
-    config = copy.deepcopy(with_defaults(summary["config"]))
+    """Return a run's flat config with its rate spelled out. A module's rate can only be scaled."""
+    config = leaves(with_defaults(summary["config"]))
     # A schedule that measured L for itself has taken 1/L as the rate.
-    has_measured = value_at(summary, "constants.L") and not value_at(config, "constants.L")
-    if value_at(config, "schedule.step_size") or has_measured:
-        config["schedule"]["step_size"], config["lr_schedule"]["scale"] = rate, 1.0
-    elif value_at(config, "optimizer.lr"):
-        config["optimizer"]["lr"], config["lr_schedule"]["scale"] = rate, 1.0
+    has_measured = value_at(summary, "constants.L") and "constants.L" not in config
+    if "schedule.step_size" in config or has_measured:
+        return config | {"schedule.step_size": rate, "lr_schedule.scale": 1}
+    if "optimizer.lr" in config:
+        return config | {"optimizer.lr": rate, "lr_schedule.scale": 1}
     return config
 
 
@@ -87,19 +75,19 @@ def _command(config: dict[str, Any]) -> str:
     """Return a tsa-train command: the packaged options of `config`, and each key that differs."""
     words, options = [], {}
     for group in GROUPS:
-        name = str(value_at(config, f"{group}.name"))
+        name = str(config.get(f"{group}.name"))
         option = packaged(f"{group}/{name}") if name.isidentifier() else {}
-        if option and option.get("_target_") == value_at(config, f"{group}._target_"):
+        if option and option.get("_target_") == config.get(f"{group}._target_"):
             options[group] = option
             words.append(f"{group}={name}")
     # The default length depends on the other keys, so `stop` is always written out.
     known = packaged("train") | options
-    defaults, wanted = leaves(with_defaults(known) | {"stop": {}}), leaves(config)
-    for key in wanted | defaults:
+    defaults = leaves(with_defaults(known) | {"stop": {}})
+    for key in config | defaults:
         section, _, name = key.partition(".")
-        if section not in LEFT_OUT and name != "name" and wanted.get(key) != defaults.get(key):
+        if section not in LEFT_OUT and name != "name" and config.get(key) != defaults.get(key):
             plus = "++" if name and name not in known.get(section, ()) else ""
-            words.append(f"{plus}{key}={_override_value(wanted.get(key))}")
+            words.append(f"{plus}{key}={_override_value(config.get(key))}")
     return shlex.join(["tsa-train", *(word for word in words if word not in DEFAULT_OPTIONS)])
 
 

@@ -17,7 +17,7 @@ from tsa.report.labels import numbered
 from tsa.report.losses import with_all_columns
 from tsa.report.page import html_page
 from tsa.report.style import line_styles
-from tsa.report.summary import comparisons, summary_section
+from tsa.report.summary import summary_section
 from tsa.report.tables import bullets, csv_table, markdown, printable
 from tsa.report.targets import target_section, target_table
 from tsa.runs.atomic import write_whole
@@ -48,9 +48,7 @@ class Report:
         runs = run_frame([with_all_columns(x, self.charge) for x in self._without_copies(found)])
         self.sweeps = list(critical_batch.rate_sweeps(runs, target))
         runs = with_labels(runs[~runs["row"].isin([n for x in self.sweeps for n in x.worse_rows])])
-        compared = comparisons(runs, recipes.recipe_boards(runs))
-        baselines = [first(each.rows[0], "row") for each in compared if each.has_baseline]
-        self.runs = runs = runs.assign(style=line_styles(runs, baselines))
+        self.runs = runs = runs.assign(style=line_styles(runs))
         self.notes += _notes(runs)
         self.problems, self.recipes = split(runs, "problem"), recipes.recipe_boards(runs)
         self.targets = [target_table(problem, target) for problem in self.problems]
@@ -103,10 +101,9 @@ class Report:
                 stages = [costs.join(styles, on="group") for costs in sweep.stages]
                 stem = out / ("critical_batch" + f"-{number}" * (number > 1))
                 yield _images(figures.draw_critical(stages, stem))
-        found = list(comparisons(self.runs, self.recipes))
-        yield from ["## The runs"] * bool(self.sweeps) + summary_section(found)
+        yield from ["## The runs"] * bool(self.sweeps) + summary_section(self.problems)
         if out:
-            yield _images(figures.draw_summary(found, out))
+            yield _images(figures.draw_summary(self.problems, out))
             yield _images(figures.draw_recipes(self.recipes, out) if self.recipes else [])
         if is_whole and self.notes:
             yield from ["## Runs to look at", bullets(self.notes)]
@@ -115,7 +112,7 @@ class Report:
             yield from leaderboard.leaderboard_section(self.ranking, self.unranked)
             yield _images(figures.draw_leaderboard(self.ranking, out) if out else [])
         for number, problem in enumerate(self.problems):
-            blocks = target_section(problem, self.targets[number])
+            blocks = target_section(self.targets[number])
             blocks += budget_section(self.budgets[number]) if is_whole else []
             yield from [f"## {markdown(first(problem, 'title'))}", *blocks] if blocks or out else []
             if out:
@@ -139,6 +136,3 @@ def _notes(runs: DataFrame) -> Iterator[str]:
             yield f"The runs on {name} used different versions of {files}, marked code=."
         if re.search(r" data=\w+$", name):
             yield f"The runs on {name} saw different data from others of the same config."
-    repeated = runs[runs.duplicated(["row", "seed"]) & runs["seed"].notna()]
-    for line in repeated.drop_duplicates("row").itertuples():
-        yield f"{line.label} on {line.problem} has runs that share a seed. All are pooled."

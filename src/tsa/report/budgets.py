@@ -12,8 +12,7 @@ from tsa.report.tables import markdown_table
 from tsa.runs.reader import Run, is_number
 
 HAS_VALUE = ("ok", "earlier")
-HEADERS = {"budget": "samples", "label": "run", "gap": "gap", "steps": "updates"}
-HEADERS |= {"seconds": "seconds", "runs_at_budget": "seeds", "status": "status"}
+SHOWN = ["budget", "label", "gap", "steps", "seconds", "runs_at_budget", "status"]
 EARLIER = "`earlier` is the last objective before the budget. `eval.at_samples` computes it there."
 
 
@@ -75,9 +74,8 @@ def budget_section(table: DataFrame) -> list[str]:
     """Return Markdown blocks with the results at each budget that any row has reached."""
     if (table := table[table["budget"].isin(table.dropna(subset="gap")["budget"])]).empty:
         return []
-    optimum = first(table, "optimum")
-    headers = HEADERS if math.isfinite(optimum) else HEADERS | {"gap": "objective"}
-    shown = table.sort_values("budget", kind="stable")[list(headers)].rename(columns=headers)
+    optimum, shown = first(table, "optimum"), table.sort_values("budget", kind="stable")[SHOWN]
+    shown = shown.rename(columns={"gap": "objective"}) if math.isnan(optimum) else shown
     gap = f"The gap is the objective less the optimum, {optimum:.8g}." * math.isfinite(optimum)
     earlier = EARLIER if (table["status"] == "earlier").any() else ""
     return ["### At sample budgets", markdown_table(shown, digits=4), gap, earlier]

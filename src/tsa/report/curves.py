@@ -1,13 +1,14 @@
 """curves.png in a run's folder: its objective and its batch size by update."""
 
 from pathlib import Path
+from typing import Any
 
 from tsa.report.losses import LARGEST_DRAWN, MOST_POINTS
 from tsa.report.style import BLUE, COLOURS, VERMILION, figure_at, finish
 from tsa.runs import layout
 from tsa.runs.reader import read_metrics
 
-LINES = {
+LINES: dict[str, Any] = {
     "loss": {"label": "loss of the batch", "color": "#BBBBBB", "linewidth": 0.6},
     "objective_subset": {"label": "objective, on a fixed subset", "color": COLOURS[5]},
     "objective": {"label": "objective", "color": BLUE},

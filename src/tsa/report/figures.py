@@ -13,7 +13,7 @@ from tsa.report.frame import first, split
 from tsa.report.leaderboard import TITLES
 from tsa.report.losses import LARGEST_DRAWN, loss_by_seconds, pooled_curve
 from tsa.report.style import BLUE, GREY, VERMILION, caption, finish, panels
-from tsa.report.summary import LOSS_NAMES, Comparison
+from tsa.report.summary import LOSS_NAMES, compared_rows
 from tsa.report.tables import rounded
 
 MOST_BANDS = 8
@@ -33,19 +33,21 @@ AXIS_NAMES = {"step": "update", "cost": "samples", "seconds": "seconds", "batch_
 AXIS_NAMES |= {"training_loss": "objective", "zoom": "objective", "val_loss": "validation loss"}
 
 
-def draw_summary(found: Sequence[Comparison], folder: Path) -> list[str]:
-    """Draw each comparison's loss by seconds, and its batch size by samples."""
-    shown = found[:MOST_COMPARISONS]
+def draw_summary(problems: Sequence[DataFrame], folder: Path) -> list[str]:
+    """Draw each problem's loss by seconds, and its batch size by samples."""
+    shown = problems[:MOST_COMPARISONS]
     with panels(folder / "summary", "Loss over time, and batch size", 2 * len(shown), 2) as grid:
-        for left, right, each in zip(grid[::2], grid[1::2], shown, strict=True):
-            losses = [loss_by_seconds(list(row["run"]), each.column) for row in each.rows]
-            sizes = [pooled_curve(row["run"], "samples", "batch_size") for row in each.rows]
-            if each.has_baseline and abs(final := losses[0]["y"].iloc[-1]) < LARGEST_DRAWN:
+        for left, right, problem in zip(grid[::2], grid[1::2], shown, strict=True):
+            rows, column = compared_rows(problem)
+            losses = [loss_by_seconds(row["run"], column) for row in rows]
+            sizes = [pooled_curve(row["run"], "samples", "batch_size") for row in rows]
+            if first(rows[0], "is_baseline") and (final := losses[0]["y"].iloc[-1]) < LARGEST_DRAWN:
                 left.axhline(final, label="baseline's final loss", **GUIDE)
-            _line_plot(left, each.rows, losses, each.column, log_x=False)
-            _line_plot(right, each.rows, sizes, each.column, log_x=False, bins=30)
-            finish(left, each.title, "seconds of training", LOSS_NAMES[each.column], "y")
+            _line_plot(left, rows, losses, column, log_x=False)
+            _line_plot(right, rows, sizes, column, log_x=False, bins=30)
+            finish(left, first(problem, "title"), "seconds of training", LOSS_NAMES[column], "y")
             finish(right, "", "samples trained on", "batch size", "y")
+            left.set_xlim(left=0)
     return ["summary"]
 
 
@@ -89,9 +91,11 @@ def _line_plot(
     axes: Axes, rows: list[DataFrame], curves: list[Any], subject: str, log_x: bool, bins: int = 100
 ) -> None:
     """Draw each row's curve, in the band between its quartiles if it has them."""
-    highest = 0.0
     for row, curve in zip(rows, curves, strict=True):
         curve, style = curve.where(curve.abs() < LARGEST_DRAWN), first(row, "style")
+        if row["diverged"].any() and len(curve):
+            # On its way to diverging, a row would squeeze all the others into one line.
+            curve = curve[curve.drop(columns="x").max(axis=1) <= 10 * abs(curve["y"].iloc[0])]
         if len(curve) > 2 and (x := curve["x"].to_numpy())[0] > 0:
             # One median for each bin of x, since the noise would hide the other rows.
             edges = (np.geomspace if log_x else np.linspace)(x[0], x[-1], bins + 1)
@@ -102,11 +106,6 @@ def _line_plot(
         if "low" in curve and not (first(row, "is_fixed") and len(rows) > MOST_BANDS):
             band = curve["x"], curve["low"], curve["high"]
             axes.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0)
-        highest = highest if row["diverged"].any() else np.fmax(highest, curve["y"].max())
-    # A row on its way to diverging would squeeze all the others into one line.
-    low, high = axes.dataLim.intervaly
-    if highest and low < 10 * highest < high:
-        axes.dataLim.intervaly = (low, 10 * highest)
 
 
 def _draw_terms(problem: DataFrame, folder: Path) -> list[str]:

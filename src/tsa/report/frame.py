@@ -21,6 +21,7 @@ from tsa.runs.reader import Run, is_number, value_at
 
 PROBLEM_SECTIONS = ("data", "model")
 IGNORED = {"seed", "logger", "resume", "checkpoint", "plan", "hydra", "optimized_metric", "metrics"}
+IGNORED |= {"data.root", "data.workers"}
 
 
 def run_frame(runs: Sequence[Run]) -> DataFrame:
@@ -36,7 +37,7 @@ def run_frame(runs: Sequence[Run]) -> DataFrame:
 
 
 def with_labels(runs: DataFrame) -> DataFrame:
-    """Number the rows, and name them and the problems by the settings in which they differ."""
+    """Number the rows, name them and the problems by what differs, and choose baselines."""
     problems, rows = split_by_settings(runs, column="problem_settings"), []
     settings = [first(problem, "problem_settings") for problem in problems]
     names = problem_labels(settings), problem_labels(settings, in_words=True)
@@ -48,7 +49,10 @@ def with_labels(runs: DataFrame) -> DataFrame:
             group.assign(label=label, first_size=group["first_size"].max())
             for group, label in zip(groups, labels, strict=True)
         ]
-        rows += sorted(labelled, key=_position)
+        labelled.sort(key=_position)
+        head = min(labelled, key=_unfit_as_baseline)
+        has_baseline = len(labelled) > 1 and first(head, "is_fixed")
+        rows += [row.assign(is_baseline=has_baseline and row is head) for row in labelled]
     return pd.concat([row.assign(row=number) for number, row in enumerate(rows)], ignore_index=True)
 
 
@@ -101,9 +105,7 @@ def _record(run: Run) -> dict[str, Any]:
         **last[["recipe_steps", "seconds", "cost", "probe_samples"]],
         **(dict.fromkeys(SCORES, math.nan) if run.diverged else scores),
         "run": run,
-        "problem_settings": {
-            k: v for k, v in problem.items() if k not in ("data.root", "data.workers")
-        },
+        "problem_settings": {k: v for k, v in problem.items() if k not in IGNORED},
         "settings": {k: v for k, v in flat.items() if section_of(k) not in left_out or k in kept},
         "schedule": kind(flat, "schedule").lower(),
         "is_fixed": kind(flat, "schedule").lower() == "constant",
@@ -127,6 +129,14 @@ def _position(row: DataFrame) -> tuple[bool, bool, list[str | float]]:
     """Sort TSA first, so that it has the same colour in every report, and fixed batches last."""
     is_tsa = first(row, "schedule").startswith("tsa")
     return not is_tsa, first(row, "is_fixed"), _natural_order(first(row, "label"))
+
+
+def _unfit_as_baseline(row: DataFrame) -> tuple[float, ...]:
+    """Sort the fixed batch of the size `batch_size` first, and then any other fixed batch."""
+    is_usual = first(row, "first_size") == first(row, "usual_size")
+    # A recipe that was tried at several rates is judged at its best.
+    loss = row["val_loss"].mean() if (row["recipe_steps"] == row["steps"]).all() else math.inf
+    return not first(row, "is_fixed"), row["diverged"].any(), not is_usual, loss
 
 
 def _natural_order(text: str) -> list[str | float]:

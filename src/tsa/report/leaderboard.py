@@ -12,6 +12,7 @@ from tsa.report.tables import bullets, markdown_table
 TITLES = {"gap": "Problems with a known optimum", "objective": "Problems with no known optimum"}
 COLUMNS = ["label", "measure", "rank", "gap_ratio", "worst_gap_ratio", "steps_ratio"]
 COLUMNS += ["worst_steps_ratio", "cases", "all_cases", "cases_won", "worst_case", "fixed_batch"]
+KEPT = ("is_fixed", "first_size", "style")
 EXPLANATION = (
     "A case is a problem, an optimizer and a budget. Each figure is a ratio to the best fixed "
     "batch of the case, so lower is better: its geometric mean over the cases, and its worst."
@@ -26,9 +27,7 @@ def ranking(runs: DataFrame, budgets: DataFrame) -> tuple[DataFrame, list[str]]:
         groups = split_by_settings(problem, lambda key: section_of(key) == "optimizer")
         titles = case_labels(first(problem, "problem"), [first(x, "settings") for x in groups])
         for title, rows in zip(titles, groups, strict=True):
-            rows = rows[["row", "is_fixed", "first_size", "style"]].assign(
-                name=row_labels(list(rows["settings"]))
-            )
+            rows = rows[["row", *KEPT]].assign(name=row_labels(list(rows["settings"])))
             for budget, results in rows.join(budgets, on="row").groupby("budget"):
                 case, scored = f"{title} at {budget:,}", results.dropna(subset="gap")
                 rivals = scored[scored["is_fixed"] & (scored["gap"] < math.inf)]
@@ -37,9 +36,9 @@ def ranking(runs: DataFrame, budgets: DataFrame) -> tuple[DataFrame, list[str]]:
                 elif (scored["gap"] <= 0).any():
                     notes.append(f"{case} is not ranked: a ratio needs every {measure} above 0.")
                 else:
-                    scored = scored.assign(case=case, measure=measure)
-                    scored[["gap", "steps"]] /= rivals.loc[rivals["gap"].idxmin(), ["gap", "steps"]]
-                    cases.append(scored.astype({"gap": float, "steps": float}))
+                    best = rivals.loc[rivals["gap"].idxmin()]
+                    ratios = {name: scored[name] / best[name] for name in ("gap", "steps")}
+                    cases.append(scored.assign(case=case, measure=measure, **ratios))
     if not cases:
         return DataFrame(columns=COLUMNS), notes
     # Gaps and objectives rank apart, since only an objective has a floor.
@@ -57,7 +56,7 @@ def _ranked(ratios: DataFrame) -> DataFrame:
         cases_won=("gap", lambda gaps: (gaps < 1).sum()),
         worst_case=("gap", lambda gaps: ratios["case"][gaps.idxmax()]),
         fixed_batch=("is_fixed", "first"),
-        **{name: (name, "first") for name in ("measure", "is_fixed", "first_size", "style")},
+        **{name: (name, "first") for name in ("measure", *KEPT)},
     )
     # A schedule must not gain by missing the hard cases.
     table = table.sort_values(["cases", "gap_ratio"], ascending=[False, True])
@@ -70,7 +69,6 @@ def leaderboard_section(table: DataFrame, notes: list[str]) -> list[str]:
     blocks = ["## Leaderboard", EXPLANATION]
     for measure, rows in table.groupby("measure"):
         shown = rows[COLUMNS[:-2]].drop(columns="measure")
-        shown.columns = shown.columns.str.replace("gap", measure).str.replace("steps", "updates")
-        shown.columns = shown.columns.str.replace("_", " ")
+        shown.columns = shown.columns.str.replace("gap", measure)
         blocks += [f"### {TITLES[measure]}", markdown_table(shown)]
     return [*blocks, bullets(notes)]

@@ -1,7 +1,7 @@
 """Loss curves: where one run crosses a target, and one curve for all the seeds of a row."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -72,7 +72,7 @@ def is_bound(found: DataFrame) -> bool:
 
 
 def loss_by_seconds(
-    runs: Sequence[Run], column: str, pool: Callable[..., Any] = np.median
+    runs: Collection[Run], column: str, pool: Callable[..., Any] = np.median
 ) -> DataFrame:
     """Return seconds as x and losses as y, pooled at equal fractions of each run's samples.
 

@@ -37,7 +37,7 @@ def recipe_boards(runs: DataFrame) -> list[DataFrame]:
     return [board.assign(recipe=name) for board, name in zip(boards, names, strict=True)]
 
 
-def is_not_rate(key: str) -> bool:
+def _is_not_rate(key: str) -> bool:
     return key not in RATE_KEYS
 
 
@@ -54,7 +54,7 @@ def _means(row: DataFrame) -> dict[str, object]:
         "name": f"{kind(settings, 'lr_schedule')}, {row['steps'].mean():,.0f} steps",
         "kind": method,
         "order": KIND_ORDER.get(method, 1),
-        "recipe_key": settings_key(recipe, is_not_rate),
+        "recipe_key": settings_key(recipe, _is_not_rate),
         "keeps_recipe": row["recipe_steps"].notna().all(),
         "is_recipe": method == "fixed" and (row["recipe_steps"] == row["steps"]).all(),
         "runs": len(row),
@@ -72,7 +72,7 @@ def _best_first(rows: DataFrame) -> DataFrame:
 
 
 def _best_rates(rows: DataFrame) -> DataFrame:
-    return rows.loc[[_best_first(x).index[0] for x in split_by_settings(rows, is_not_rate)]]
+    return rows.loc[[_best_first(x).index[0] for x in split_by_settings(rows, _is_not_rate)]]
 
 
 def _of_length(rows: DataFrame, samples: float) -> DataFrame:
@@ -89,13 +89,12 @@ def _board(rows: DataFrame, shorter: DataFrame) -> DataFrame:
     fixed = rows[rows["kind"] == "fixed"].sort_values(["updates", "val_loss"])
     line = np.log(fixed["updates"].to_numpy()), fixed["val_loss"].to_numpy()
     # Past the end of the line, a fixed batch needs at least its most updates.
-    needed = np.exp([interpolated_cost(*line, x) for x in rows["val_loss"]]).clip(
-        max=fixed["updates"].max()
-    )
+    needed = np.exp([interpolated_cost(*line, loss) for loss in rows["val_loss"]])
+    needed = needed.clip(max=fixed["updates"].max())
     has_fixed_ratio = (rows["kind"] != "fixed") & (len(fixed) > 1)
 
     adaptive = rivals["settings"][~rivals["is_fixed"]]
-    names = iter(row_labels([{k: v for k, v in x.items() if is_not_rate(k)} for x in adaptive]))
+    names = iter(row_labels([{k: v for k, v in x.items() if _is_not_rate(k)} for x in adaptive]))
     labels = [
         f"{x.kind} {recipe['updates'] / x.updates:.2g}×" if x.is_fixed else next(names)
         for x in rivals.itertuples()

@@ -121,7 +121,7 @@ def caption(name: str, width: int = 60) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def line_styles(runs: DataFrame, baselines: list[int]) -> list[dict[str, Any]]:
+def line_styles(runs: DataFrame) -> list[dict[str, Any]]:
     """Return each run's line: black for a baseline, greys for many fixed batches, else by label."""
     styles: dict[int, dict[str, Any]] = {}
     lines = ({"linestyle": x, "color": y, "zorder": 3} for x in cycle(DASHES) for y in COLOURS)
@@ -131,5 +131,5 @@ def line_styles(runs: DataFrame, baselines: list[int]) -> list[dict[str, Any]]:
         for index, row in enumerate(fixed if 3 < len(fixed) <= 12 else ()):
             shade = matplotlib.colormaps["Greys"](0.35 + 0.5 * index / (len(fixed) - 1))
             styles[row] = {"color": shade, "linestyle": DASHES[index % 3], "linewidth": 0.9}
-    styles |= {row: {"color": "black"} for row in baselines}
+    styles |= {row: {"color": "black"} for row in runs["row"][runs["is_baseline"]]}
     return [styles.get(x.row) or by_label[x.label] for x in runs.itertuples()]

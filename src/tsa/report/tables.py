@@ -8,6 +8,8 @@ from pandas import DataFrame
 
 # An underscore between two letters starts no emphasis, and is left readable.
 MARKUP = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+](?!\d)")
+WORDS = {"^label$": "run", "steps": "updates", "^val_": "validation ", "_": " "}
+"""Turns the name of a CSV column into a header."""
 
 
 def printable(text: str) -> str:
@@ -21,17 +23,16 @@ def markdown(text: str) -> str:
     return MARKUP.sub(r"\\\g<0>", printable(text))
 
 
-def markdown_table(table: DataFrame, infinity: str = "diverged", digits: int = 3) -> str:
+def markdown_table(table: DataFrame, digits: int = 3) -> str:
     """Return a table without its empty columns. A line with only its first cell is a heading."""
 
     def cell(value: str | float) -> str:
         if isinstance(value, str):
             return markdown(value)
-        return (
-            infinity if value == math.inf else "" if math.isnan(value) else rounded(value, digits)
-        )
+        return "diverged" if value == math.inf else rounded(value, digits).replace("nan", "")
 
-    texts = table.map(cell).rename(columns=markdown)
+    texts = table.map(cell)
+    texts.columns = table.columns.to_series().replace(WORDS, regex=True).map(markdown)
     is_heading, names = table.iloc[:, 1:].isna().all(axis=1), texts.iloc[:, 0]
     texts.iloc[:, 0] = names.mask(is_heading, "**" + names + "**")
     texts = texts.loc[:, (texts != "").any()]

@@ -7,10 +7,14 @@ from pandas import DataFrame, Series
 
 from tsa.report.frame import first, number, split
 from tsa.report.losses import crossings, is_bound
-from tsa.report.tables import markdown, markdown_table, rounded
+from tsa.report.tables import markdown_table, rounded
 from tsa.runs.layout import SCORES
 
 MARKS = {"exact": "", "estimate": "≈ ", "upper bound": "≤ "}
+EFFICIENCY = (
+    "Efficiency is the samples of the exponential row, or else of the costliest row that reached "
+    "the target, over a row's. If exponential missed the target, it is a lower bound."
+)
 MEANINGS = {
     "estimate": "≈ Read from the curve of the objective on a subset of the samples.",
     "upper bound": "≤ An upper bound: the objective was evaluated too rarely to tell when it "
@@ -22,7 +26,10 @@ def target_table(problem: DataFrame, target: float | None) -> DataFrame:
     """Return each row's medians. The target defaults to the highest stop.loss, or else to NaN."""
     target = problem["stop_loss"].max() if target is None else target
     table = DataFrame(_pool(row, target) for row in split(problem, "row"))
-    return table.assign(efficiency=_baseline(problem, table)[0] / table["samples_to_target"])
+    exponential = table[table["label"].isin(problem["label"][problem["schedule"] == "exponential"])]
+    costs = (exponential if len(exponential) else table)["samples_to_target"]
+    baseline = max(costs[costs < math.inf], default=max(exponential["samples_tried"], default=0))
+    return table.assign(efficiency=baseline / table["samples_to_target"])
 
 
 def _pool(row: DataFrame, target: float) -> dict[str, Any]:
@@ -64,36 +71,15 @@ def _scores(row: DataFrame) -> dict[str, float]:
     return scores
 
 
-def _baseline(problem: DataFrame, table: DataFrame) -> tuple[float, str]:
-    """Return the samples that have efficiency 1, and a sentence on what efficiency then means."""
-    exponential = table[table["label"].isin(problem["label"][problem["schedule"] == "exponential"])]
-    candidates = exponential if len(exponential) else table
-    if len(reached := candidates[candidates["samples_to_target"] < math.inf]):
-        costliest = reached.loc[reached["samples_to_target"].idxmax()]
-        name = costliest["label"] + ", the costliest to reach the target," * exponential.empty
-        return costliest["samples_to_target"], f"Efficiency is the samples of {name} over a row's."
-    if exponential.empty:
-        return 0.0, "No row reached the target, so every efficiency is 0."
-    longest = exponential.loc[exponential["samples_tried"].idxmax()]
-    return longest["samples_tried"], (
-        f"The baseline, {longest['label']}, did not reach the target. Efficiency is the "
-        f"{rounded(longest['samples_tried'])} samples that it tried over a row's: a lower bound."
-    )
-
-
-def target_section(problem: DataFrame, table: DataFrame) -> list[str]:
+def target_section(table: DataFrame) -> list[str]:
     """Return the Markdown blocks for the cost to the target, if any, and for the final scores."""
     blocks, target = [], first(table, "target")
     if not math.isnan(target):
-        notes = [_baseline(problem, table)[1]]
-        if problem["stop_loss"].nunique() > 1 and target == problem["stop_loss"].max():
-            notes.append("The runs differ in stop.loss. The target is the highest.")
-        notes += [text for name, text in MEANINGS.items() if name in set(table["precision"])]
+        notes = [text for name, text in MEANINGS.items() if name in set(table["precision"])]
         costs = markdown_table(DataFrame(map(_cost_cells, table.itertuples())))
-        blocks += [f"### To an objective of {target:g}", costs, *map(markdown, notes)]
+        blocks += [f"### To an objective of {target:g}", costs, EFFICIENCY, *notes]
     if (scores := table.filter(regex="^(val|test)_")).notna().any(axis=None):
-        scores = table[["label", "final_objective", *scores]].rename(columns={"label": "run"})
-        scores.columns = scores.columns.str.replace("val_", "validation ").str.replace("_", " ")
+        scores = table[["label", "final_objective", *scores]]
         blocks += ["### Final scores", markdown_table(scores, digits=4)]
     return blocks
 

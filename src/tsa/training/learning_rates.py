@@ -56,63 +56,55 @@ class LearningRates(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trainer = trainer
-        if trainer.lr_scheduler_configs and (self._varies or self.peak):
-            key = "lr_schedule" if self._varies else "schedule.step_size"
+        has_scheduler = bool(trainer.lr_scheduler_configs)
+        if has_scheduler and (self._varies or self.peak):
             raise InputError(
-                f"Both {key} and the module's scheduler would set the learning rate. Drop {key}, "
-                "or choose an optimizer (such as optimizer=adamw) in place of the module's. "
-                "lr_schedule.scale multiplies the rates that the module sets."
+                "The module's scheduler sets the learning rate, so lr_schedule.scale is the only "
+                "key that may. Drop lr_schedule and schedule.step_size, or set optimizer=adamw."
             )
-        is_rescaled = trainer.lr_scheduler_configs and self.shape.scale != 1
+        is_rescaled = has_scheduler and self.shape.scale != 1
         if not pl_module.automatic_optimization and (self._varies or is_rescaled):
-            raise InputError(
-                "With manual optimization the module sets its rates. Drop lr_schedule."
-            )
+            raise InputError("With manual optimization, drop lr_schedule: the module sets rates.")
         if self._varies and self._keeps_recipe:
             # A run that is over has had its limits lifted.
             done = self.monitor.counters.global_step
-            self._steps = done if self.monitor.is_over else trainer.estimated_stepping_batches
-            if not 0 < self._steps < math.inf:
-                raise InputError(
-                    "lr_schedule needs the run's length, which this data hides. Set stop.steps."
-                )
-        elif self._varies and self.length.steps is None and self.length.samples is None:
-            raise InputError("lr_schedule needs the run's length. Set stop.samples.")
+            steps = done if self.monitor.is_over else trainer.estimated_stepping_batches
+            self.length = RunLength(int(steps) if 0 < steps < math.inf else None, None)
+        if self._varies and not (self.length.steps or self.length.samples):
+            raise InputError("lr_schedule needs the run's length. Set stop.steps or stop.samples.")
         if self._schedulers_lag():
             warnings.filterwarnings("ignore", "The scheduler .* counts steps")
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if self._varies:
             self.step()
-        elif self._schedulers_lag():
-            self._catch_up()
+        for config in trainer.lr_scheduler_configs if self._schedulers_lag() else ():
+            if config.interval == "step" and not config.reduce_on_plateau:
+                steps = self.length.estimated_steps or 1
+                due = min(int(self._next_step()[0] * steps), steps - 1) // config.frequency
+                for _step in range(due - getattr(config.scheduler, "last_epoch", due)):
+                    trainer.lightning_module.lr_scheduler_step(config.scheduler, None)
 
     def step(self) -> None:
         """Set the rates of the next step."""
-        factor = self.shape.scale
-        if self._varies:
-            factor *= shape_factor(self.shape, *self._next_step())
+        factor = self.shape.scale * shape_factor(self.shape, *self._next_step())
         for group in self._groups():
             group["lr"] = group.setdefault("initial_lr", group["lr"]) * factor
-            if not self._keeps_recipe:
-                # A batch schedule that sets the rate itself multiplies it by this.
-                group["lr_factor"] = factor
+            # A batch schedule that sets the rate itself multiplies it by this.
+            group["lr_factor"] = factor
 
     def _begin(self, trainer: Trainer) -> None:
         module = trainer.lightning_module
-        if trainer.lr_scheduler_configs:
-            if self.shape.scale != 1:
-                # A checkpoint holds the scaled rates.
-                self._multiply_rates(1 if trainer.ckpt_path else self.shape.scale)
-                vars(module)["lr_scheduler_step"] = self._scaled(module.lr_scheduler_step)
-            if self._schedulers_lag():
-                self._catch_up()
-            return
         peak = 1 / self.monitor.batch.constants["L"] if self.peak == "1/L" else self.peak
         for group in self._groups() if peak else ():
             group["initial_lr"] = peak
-        if peak or not self.shape.is_flat:
+        if trainer.lr_scheduler_configs and self.shape.scale != 1:
+            # A checkpoint holds the scaled rates.
+            self._multiply_rates(1 if trainer.ckpt_path else self.shape.scale)
+            vars(module)["lr_scheduler_step"] = self._scaled(module.lr_scheduler_step)
+        elif peak or not self.shape.is_flat:
             self.step()
+        self.on_train_batch_end(trainer)
         if self._varies and self._keeps_recipe:
             # Merged steps run their schedulers, but not their hooks.
             self.optimizer = trainer.optimizers[0]
@@ -121,10 +113,8 @@ class LearningRates(Callback):
 
     def _next_step(self) -> tuple[float, float]:
         """Return the fractions of the run that are over before the next step, and after it."""
-        if self._keeps_recipe:
-            done = self._trainer.global_step
-            return done / self._steps, (done + 1) / self._steps
         steps, samples = self.monitor.counters.steps, self.monitor.counters.samples
+        steps = self._trainer.global_step if self._keeps_recipe else steps
         size = self.monitor.batch.schedule.batch_size
         return self.length.share(steps, samples), self.length.share(steps + 1, samples + size)
 
@@ -149,12 +139,3 @@ class LearningRates(Callback):
         """Return True if a scheduler was sized for steps of the first batch size, which grows."""
         is_sized = has_given_estimate(self._trainer) and self.length.estimated_steps
         return bool(is_sized) and not self._keeps_recipe
-
-    def _catch_up(self) -> None:
-        steps = self.length.estimated_steps or 1
-        done = min(int(self._next_step()[0] * steps), steps - 1)
-        for config in self._trainer.lr_scheduler_configs:
-            if config.interval == "step" and not config.reduce_on_plateau:
-                due = done // config.frequency
-                for _ in range(due - getattr(config.scheduler, "last_epoch", due)):
-                    self._trainer.lightning_module.lr_scheduler_step(config.scheduler, None)

@@ -103,7 +103,7 @@ class DefaultUpdate:
         x = parameters_to_vector(group["params"]).detach().double()
         g = math.sqrt(k) * parameters_to_vector(p.grad for p in group["params"]).double()
         self.steps, decay = self.steps + k, group["weight_decay"]
-        factor = min(k if is_sgd else math.sqrt(k), MOST_RATE)
+        factor = 1 if is_sgd else min(math.sqrt(k), MOST_RATE)
         if is_sgd:
             factor /= math.sqrt(k)
             direction = self.sgd(g + decay * k / factor * x, k, group["momentum"])

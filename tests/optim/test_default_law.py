@@ -114,9 +114,9 @@ def test_torchaos_adamw_stays_at_k_1():
     assert ours.updates == 9
 
 
-def test_plain_sgd_goes_as_far_as_it_did():
+def test_plain_sgd_is_held_to_its_peak_rate():
     gradients = noise(1).expand(219, SIZE)
-    assert_close(moved(made(SGD, 2), gradients), moved(made(SGD), gradients))
+    assert_close(moved(made(SGD, 2), gradients), moved(made(SGD), gradients[:110]))
 
 
 def test_a_users_rule_is_taken_as_it_is():

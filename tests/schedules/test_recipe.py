@@ -32,7 +32,7 @@ def steps_taken(
         count = schedule.batch_size * parts // N
         k = count / parts if count < parts else count // parts
         if rates is not None:
-            rates.append(schedule.rate_factor(k, facts.get("is_adaptive", True)))
+            rates.append(schedule.rate_factor(k, rate(done), facts.get("is_adaptive", True)))
         step = Step(len(taken) + 1, schedule.batch_size, 1.0, 0, recipe_steps=k)
         step.recipe_total, step.recipe_rate, step.savings = done + k, rate(done), savings
         if schedule.reads_split and count > 1:
@@ -88,6 +88,59 @@ def test_k_stays_within_the_noise_scale():
     assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 1.5)) == 1
     assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 3.5)) == 3
     assert settled(steps_taken(RecipeTSA(), 2000, lambda done: 10, is_damped=False)) == 2
+
+
+def applied_rates(schedule, steps=1000, rate=None, **options):
+    """Return each update's k, its place in the run, the user's rate and the one that it got."""
+    rate, factors = rate or (lambda done: 1 - done / steps), []
+    taken = np.array(steps_taken(schedule, steps, rate=rate, rates=factors, **options))
+    done = np.cumsum(taken) - taken
+    users = np.array([rate(each) for each in done])
+    return taken, done / steps, users, users * factors
+
+
+def test_an_update_at_every_micro_batch_has_the_users_rate():
+    *_, users, ours = applied_rates(RecipeTSA(), savings=Savings(0, 0.002), micro_batches=4)
+    assert ours == pytest.approx(users)
+
+
+@pytest.mark.parametrize("is_adaptive", [True, False])
+@pytest.mark.parametrize("floor", [0, 0.1])
+def test_growth_from_a_small_start_puts_off_the_decay(is_adaptive, floor):
+    options = {"savings": Savings(0.02, 0.1), "micro_batches": 4, "is_adaptive": is_adaptive}
+    options["rate"] = lambda done: max(floor, 1 - done / 1000)
+    taken, progress, users, ours = applied_rates(RecipeTSA(), **options)
+    expected = np.maximum(users, np.minimum(np.minimum(2 * users, 1), (1 - progress) / 0.3))
+    assert ours[taken == 1] == pytest.approx(expected[taken == 1]) and np.mean(taken == 1) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("schedule", "facts"),
+    [
+        (RecipeTSA(cooldown=0), {}),
+        (RecipeTSA(min_batch=N), {}),
+        (RecipeTSA(), {"may_cool_down": False}),
+        (RecipeTSA(), {"may_end_early": True}),
+    ],
+)
+def test_the_decay_is_otherwise_the_users(schedule, facts):
+    *_, users, ours = applied_rates(schedule, savings=Savings(0.02, 0.1), micro_batches=4, **facts)
+    assert ours == pytest.approx(users)
+
+
+@pytest.mark.parametrize(
+    ("facts", "balance", "most"),
+    [
+        ({}, 1e9, 2),
+        ({"is_adaptive": False}, 1e9, 2),
+        ({"is_adaptive": False}, 4, 1),
+        ({"is_adaptive": False, "is_damped": False}, 1e9, 1),
+    ],
+)
+def test_the_rate_keeps_its_limit_across_a_warm_restart(facts, balance, most):
+    options = {"rate": lambda done: 1 - done % 400 / 400, "balance": lambda done: balance}
+    taken, *_, ours = applied_rates(RecipeTSA(), **options, **facts)
+    assert max(taken) > 2 and max(ours) == pytest.approx(most)
 
 
 @pytest.mark.parametrize(("is_adaptive", "power"), [(True, 2), (False, 1)])

@@ -337,8 +337,8 @@ class Engine:
         return self._pending.micro_batches if self._plan.is_small else self._plan.per_step
 
     def _needs_no_sum(self) -> bool:
-        """Return True if `grad` is the whole gradient of an update of less than a step."""
-        return self._plan.is_small
+        """Return True if `grad` is the whole gradient of an update, of one step or less."""
+        return self._plan.size <= self._plan.per_step and self._micro_batch.merged_steps == 1
 
     def _ends_step(self) -> bool:
         return self._micro_batch.ends_step

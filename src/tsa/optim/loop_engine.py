@@ -128,7 +128,7 @@ class LoopEngine(Engine):
         return self._accumulate == 1 and super()._is_users_step(index)
 
     def _needs_no_sum(self) -> bool:
-        return self._plan.is_small and self._plan.size == 1
+        return self._plan.size == 1 and super()._needs_no_sum()
 
     def _ends_step(self) -> bool:
         return self._steps % self._accumulate == 0

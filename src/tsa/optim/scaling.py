@@ -11,7 +11,7 @@ the same law, with the published learning rate and without Nesterov's form.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -87,7 +87,8 @@ class Scaling:
 
     def keeps_rate(self, schedule: Schedule) -> bool:
         """Return True if an update of one step has the user's settings."""
-        return not self._is_default(schedule) or self._rate_factor(1, schedule) == 1
+        rates = (group.get("lr") or 0.0 for group in self.optimizer.param_groups)
+        return not self._is_default(schedule) or self._rate_factor(1, rates, schedule) == 1
 
     def gradient_scale(self, k: float, schedule: Schedule) -> float:
         """Return the multiple of the mean gradient that the optimizer is given."""
@@ -158,9 +159,9 @@ class Scaling:
     def _may_be_small(self, schedule: Schedule) -> bool:
         return self.has_fractional_rule and getattr(schedule, "haste", 1) > 0
 
-    def _rate_factor(self, k: float, schedule: Schedule) -> float:
+    def _rate_factor(self, k: float, rates: Iterable[Any], schedule: Schedule) -> float:
         if isinstance(schedule, RecipeTSA):
-            return schedule.rate_factor(k, self.is_adaptive)
+            return schedule.rate_factor(k, max(map(float, rates)), self.is_adaptive)
         return math.sqrt(k) if self.is_adaptive else k
 
     @contextmanager
@@ -170,16 +171,16 @@ class Scaling:
         with ExitStack() as undo:
             rule: Any = self.rule if k > 1 else None
             if (k < 1 and self._may_be_small(schedule)) or (is_default and k >= 1):
-                factor = self._rate_factor(k, schedule)
+                factor = self._rate_factor(k, rates, schedule)
                 rule = partial(self._law, factor)
                 # Adafactor's memory follows its count of updates by itself.
-                if self.rule is not rules.adafactor_rule:
+                if k != 1 and self.rule is not rules.adafactor_rule:
                     undo.enter_context(self._counted_in_updates(k))
             for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
                 if group.get("relative_step"):
                     rate = rules.relative_rate(group, self.steps + (k + 1) / 2)
                 _change(group, rule({**group, "lr": rate}, k) if rule else {}, undo)
-                if is_default and k != 1:
+                if is_default and (k != 1 or factor != 1):
                     self._look_ahead(group, undo)
             yield
 

@@ -24,6 +24,7 @@ class _Prices(NamedTuple):
 
     Attributes:
         weight_pass: of reading or writing one weight. tensor_pass: of beginning that for a tensor.
+        gradient: of making and adding one weight's gradient, whatever the batch's size.
     """
 
     step: float
@@ -33,13 +34,14 @@ class _Prices(NamedTuple):
     tensor_pass: float
     weight_pass: float
     reduced_weight: float
+    gradient: float
 
 
 # The CPU's are fitted by benchmarks/step_prices.py, on one thread of an AMD EPYC. They give 0.45
 # to 1.5 of the true times. The GPU's were never measured: they follow published times on an A100,
 # and an all-reduce at 275 GB/s within a node.
-_CPU = _Prices(2.3e-4, 8e-5, 8e-11, 3e-9, 1.7e-6, 1.3e-10, 4e-9)
-_GPU = _Prices(5e-4, 1.5e-4, 5e-14, 1e-11, 3e-7, 2.7e-12, 1.5e-11)
+_CPU = _Prices(2.3e-4, 8e-5, 8e-11, 3e-9, 1.7e-6, 1.3e-10, 4e-9, 1.6e-9)
+_GPU = _Prices(5e-4, 1.5e-4, 5e-14, 1e-11, 3e-7, 2.7e-12, 1.5e-11, 1e-11)
 _BETWEEN_NODES = 8
 # Seconds that our own code takes for a scaled update, whatever the device and the model.
 _BOOKKEEPING = 5e-4
@@ -131,7 +133,7 @@ class StepCost:
         is_far = ranks.device.type == "cuda" and ranks.count > torch.cuda.device_count()
         self._seconds = _Seconds(
             loop=each * prices.step,
-            launch=each * (prices.layer * layers + prices.step),
+            launch=each * (prices.layer * layers + prices.step + prices.gradient * trained),
             arithmetic=each
             * (prices.multiply_add * multiply_adds + prices.activation * activations),
             optimizer=optimizing,

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tsa.optim.plan import Planner
 
 SHORTER_RUN = 2 / 3
-"""The length that the summary suggests, where at least a quarter of the run had a small batch."""
+"""The length that the summary suggests, after a run that a small start has changed."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,8 @@ def summarize(
     elif not (has_grown or small):
         notes.append(f"{type(schedule).__name__} asked for no other batch size, or had no room.")
     if isinstance(schedule, RecipeTSA):
-        shorter = round(SHORTER_RUN * (plan.earlier_steps + steps)) if small >= 0.25 else None
+        has_gained = small >= 0.25 or (small > 0 and schedule.holds_rate and schedule.decay > 1)
+        shorter = round(SHORTER_RUN * (plan.earlier_steps + steps)) if has_gained else None
         summary = replace(summary, noise_scale=schedule.measured_scale, suggested_steps=shorter)
     return summary.with_notes(*notes)
 

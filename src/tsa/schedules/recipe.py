@@ -9,14 +9,14 @@ from tsa.schedules.checks import count, number
 from tsa.schedules.observations import GradientSplit, Recipe, Savings, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
 
-SMALL_POWER = 0.25
-"""Under the user's batch, an adaptive optimizer's learning rate falls as k to this power."""
 MOST_RATE = 2.0
 """The learning rate stays within this multiple of the user's peak."""
 TIME_MARGIN = 0.03
 """A small start may add this fraction to the estimated time, and growth must save as much."""
 GROWTH = 10
 """k ends at 1 plus this many times the fraction of a step's time that is paid once an update."""
+NOISY = 8
+"""SGD may diverge past a tuned peak, unless it has momentum and a noise scale of so many steps."""
 UNDAMPED = 4
 """Without a strong momentum larger steps overshoot, as if the noise scale were this much lower."""
 LEAST_UPDATES = 8
@@ -40,8 +40,11 @@ class RecipeTSA(WholeStepSchedule):
 
     1. Where the user accumulates, the line is as flat as the price of an update allows, so that
        the run takes about as long as the user's. Elsewhere it is steeper the more time it saves.
-    2. k passes 1 only as far as the measured gradient noise scale.
-    3. If the learning rate has not decayed by the run's last part, the batch grows in its place.
+    2. k passes 1 only as far as the measured gradient noise scale, and as far as the learning
+       rate can follow.
+    3. The growth from one micro-batch to the user's batch takes the place of the first part of
+       the learning rate's decay.
+    4. If the learning rate has not decayed by the run's last part, the batch grows in its place.
 
     Args:
         haste: how much loss a saving of time is worth. More gives fewer updates and a higher
@@ -51,7 +54,7 @@ class RecipeTSA(WholeStepSchedule):
         min_batch: the smallest batch size. None is one micro-batch on each process, unless the
             user's code runs at the step's boundary.
         cooldown: the last part of a run of known length, over which the batch grows in place of a
-            learning-rate decay that the run lacks. 0 turns it off.
+            learning-rate decay that the run lacks. 0 turns off 3 and 4.
 
     Attributes:
         measured_scale: the last measured noise scale, in samples, or None.
@@ -75,6 +78,23 @@ class RecipeTSA(WholeStepSchedule):
             raise InputError(f"schedule.cooldown is a fraction of the run, so not {cooldown}.")
         self._take_facts(Recipe(1))
         self._forget()
+
+    def _take_facts(self, recipe: Recipe) -> None:
+        self.micro_batches = recipe.micro_batches
+        self.is_damped, self.is_adaptive = recipe.is_damped, recipe.is_adaptive
+        self.may_cool_down, self.may_end_early = recipe.may_cool_down, recipe.may_end_early
+
+    def _forget(self) -> None:
+        # The steps so far, the user's highest learning rate, and that over the present one.
+        self.done, self.peak_rate, self.decay = 0.0, 0.0, 1.0
+        self.savings: dict[str, float] | None = None
+        self.rate_k: float | None = None
+        self.is_cooling, self.reads_split = False, True
+        # The running means of a step's noise and of the signal, and the last noise fraction.
+        self.means: list[float] = []
+        self.noise: float | None = None
+        self.measured_scale: float | None = None
+        self.waited = self.measurements = 0
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
@@ -103,11 +123,24 @@ class RecipeTSA(WholeStepSchedule):
         self.savings = step.savings and dict(vars(step.savings))
         self._choose()
 
-    def rate_factor(self, k: float, is_adaptive: bool) -> float:
-        """Return the multiple of the user's learning rate for an update of k steps."""
-        k = min(k, self.rate_k or k)
-        power = 1.0 if not is_adaptive else SMALL_POWER if k < 1 else 0.5
-        return min(k**power, MOST_RATE * self.decay)
+    def rate_factor(self, k: float, rate: float, is_adaptive: bool) -> float:
+        """Return the multiple of the user's learning rate, `rate`, for an update of k steps."""
+        k, decay = min(k, self.rate_k or k), max(1.0, self.peak_rate / rate) if rate > 0 else 1.0
+        wanted = math.sqrt(max(1, k)) if is_adaptive else k
+        factor = min(wanted, self._most_rate(is_adaptive) * decay)
+        if not self.holds_rate:
+            return factor
+        # The growth since the small start has done some of the decay's work. The rate is held up
+        # by as much, but not over the user's peak, nor over a linear cooldown from that peak.
+        growth = math.sqrt(min(1, k) / self._least())
+        ceiling = decay * min(1, (1 - self.done / self._length()) / self.cooldown)
+        return max(factor, min(wanted * growth, min(1, wanted) * ceiling))
+
+    @property
+    def holds_rate(self) -> bool:
+        """Whether growth from a small start may take the place of the user's early decay."""
+        may_cool_down = self.may_cool_down and self.cooldown > 0 and self._has_known_end()
+        return may_cool_down and self.haste > 0 and self._least() < 1
 
     def metrics(self) -> dict[str, float]:
         values = {"noise_share": self.noise, "noise_scale": self.measured_scale}
@@ -123,6 +156,8 @@ class RecipeTSA(WholeStepSchedule):
                 f"The batch was smaller than yours for {small:.0%} of the samples. By estimate, "
                 f"each further update adds {savings.further_update:.1%} to the time of a step."
             )
+        if self.holds_rate and self.decay > 1 and self.batch_size > self._least() * self.n + 1:
+            notes.append("The learning rate decayed later than yours, as the batch grew instead.")
         if self.is_cooling:
             notes.append("At the end the batch grew, in place of a decay of the learning rate.")
         elif not has_grown and small < 0.9:
@@ -140,9 +175,11 @@ class RecipeTSA(WholeStepSchedule):
             k = max(base, min(base / heat**power, MOST_COOLED))
             k = ramp.nearest(k, self.micro_batches)
             self.is_cooling = k > base
-        is_stale = k == 1 == self.micro_batches and self.waited >= max(4 * PAUSE, self.done / 3)
-        if is_stale and self.means and (heat < 1 or self._on_ramp(math.inf) > 1):
-            # It takes two steps to see whether the noise has risen.
+        is_stale = self.waited >= max(4 * PAUSE, self.done / 3)
+        is_unsure = self.measurements < MEMORY and self._noise_scale() >= NOISY
+        needs_look = k == 1 == self.micro_batches and (is_stale or is_unsure)
+        if needs_look and (heat < 1 or self._on_ramp(math.inf) > 1):
+            # It takes two steps to measure the noise.
             k, self.rate_k = 2, 1.0
         if k < 1:
             self.batch_size = math.ceil(k * self.n - 1e-9)
@@ -179,7 +216,14 @@ class RecipeTSA(WholeStepSchedule):
         if self.micro_batches > 1 and self.measurements < 2:
             # A small start must not spend time that only a large batch could win back.
             return 1
-        return self.haste * self._noise_scale() / (1 if self.is_damped else UNDAMPED)
+        # Past this the learning rate could not keep up with k, and progress would be lost.
+        kept_up = (self._most_rate(self.is_adaptive) * self.decay) ** (2 if self.is_adaptive else 1)
+        return self.haste * min(kept_up, self._noise_scale() / (1 if self.is_damped else UNDAMPED))
+
+    def _most_rate(self, is_adaptive: bool) -> float:
+        """Return the highest learning rate, as a multiple of the user's peak."""
+        is_noisy = self.measurements >= MEMORY and self._noise_scale() >= NOISY
+        return MOST_RATE if is_adaptive or (self.is_damped and is_noisy) else 1.0
 
     def _heat(self) -> float:
         """Return the factor by which a linear decay over the cooldown would lower the rate now."""
@@ -227,7 +271,7 @@ class RecipeTSA(WholeStepSchedule):
         if self.haste * min(self._length(), self.epoch_steps or math.inf) < 2 * LEAST_UPDATES:
             return "the run or its epochs have only a few steps"
         if self._top() >= 2 > self._noise_limit():
-            return "the gradient's noise is small beside its signal"
+            return "the gradient's noise is small beside its signal, or the rate could not follow"
         return "a larger one would save too little time. A higher haste accepts more loss"
 
     def _verdict(self) -> list[str]:
@@ -238,23 +282,6 @@ class RecipeTSA(WholeStepSchedule):
             f"Your batch of {self.n:,} looks {verdict or 'about right'}: the noise scale is about "
             f"{scale:,.0f} samples."
         ]
-
-    def _take_facts(self, recipe: Recipe) -> None:
-        self.micro_batches = recipe.micro_batches
-        self.is_damped, self.is_adaptive = recipe.is_damped, recipe.is_adaptive
-        self.may_cool_down, self.may_end_early = recipe.may_cool_down, recipe.may_end_early
-
-    def _forget(self) -> None:
-        # The steps so far, the user's highest learning rate, and that over the present one.
-        self.done, self.peak_rate, self.decay = 0.0, 0.0, 1.0
-        self.savings: dict[str, float] | None = None
-        self.rate_k: float | None = None
-        self.is_cooling, self.reads_split = False, True
-        # The running means of a step's noise and of the signal, and the last noise fraction.
-        self.means: list[float] = []
-        self.noise: float | None = None
-        self.measured_scale: float | None = None
-        self.waited = self.measurements = 0
 
 
 def noise_share(split: GradientSplit) -> float:

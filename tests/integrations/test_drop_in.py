@@ -71,10 +71,12 @@ def test_clipping_acts_on_the_whole_batchs_gradient():
 
 
 def test_every_micro_batch_runs_under_autocast():
-    module, dtypes = Net(), set()
-    module.net.register_forward_hook(lambda _, args, output: dtypes.add(output.dtype))
+    module = Net()
+    # The loss check runs in float32, and leaves no trace in the module's attributes.
+    module.dtypes = set()
+    module.net.register_forward_hook(lambda _, args, output: module.dtypes.add(output.dtype))
     fit(growing(), module, max_steps=10, precision="bf16-mixed")
-    assert dtypes == {torch.bfloat16}
+    assert module.dtypes == {torch.bfloat16}
     assert_close(module.weights(), replay(module.batches()), atol=0.01, rtol=0)
 
 

@@ -12,7 +12,7 @@ import torch
 
 from tsa.config.schema import Config
 from tsa.errors import InputError
-from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.integrations.lightning.fit import Fit
 from tsa.resizing.adopt import samples_of
 from tsa.resizing.layout import Layout
 from tsa.resizing.probes.footprint import bytes_per_sample, pass_is_light
@@ -48,18 +48,18 @@ class Evaluator:
         self,
         config: Config,
         problem: Problem,
-        batch: TSABatchCallback,
+        fit: Fit,
         keeps_recipe: bool,
         paused: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self._settings, self._target = config.eval, config.stop.loss
-        self._problem, self._batch, self._paused = problem, batch, paused
-        self._measured, self._samples = batch.measured, batch.samples
+        self._problem, self._fit, self._paused = problem, fit, paused
+        self._measured, self._samples = fit.measured, fit.samples
         self._precision = problem.module.trainer.precision
-        self._size = size = batch.samples.size or 0
+        self._size = size = fit.samples.size or 0
         # A recipe trains even where the objective cannot be computed.
         self._obstacle = obstacle = self._find_obstacle() if keeps_recipe else None
-        is_light = not obstacle and pass_is_light(self._sample_bytes, batch.samples.size)
+        is_light = not obstacle and pass_is_light(self._sample_bytes, fit.samples.size)
         if threads := config.device.threads or (1 if is_light else None):
             torch.set_num_threads(threads)
         if obstacle and self._target is not None:
@@ -73,7 +73,7 @@ class Evaluator:
 
     def start(self, saved: dict[str, Any]) -> None:
         """Start after the schedule. `saved` is the `state` of a resumed run's checkpoint."""
-        self._probe, problem, self._test = self._batch.probe, self._problem, None
+        self._probe, problem, self._test = self._fit.probe, self._problem, None
         if "test" in problem.splits and not (self._obstacle or problem.has_user_datamodule):
             self._test = samples_of(problem.loader("test"), problem.seed)
         self._recent = saved.get("recent_objectives", [])

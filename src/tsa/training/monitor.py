@@ -14,6 +14,7 @@ from tsa.config.checking import stop_rule
 from tsa.errors import InputError
 from tsa.integrations.lightning.base import Callback
 from tsa.integrations.lightning.callback import TSABatchCallback
+from tsa.integrations.lightning.fit import Fit
 from tsa.integrations.lightning.hooks import callbacks_of
 from tsa.integrations.lightning.internals import skip_idle_work, skips_backward
 from tsa.runs import layout
@@ -107,13 +108,13 @@ class RunMonitor(Callback):
             trainer.fit_loop.epoch_loop.max_steps = trainer.fit_loop.max_epochs = -1
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self.batch.is_active:
+        if (fit := self.batch.current_fit) is None:
             raise InputError("tsa-train cannot follow a run that TSABatchCallback leaves alone.")
         # Measuring runs `training_step`, which may rely on any hook that comes before it.
         if self._saved:
-            after_all_hooks(trainer, "on_train_start", partial(self._begin, trainer))
+            after_all_hooks(trainer, "on_train_start", partial(self._begin, trainer, fit))
         else:
-            self.batch.before_start(partial(self._begin, trainer))
+            fit.before_start.append(partial(self._begin, trainer, fit))
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -190,18 +191,18 @@ class RunMonitor(Callback):
             "accumulation": asdict(self.batch.summary) if self.batch.summary.steps else None,
         }
 
-    def _begin(self, trainer: Trainer) -> None:
+    def _begin(self, trainer: Trainer, fit: Fit) -> None:
         config, saved = self.job.config, self._saved
         keeps_recipe = self.counters.recipe_steps is not None
         if saved:
             # A resumed run may validate, or be found over, before an epoch starts.
-            with self.batch.measured.muted(), kept_random_state(trainer.strategy.root_device):
+            with fit.measured.muted(), kept_random_state(trainer.strategy.root_device):
                 trainer.lightning_module.on_train_epoch_start()
-        self._evaluator = Evaluator(config, self.problem, self.batch, keeps_recipe, self.paused)
+        self._evaluator = Evaluator(config, self.problem, fit, keeps_recipe, self.paused)
         started = time.perf_counter()
-        self.batch.start()
+        fit.start()
         self.counters.seconds += 0 if saved else time.perf_counter() - started
-        self._probe = self.batch.probe
+        self._probe = fit.probe
         self._evaluator.start(saved)
         self._weights = AveragedWeights(trainer.optimizers)
         self._weights.train(saved.pop("training_weights", None))

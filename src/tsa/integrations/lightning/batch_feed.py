@@ -1,46 +1,27 @@
-"""The batches of the user's own loader, in its own order, from where a checkpoint left off."""
+"""Read the user's loader in its order, from where a checkpoint left off."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
 from tsa.errors import InputError
+from tsa.integrations.lightning.internals import LoaderAccess
 from tsa.integrations.lightning.lookahead import Item, Lookahead, gives_fresh_batches
 from tsa.seeds import random_state, set_random_state
 
 
-class Reader(Protocol):
-    """One epoch after another over the loaders, as the training loop would read them."""
-
-    @property
-    def loaders(self) -> Sequence[Any]: ...
-
-    @property
-    def is_ahead(self) -> bool:
-        """Whether the loaders have already given the batch that `read` will return."""
-
-    def restart(self) -> None: ...
-
-    def read(self) -> tuple[Any, bool]:
-        """The next batch, and whether it is the epoch's last. StopIteration after that one."""
-
-    def iterators(self) -> Sequence[Iterator[Any]]: ...
-
-    def count_as_read(self, batches: int) -> None: ...
-
-
 class BatchFeed:
-    """Notes the random state from which each epoch starts, so that it can be read again.
+    """Record the random state from which each epoch starts, so that it can be read again.
 
     Attributes:
         upcoming: the batches of this epoch that have not yet had their step.
         taken: those that have.
     """
 
-    def __init__(self, reader: Reader, device: torch.device) -> None:
+    def __init__(self, reader: LoaderAccess, device: torch.device) -> None:
         self.reader = reader
         self.device = device
         self.upcoming = Lookahead(self._read)
@@ -50,7 +31,7 @@ class BatchFeed:
         self._is_stateful = self._had_workers = self._is_for_now = False
 
     def epoch_begins(self) -> None:
-        """Called just before the loaders are iterated."""
+        """Begin an epoch. Call it just before the loaders are iterated."""
         loaders = self.reader.loaders
         self.upcoming = Lookahead(self._read, all(map(gives_fresh_batches, loaders)))
         self.taken = 0
@@ -74,7 +55,7 @@ class BatchFeed:
         self.taken += 1
 
     def state(self, unfinished: Item | None) -> dict[str, Any]:
-        """It holds no sample: batches that wait, and the `unfinished` one, are to be read again."""
+        """Return a state with no sample. Waiting and `unfinished` batches are read again."""
         waiting = filter(None, (unfinished, *self.upcoming.waiting))
         return {
             "waiting": [[item.randomness, item.is_merged] for item in waiting],
@@ -89,7 +70,7 @@ class BatchFeed:
         self._set_randomness(state["randomness"])
 
     def reopen(self, state: dict[str, Any], epoch_is_over: bool) -> None:
-        """Bring the loaders to where `state` was noted. The random state stays as it is."""
+        """Bring the loaders to where `state` was saved. The random state stays as it is."""
         now, reader = self._randomness(), self.reader
         is_persistent = any(getattr(x, "persistent_workers", False) for x in reader.loaders)
         if state["loader_states"] is not None and _are_stateful(reader.loaders):
@@ -150,8 +131,8 @@ class BatchFeed:
         return [copy.deepcopy(loader.state_dict()) for loader in self.reader.loaders]
 
     def _randomness(self) -> dict[str, Any]:
-        own = [generator.get_state() for generator in self._generators()]
-        return {"global": random_state(self.device), "own": own}
+        states = [generator.get_state() for generator in self._generators()]
+        return {"global": random_state(self.device), "own": states}
 
     def _set_randomness(self, state: dict[str, Any]) -> None:
         set_random_state(state["global"], self.device)
@@ -159,19 +140,21 @@ class BatchFeed:
             generator.set_state(saved.cpu())
 
     def _generators(self) -> list[torch.Generator]:
-        """Those of the loaders, and of their samplers however these are wrapped."""
-        found, owners, seen = [], list(self.reader.loaders), set()
+        """Return the generators of the loaders and of their samplers, however wrapped."""
+        generators, owners, seen = [], list(self.reader.loaders), set()
         for owner in owners:
             if owner is None or id(owner) in seen:
                 continue
             seen.add(id(owner))
             attributes = getattr(owner, "__dict__", {})
-            found += [value for value in attributes.values() if isinstance(value, torch.Generator)]
+            generators += [
+                value for value in attributes.values() if isinstance(value, torch.Generator)
+            ]
             owners += [attributes.get(name) for name in ("sampler", "batch_sampler", "_sampler")]
             if "num_replicas" in attributes:
                 # Lightning keeps a user's sampler in the data set of the one that it adds.
                 owners.append(attributes.get("dataset"))
-        return found
+        return generators
 
 
 def _are_stateful(loaders: Sequence[Any]) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -18,15 +19,12 @@ from tsa.integrations.lightning.resized_fit import ResizedFit
 from tsa.optim.migrations import upgraded
 from tsa.optim.rules import Rule
 from tsa.optim.summary import Summary
-from tsa.resizing.probes.measured_model import MeasuredModel
-from tsa.resizing.probes.probe import ModelProbe
-from tsa.resizing.samples import Draws
 from tsa.schedules import AutoTSA, Constants, RecipeTSA, Schedule, Step
 from tsa.schedules.checks import count
 
 
 class TSABatchCallback(Callback):
-    """Lets a schedule set the batch size of every update of a Lightning Trainer.
+    """Let a schedule set the batch size of every update of a Lightning Trainer.
 
     Args:
         schedule: the rule. None is `AutoTSA()`, or `RecipeTSA()` under `keep_recipe`.
@@ -38,7 +36,7 @@ class TSABatchCallback(Callback):
         seed: decides the order of the samples, augmentation and dropout. None is the seed of the
             DataLoader's generator, or else torch's.
         start_at_loader_size: whether a schedule with no `n0` starts at the DataLoader's batch
-            size, or at its own default.
+            size, or at its default.
         keep_recipe: keep the samples, the steps, the hooks and the learning rates of the run
             without the callback. The gradients of k of its steps then make one update.
         carry_over: under `keep_recipe`, a scaling rule for an optimizer that has none.
@@ -48,6 +46,7 @@ class TSABatchCallback(Callback):
         schedule: from the first step on, a running copy of the one that was given.
         constants: from the first step on, with the measured ones filled in.
         summary: what the last `fit` did. Its few lines are logged as it ends.
+        current_fit: the run in progress, unless the callback leaves it alone. Internal.
     """
 
     def __init__(
@@ -76,7 +75,7 @@ class TSABatchCallback(Callback):
         keep_recipe = keep_recipe or (schedule is not None and schedule.keeps_recipe)
         if keep_recipe and set_step_size is True:
             raise InputError(
-                "keep_recipe keeps the optimizer's own learning rates, so the schedule cannot set "
+                "keep_recipe keeps the optimizer's learning rates, so the schedule cannot set "
                 "them. Drop set_step_size=True."
             )
         if carry_over is not None and not (keep_recipe and callable(carry_over)):
@@ -92,48 +91,21 @@ class TSABatchCallback(Callback):
         )
         self._state: dict[str, Any] = {}
         self._plain_steps: int | None = None
-        self._fit: Fit | None = None
+        self.current_fit: Fit | None = None
         self.summary = Summary()
 
     @property
     def updates(self) -> int:
         """The real steps that the optimizers have taken."""
-        if self._fit is not None and self._fit.has_started:
-            return self._fit.engine.updates
+        if self.current_fit is not None and self.current_fit.has_started:
+            return self.current_fit.engine.updates
         return self._state.get("updates", 0) if self._plain_steps is None else self._plain_steps
 
     @property
-    def is_active(self) -> bool:
-        """Whether a `fit` is under way that the callback does not leave alone."""
-        return self._fit is not None
-
-    @property
-    def measured(self) -> MeasuredModel:
-        """During `fit`: the module, as a function from a batch to its loss."""
-        return self._running().measured
-
-    @property
-    def samples(self) -> Draws:
-        """During `fit`: training samples to measure with."""
-        return self._running().samples
-
-    @property
-    def probe(self) -> ModelProbe:
-        """Once the schedule has started: its measurements, and what they have cost."""
-        return self._running().probe
-
-    @property
     def last_update(self) -> Step | None:
-        """Once the schedule has started: the last update of this `fit`."""
-        return self._running().engine.last_update
-
-    def start(self) -> None:
-        """During `fit`: start the schedule now, and not as the first batch is fetched."""
-        self._running().start()
-
-    def before_start(self, action: Callable[[], None]) -> None:
-        """During `fit`: call `action` just before the schedule starts. It may call `start`."""
-        self._running().before_start.append(action)
+        """The last update of the `fit` in progress."""
+        fit = self.current_fit
+        return fit.engine.last_update if fit and fit.has_started else None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
@@ -152,8 +124,8 @@ class TSABatchCallback(Callback):
             )
             return
         mode = RecipeFit if self._options.keep_recipe else ResizedFit
-        self._fit = mode(TrainerAccess(trainer, self), self._options, self._publish)
-        self._fit.access.wrap_fit_loop(self._run)
+        self.current_fit = mode(TrainerAccess(trainer, self), self._options, self._publish)
+        self.current_fit.access.wrap_fit_loop(partial(self._run, self.current_fit))
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -165,21 +137,21 @@ class TSABatchCallback(Callback):
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: torch.optim.Optimizer
     ) -> None:
-        if self._fit is not None:
-            self._fit.before_optimizer_step(optimizer)
+        if self.current_fit is not None:
+            self.current_fit.before_optimizer_step(optimizer)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if self._fit is None:
+        if self.current_fit is None:
             self._plain_steps = trainer.global_step
         elif trainer.loggers:
-            self._fit.log_if_due()
+            self.current_fit.log_if_due()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._fit is not None and self._fit.has_started:
-            self._fit.log(self._fit.access.logged_steps() - 1)
-            self.summary = self._fit.summary()
+        if self.current_fit is not None and self.current_fit.has_started:
+            self.current_fit.log(self.current_fit.access.logged_steps() - 1)
+            self.summary = self.current_fit.summary()
             if trainer.is_global_zero:
                 log.info("%s", self.summary)
 
@@ -192,8 +164,8 @@ class TSABatchCallback(Callback):
         self._release()
 
     def state_dict(self) -> dict[str, Any]:
-        if self._fit is not None and self._fit.has_started and self._fit.is_running:
-            return self._fit.state()
+        if (fit := self.current_fit) and fit.has_started and fit.is_running:
+            return fit.state()
         return self._state
 
     def on_save_checkpoint(
@@ -201,24 +173,18 @@ class TSABatchCallback(Callback):
     ) -> None:
         # Not in `state_dict`, which one process may ask for alone.
         states = checkpoint.get("callbacks", {})
-        if self._fit is not None and self._fit.is_running and self.state_key in states:
-            states[self.state_key] = self._fit.with_all_processes(states[self.state_key])
+        if (fit := self.current_fit) and fit.is_running and self.state_key in states:
+            states[self.state_key] = fit.with_all_processes(states[self.state_key])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state = upgraded(state_dict)
-        if self._fit is not None and not self._fit.is_running:
-            self._fit.expect_resume()
+        if self.current_fit is not None and not self.current_fit.is_running:
+            self.current_fit.expect_resume()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fit": None}
+        return {**vars(self), "current_fit": None}
 
-    def _running(self) -> Fit:
-        if self._fit is None:
-            raise RuntimeError("This is known only while Trainer.fit runs.")
-        return self._fit
-
-    def _run(self, fit_loop: Callable[[], None]) -> None:
-        fit = self._running()
+    def _run(self, fit: Fit, fit_loop: Callable[[], None]) -> None:
         with fit.running(self._state):
             has_ended = False
             try:
@@ -232,10 +198,10 @@ class TSABatchCallback(Callback):
 
     def _publish(self, schedule: Schedule, constants: Constants) -> None:
         self.schedule, self.constants = schedule, constants
-        # The running parts hold all of it now, and a second copy would be as large as the model.
+        # The running objects hold all of it now, and a second copy would be as large as the model.
         self._state = {}
 
     def _release(self) -> None:
-        if self._fit is not None:
-            self._fit.access.release()
-            self._fit = None
+        if self.current_fit is not None:
+            self.current_fit.access.release()
+            self.current_fit = None

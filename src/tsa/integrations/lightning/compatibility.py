@@ -6,15 +6,9 @@ import warnings
 from pytorch_lightning import LightningModule, Trainer
 
 from tsa.errors import InputError
-from tsa.integrations.lightning.hooks import callbacks_of, class_names
+from tsa.integrations.user_code import has_class
 from tsa.resizing.engine import is_plain_sgd
 from tsa.schedules import Schedule
-
-_UNSUPPORTED_CALLBACKS = {
-    "GradientAccumulationScheduler": "the schedule sets the batch size. Use Milestones",
-    "BatchSizeFinder": "run the Tuner on a Trainer without TSABatchCallback",
-    "LearningRateFinder": "run the Tuner on a Trainer without TSABatchCallback",
-}
 
 
 def check_trainer(trainer: Trainer, module: LightningModule) -> None:
@@ -49,14 +43,17 @@ def check_trainer(trainer: Trainer, module: LightningModule) -> None:
             "data set in place between epochs",
         ),
         (
-            "ModelParallelStrategy" in class_names(trainer.strategy),
+            has_class([trainer.strategy], {"ModelParallelStrategy"}),
             "ModelParallelStrategy. Use one device or DDP",
         ),
-    ]
-    refusals += [
-        (name in class_names(callback), f"{name}: {advice}")
-        for callback in callbacks_of(trainer)
-        for name, advice in _UNSUPPORTED_CALLBACKS.items()
+        (
+            has_class(options["callbacks"], {"GradientAccumulationScheduler"}),
+            "GradientAccumulationScheduler: the schedule sets the batch size. Use Milestones",
+        ),
+        (
+            has_class(options["callbacks"], {"BatchSizeFinder", "LearningRateFinder"}),
+            "BatchSizeFinder or LearningRateFinder: run the Tuner without TSABatchCallback",
+        ),
     ]
     for applies, reason in refusals:
         if applies:
@@ -70,13 +67,11 @@ def obstacle_to_growth(trainer: Trainer, module: LightningModule) -> str | None:
     """Return what keeps the callback from making updates in either mode, if anything."""
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         return "a training_step that takes dataloader_iter. Let it take a batch"
-    names = class_names(trainer.strategy)
-    is_known = names & {"SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy"}
-    if not is_known or "DeepSpeedStrategy" in names or "XLA" in str(names):
-        return (
-            f"{type(trainer.strategy).__name__}. Use one device, DDP, or ModelParallelStrategy "
-            "with keep_recipe=True"
-        )
+    known = {"SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy"}
+    excluded = {"DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"}
+    if not has_class([trainer.strategy], known) or has_class([trainer.strategy], excluded):
+        name = type(trainer.strategy).__name__
+        return f"{name}. Use one device, DDP, or ModelParallelStrategy with keep_recipe=True"
     return None
 
 

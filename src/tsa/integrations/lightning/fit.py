@@ -47,7 +47,7 @@ class FitOptions:
 
 
 class Fit(ABC):
-    """Wraps Lightning's own loop, in which each forward pass is a batch.
+    """Wrap Lightning's training loop.
 
     The schedule starts as late as it can, at the first fetch, because measuring runs the user's
     `training_step`, which may rely on any hook that comes before it.
@@ -87,7 +87,7 @@ class Fit(ABC):
 
     @contextmanager
     def running(self, state: dict[str, Any]) -> Iterator[None]:
-        """The context of the fit loop. `state` counts if it belongs to the Trainer's step."""
+        """Wrap the loop in this context. `state` is used if it belongs to the Trainer's step."""
         trainer, access = self.trainer, self.access
         if self._loader is None:
             yield
@@ -147,7 +147,7 @@ class Fit(ABC):
         }
 
     def with_all_processes(self, state: dict[str, Any]) -> dict[str, Any]:
-        """`state` with what the other processes have of their own. All must call it."""
+        """Return `state` with the other ranks' entries. Every rank must call it."""
         return state
 
     def log_if_due(self) -> None:
@@ -187,7 +187,7 @@ class Fit(ABC):
 
     @contextmanager
     def _measured_constants(self, owns_step_size: bool = False) -> Iterator[Constants]:
-        """Those that the schedule needs, which is to be started inside."""
+        """Yield the constants that the schedule needs. Start it inside."""
         needed = self.schedule.needed_constants(owns_step_size)
         estimate = self.schedule.estimate if owns_step_size else "first_weights"
         with self.probe.starting():
@@ -206,7 +206,7 @@ class Fit(ABC):
             raise
 
     def before_optimizer_step(self, optimizer: Any) -> None:
-        """Lightning's hook, which comes before clipping."""
+        """Handle Lightning's hook, which comes before clipping."""
         return
 
     def summary(self) -> Summary:
@@ -220,7 +220,7 @@ class Fit(ABC):
 
     @abstractmethod
     def _prepared(self) -> AbstractContextManager[None]:
-        """A context in which the samples are at hand, and the loops stand where the state does."""
+        """Return a context in which the samples exist, and the loops match the state."""
 
     @abstractmethod
     def _start(self) -> None: ...
@@ -236,6 +236,6 @@ class Fit(ABC):
 
 
 def _wants_flat_vectors(schedule: Schedule) -> bool:
-    """Whether it gets vectors over all the parameters, as a user's own schedule does."""
+    """Return True if it gets vectors over all the parameters, as a user's schedule does."""
     is_built_in = type(schedule).__module__.startswith("tsa.")
     return schedule.reads_gradient and not (is_built_in and schedule.borrows_gradient)

@@ -1,9 +1,11 @@
-"""Which of Lightning's hooks the user's code has filled."""
+"""Find the Lightning hooks that the user's code defines."""
 
 from typing import Any
 
 from pytorch_lightning import Trainer
+from torch import Tensor
 
+from tsa.batches import columns
 from tsa.integrations.user_code import user_hook
 
 BATCH_HOOKS = ("on_train_batch_start", "on_train_batch_end")
@@ -31,21 +33,50 @@ def step_boundary_hook(trainer: Trainer) -> str | None:
 
 
 def defines(instance: object, hook: str) -> bool:
-    """Whether a module or a DataModule has a `hook` other than Lightning's default."""
+    """Return True if a module or a DataModule has a `hook` other than Lightning's default."""
     return not home_of(instance, hook).startswith(PACKAGES)
 
 
 def home_of(instance: object, hook: str) -> str:
-    """The Python module in which the hook was written; Lightning's own if there is none."""
+    """Return the Python module that defines the hook, or Lightning's if there is none."""
     method: Any = getattr(instance, hook, None)
     return PACKAGES[0] if method is None else getattr(method, "__module__", None) or ""
 
 
-def class_names(instance: object) -> set[str]:
-    # By name, as each of Lightning's two packages has its own copy of every class.
-    return {cls.__name__ for cls in type(instance).__mro__}
-
-
 def callbacks_of(trainer: Trainer) -> list[Any]:
-    """Lightning sets the attribute from outside the class, so type checkers do not see it."""
+    # Lightning sets the attribute from outside the class, so type checkers do not see it.
     return list(vars(trainer)["callbacks"])
+
+
+class BatchEdits:
+    """Detect whether the user's `on_train_batch_start` hooks edit a batch.
+
+    Attributes:
+        owners: the callbacks, and the module, that have such a hook.
+    """
+
+    def __init__(self, trainer: Trainer) -> None:
+        owners = (*callbacks_of(trainer), trainer.lightning_module)
+        self.owners = [o for o in owners if user_hook([o], ["on_train_batch_start"], PACKAGES)]
+        self._before: list[Any] = []
+
+    def record(self, batch: Any) -> None:
+        """Record the batch before the hooks."""
+        self._before = self._versions(batch)
+
+    def is_edited(self, batch: Any) -> bool:
+        before, self._before = self._before, []
+        return before != self._versions(batch)
+
+    def _versions(self, batch: Any) -> list[Any]:
+        return [_version(column) for column in columns(batch).values()] if self.owners else []
+
+
+def _version(column: Any) -> Any:
+    if isinstance(column, Tensor):
+        # Holding the tensor keeps its id from being reused.
+        return id(column), column._version, column
+    if isinstance(column, list | tuple):
+        return tuple(column)
+    # An edit of any other object cannot be seen, so it is assumed.
+    return column if isinstance(column, str | int | float | None) else object()

@@ -201,9 +201,6 @@ class TrainerAccess:
         """Call the module's `optimizer_step`, and count the step."""
         self._epoch_loop.automatic_optimization._optimizer_step(self.steps_in_epoch() - 1, closure)
 
-    def step_without_closure(self, loss: Any) -> None:
-        self.optimizer_step(lambda: loss)
-
     def checkpoint_periods(self) -> list[int]:
         savers = self.trainer.checkpoint_callbacks
         return [n for saver in savers if (n := getattr(saver, "_every_n_train_steps", 0))]
@@ -426,6 +423,7 @@ class LoaderAccess:
         iter(self._fit_loop._data_fetcher)
 
     def read(self) -> tuple[Any, bool]:
+        """Return the next batch, and whether it is the epoch's last."""
         fetcher = self._fit_loop._data_fetcher
         return next(fetcher)[0], fetcher.done
 

@@ -15,7 +15,8 @@ from tsa.batches import mapped
 
 @dataclass
 class Item:
-    """
+    """A batch that has been read.
+
     Attributes:
         loader_states: those of loaders that have one, just after this batch.
         randomness: the random state from which it was read.
@@ -31,9 +32,10 @@ class Item:
 
 
 class Lookahead:
-    """
+    """A queue of the next batches.
+
     Args:
-        read: gives the next batch, or raises StopIteration.
+        read: returns the next batch, or raises StopIteration.
         is_fresh: whether each batch is known to have memory of its own. If not, one that waits is
             copied, as a loader may write the next into the same buffer.
     """
@@ -44,7 +46,7 @@ class Lookahead:
         self._has_ended = False
 
     def peek(self, count: int) -> list[Item]:
-        """Up to `count` of the next batches; none at the end."""
+        """Return up to `count` of the next batches; none at the end."""
         waiting = self.waiting
         while len(waiting) < count and not (self._has_ended or (waiting and waiting[-1].is_last)):
             if waiting and not (self._is_fresh or waiting[-1].is_copy):

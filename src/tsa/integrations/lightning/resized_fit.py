@@ -9,15 +9,14 @@ from typing import Any
 
 from torch import Tensor
 
-from tsa.batches import columns
 from tsa.errors import InputError
 from tsa.integrations.lightning import compatibility
 from tsa.integrations.lightning.fit import Fit
-from tsa.integrations.lightning.hooks import defines
+from tsa.integrations.lightning.hooks import BatchEdits
 from tsa.integrations.lightning.internals import EpochPosition, OneBatch, Unread, skips_backward
 from tsa.integrations.lightning.step_logs import StepLogs
 from tsa.optim import saved_state
-from tsa.optim.summary import Summary
+from tsa.optim.summary import Summary, counts_of
 from tsa.resizing.adopt import loader_seed, plain_loader, samples_of
 from tsa.resizing.engine import ResizedEngine
 from tsa.resizing.fingerprint import checked_fingerprint
@@ -49,8 +48,6 @@ class ResizedFit(Fit):
         self._has_synced = self._has_stepped = False
         self._evaluations = 0
         self._outputs: dict[str, Any] = {}
-        self._batch_hook_owners: list[Any] = []
-        self._versions_before_hooks: list[Any] = []
         self._hooks_edit_batch = False
         loading = self.loading
         loading.tap_iteration(lambda: [Unread(loader) for loader in loading.loaders], lambda: True)
@@ -73,7 +70,7 @@ class ResizedFit(Fit):
         self._has_stepped = True
 
     def _summary(self) -> Summary:
-        summary, name = self.engine.summary(), type(self.schedule).__name__
+        summary, name = counts_of(self.engine), type(self.schedule).__name__
         if summary.largest_batch_size == summary.first_batch_size:
             summary = replace(summary, notes=(f"{name} kept the batch at its first size.",))
         return summary
@@ -99,7 +96,8 @@ class ResizedFit(Fit):
         self._ddp = access.ddp()
         self._call_after_backward_hooks = access.defer_after_backward_hooks()
         access.before_epoch_hooks(lambda: access.set_epoch_length(length))
-        access.before_batch_hooks(self._record_versions)
+        self._edits = BatchEdits(self.trainer)
+        access.before_batch_hooks(self._edits.record)
         with kept_random_state(ranks.device), closing(self.samples):
             schedule, wish = self.options.schedule, self.options.set_step_size
             self._owns_step_size = compatibility.owns_step_size(self.trainer, schedule, wish)
@@ -158,8 +156,6 @@ class ResizedFit(Fit):
             access.continue_epoch_at(self.position.steps)
         if self._is_first_batch or not access.steps_in_epoch():
             batches.start_epoch()
-            owners = (*self.trainer.callbacks, access.module)
-            self._batch_hook_owners = [o for o in owners if defines(o, "on_train_batch_start")]
         self._is_first_batch = False
         if skips_backward(self.trainer):
             self._refresh_batch_norm(original)
@@ -184,8 +180,7 @@ class ResizedFit(Fit):
     ) -> Any:
         """Call the module's `optimizer_step`, and return the outputs for `on_train_batch_end`."""
         batch = arguments["batch"]
-        if self._batch_hook_owners and self._versions_before_hooks != _versions(batch):
-            self._hooks_edit_batch = True
+        self._hooks_edit_batch |= self._edits.is_edited(batch)
         self._evaluations, self._has_stepped = 0, False
         if skips_backward(self.trainer):
             self._accumulate(batch)
@@ -196,7 +191,7 @@ class ResizedFit(Fit):
             raise InputError("optimizer_step must call its closure, or pass it to optimizer.step.")
         self._advance()
         if self._has_stepped:
-            self.engine.after_step()
+            self.engine.finish(is_made=not self.engine.has_overflowed)
         outputs, self._outputs = self._outputs, {}
         return outputs
 
@@ -256,7 +251,7 @@ class ResizedFit(Fit):
             if current.batch is not None:
                 batch = self.access.begin_micro_batch(current.batch)
                 if self._hooks_edit_batch:
-                    self.access.call_batch_start_hooks(self._batch_hook_owners, batch)
+                    self.access.call_batch_start_hooks(self._edits.owners, batch)
                 yield current, batch
 
     @contextmanager
@@ -300,10 +295,6 @@ class ResizedFit(Fit):
         self._current, self._remaining = first, micro_batches
         return first
 
-    def _record_versions(self, batch: Any) -> None:
-        if self._batch_hook_owners:
-            self._versions_before_hooks = _versions(batch)
-
     def _advance(self) -> None:
         # Whether a stream has ended is known only now that all of the batch has been read.
         self.position = self._announce_position()
@@ -324,18 +315,3 @@ class ResizedFit(Fit):
         position = EpochPosition(self.trainer.current_epoch, self._steps, is_over, validates)
         self.access.announce_step(position)
         return position
-
-
-def _versions(batch: Any) -> list[Any]:
-    """Return values that change when a column of the batch is replaced or edited in place."""
-
-    def version(column: Any) -> Any:
-        if isinstance(column, Tensor):
-            # Holding the tensor keeps its id from being reused.
-            return id(column), column._version, column
-        if isinstance(column, list | tuple):
-            return tuple(column)
-        # An edit of any other object cannot be seen, so it is assumed.
-        return column if isinstance(column, str | int | float | None) else object()
-
-    return [version(column) for column in columns(batch).values()]

@@ -1,14 +1,20 @@
-"""Merges small batches into one forward pass, which then stands for several steps."""
+"""Merge small batches into one forward pass, which then stands for several steps."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from tsa.batches import columns
-from tsa.integrations.lightning.hooks import BATCH_HOOKS, EMPTY_HOOKS_IN, defines, home_of
+from tsa.integrations.lightning.hooks import (
+    BATCH_HOOKS,
+    EMPTY_HOOKS_IN,
+    BatchEdits,
+    defines,
+    home_of,
+)
 from tsa.integrations.lightning.lookahead import Item, Lookahead
 from tsa.integrations.lightning.merging.check import MergeCheck
 from tsa.integrations.lightning.merging.concatenation import concatenated, matching_count
@@ -45,7 +51,7 @@ class Merger:
         self._earlier: list[Any] = []
         self._apart: list[Any] | None = None
         self._merged: Any = None
-        self._as_fetched: list[Any] = []
+        self._edits = BatchEdits(self.trainer)
         self._has_gradient = self._is_compiled = False
         self._is_quiet = self._has_listeners = False
         self._versions: list[tuple[Tensor, int]] = []
@@ -58,7 +64,7 @@ class Merger:
                 f"at least one of the loader's batches, which have {size} samples.",
                 stacklevel=2,
             )
-        access.wrap(self.trainer.strategy, "batch_to_device", self._note_fetched)
+        access.before_batch_hooks(self._edits.record)
 
     def notes(self) -> list[str]:
         if self.check.micro_batch is None:
@@ -66,9 +72,7 @@ class Merger:
         return [f"Nothing was merged: {self.check.obstacle}."] if self.check.obstacle else []
 
     def begin_epoch(self, size: int, is_resumed: bool) -> None:
-        self.check.record_size(size)
-        if not is_resumed:
-            self.check.rechecks.record_epoch(self.engine.steps)
+        self.check.begin_epoch(size, is_resumed)
         module = self.access.module
         homes = [
             home_of(o, hook) for o in (module, *self.trainer.callbacks) for hook in BATCH_HOOKS
@@ -84,7 +88,7 @@ class Merger:
         self._norms = [m for m in norms if m.momentum is not None and not self._is_compiled]
 
     def can_skip_batch(self, upcoming: Lookahead) -> bool:
-        """Whether the next batch has had its gradient, and nothing would notice its step."""
+        """Return True if the next batch has had its gradient, and nothing would notice its step."""
         waiting, trainer, access = upcoming.waiting, self.trainer, self.access
         if not (self._is_quiet and waiting and self._is_summed(waiting[0])) or waiting[0].is_last:
             return False
@@ -126,11 +130,11 @@ class Merger:
             self._merged = concatenated(batches)
 
     def optimize(self, run: Callable[[], Any], arguments: dict[str, Any], item: Item) -> Any:
-        """A batch's forward pass, backward pass and step."""
+        """Run a batch's forward pass, backward pass and step."""
         engine, others = self.engine, self._others
         if self.check.micro_batch is None:
             return run()
-        if self._is_edited(arguments.get("batch")):
+        if self.check.most > 1 and self._edits.is_edited(arguments["batch"]):
             self.check.stop("on_train_batch_start edits the batch")
             if others and not self._earlier and self.trainer.world_size == 1:
                 self._merge(1)
@@ -165,15 +169,14 @@ class Merger:
         return outputs
 
     def forward(self, run: Callable[[], Any]) -> Any:
-        """Around each `training_step`."""
+        """Run `training_step`, and check what it has computed and moved."""
         if self.check.micro_batch is None:
             return run()
-        rechecks = self.check.rechecks
         is_merged = bool(self._others) and self._apart is None
-        rechecks.before_forward()
+        start = torch.autograd._get_sequence_nr()
         with self._watched() if is_merged else nullcontext():
             output = run()
-        if rechecks.after_forward() and is_merged:
+        if self.check.is_new_graph(torch.autograd._get_sequence_nr() - start) and is_merged:
             raise _NewGraph
         return output
 
@@ -189,16 +192,12 @@ class Merger:
                         run(other / (count * each))
         self._has_gradient = True
         if self._others:
-            found = (p.grad for p in self.check.parameters() if p.grad is not None)
-            self._versions = [(gradient, gradient._version) for gradient in found]
+            gradients = (p.grad for p in self.check.parameters() if p.grad is not None)
+            self._versions = [(gradient, gradient._version) for gradient in gradients]
 
     def state_dict(self) -> dict[str, Any]:
-        own = {
-            "merged_steps": self.merged_steps,
-            "steps": self._steps,
-            "loss": self._outputs.get("loss"),
-        }
-        return self.check.state_dict() | own
+        state = {"merged_steps": self.merged_steps, "steps": self._steps}
+        return self.check.state_dict() | state | {"loss": self._outputs.get("loss")}
 
     def load_state_dict(self, state: dict[str, Any] | None) -> None:
         if state:
@@ -211,11 +210,11 @@ class Merger:
     # One merged forward pass
 
     def _is_summed(self, item: Item) -> bool:
-        """An update that came early, as for a new optimizer, has left the later batches out."""
+        # An early update, as for a new optimizer, leaves the later batches out.
         return item.is_merged and self.engine.is_ahead
 
     def _count(self, upcoming: Lookahead, each: int) -> int:
-        """The steps to merge. All processes come to the same number."""
+        """Return the number of steps to merge, which is the same on all ranks."""
         engine, check = self.engine, self.check
         if (count := min(check.most, engine.mergeable_steps)) < 2:
             return 1
@@ -224,11 +223,11 @@ class Merger:
         items = upcoming.peek(min(count, check.limit) * each)
         count = matching_count([item.batch for item in items]) // each
         # A new graph is checked as the next update begins, and is not merged until then.
-        count = check.agreed(count if check.rechecks.due_at else 1)
+        count = check.agreed(count if check.due_at else 1)
         return 1 << (max(1, count).bit_length() - 1) if self._is_compiled else max(1, count)
 
     def _run_merged(self, run: Callable[[], Any], arguments: dict[str, Any]) -> Any:
-        access, own = self.access, arguments["batch"]
+        access, single = self.access, arguments["batch"]
         logged: list[None] = []
         merged, self._merged, self._has_gradient = self._merged, None, False
         try:
@@ -241,7 +240,7 @@ class Merger:
             if self._has_gradient or not is_whole or not (is_new or is_out_of_memory(error)):
                 raise
         # Out of the handler, whose traceback holds the memory.
-        arguments["batch"] = access.as_present_batch(own)
+        arguments["batch"] = access.as_present_batch(single)
         access.module.zero_grad()
         if not is_new:
             free_memory()
@@ -261,13 +260,13 @@ class Merger:
 
     @contextmanager
     def _logs_counted(self, calls: list[None], skipped: int = 0) -> Iterator[None]:
-        """What is logged twice would count twice, or wait for processes that have gone on."""
-        own = self.access.module.log
+        """Count calls of `self.log`, and skip the first ones, which a failed pass has made."""
+        original = self.access.module.log
 
         def log(*args: Any, **kwargs: Any) -> None:
             calls.append(None)
             if len(calls) > skipped:
-                own(*args, **kwargs)
+                original(*args, **kwargs)
 
         # A compiled step would be compiled again for each new function.
         with nullcontext() if self._is_compiled else replaced(self.access.module, log=log):
@@ -275,7 +274,7 @@ class Merger:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
-        """BatchNorm forgets as much as in the merged steps. Nothing else may move."""
+        """Scale BatchNorm's momentum to the merged steps, and stop if other state moves."""
         watch = self.check.moving_state() if self.check.is_watched else None
         momenta = [norm.momentum for norm in self._norms]
         for norm in self._norms:
@@ -299,18 +298,4 @@ class Merger:
         optimizer = self.trainer.optimizers[0]
         with replaced(self.trainer.strategy, optimizer_step=lambda *_, **__: optimizer.step()):
             loss = self._outputs.get("loss")
-            self.engine.count_merged_step(lambda: self.access.step_without_closure(loss))
-
-    def _note_fetched(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        batch = original(*args, **kwargs)
-        if self.check.most > 1 and not self._is_quiet and self.trainer.training:
-            self._as_fetched = _identities(batch)
-        return batch
-
-    def _is_edited(self, batch: Any) -> bool:
-        fetched, self._as_fetched = self._as_fetched, []
-        return bool(fetched) and fetched[0] == id(batch) and fetched != _identities(batch)
-
-
-def _identities(batch: Any) -> list[Any]:
-    return [id(batch), *((id(x), getattr(x, "_version", 0)) for x in columns(batch).values())]
+            self.engine.count_merged_step(lambda: self.access.optimizer_step(lambda: loss))

@@ -1,4 +1,4 @@
-"""Notices a step that counts on being called once for every batch."""
+"""Detect a `training_step` that relies on being called once for every batch."""
 
 import copy
 from collections.abc import Callable
@@ -12,9 +12,9 @@ _READINGS = ("mod", "lt", "le", "gt", "ge", "eq", "mul", "rmul", "truediv", "flo
 
 
 def pace_keeping(measured: MeasuredModel, batch: Any, optimizer: Optimizer) -> str | None:
-    """What the step does that would change if it were called less often, if anything.
+    """Return what the step does that would change if it ran less often.
 
-    A counter that is only added to is no such thing.
+    Only adding to a counter is harmless.
     """
     uses: set[str] = set()
     index_uses: set[str] = set()
@@ -51,15 +51,15 @@ def _rates(optimizer: Optimizer) -> list[float]:
 
 
 def _watched(number: int, uses: set[str]) -> int:
-    """`number`, which notes in `uses` how it is read, also after something was added to it."""
+    """Return `number` as an int that records in `uses` how it is read, even after additions."""
 
-    def noting(name: str) -> Callable[[int, Any], Any]:
+    def recording(name: str) -> Callable[[int, Any], Any]:
         def method(self: int, other: Any) -> Any:
             uses.add(name)
             return getattr(int, f"__{name}__")(self, other)
 
         return method
 
-    methods: dict[str, Any] = {f"__{name}__": noting(name) for name in _READINGS}
+    methods: dict[str, Any] = {f"__{name}__": recording(name) for name in _READINGS}
     methods |= {"__add__": lambda self, _: self, "__hash__": int.__hash__}
     return type("Watched", (int,), methods)(number)

@@ -18,6 +18,13 @@ IGNORED = -100
 class Model(LightningModule):
     """Logs its `metrics` as val_loss, test_accuracy and so on, each a mean over the whole split."""
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this thirty times a step. torch's checks of it cost a small model a tenth.
+        if name == "_current_fx_name":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def metrics(self, batch: Any) -> dict[str, Tensor]:
         """Return a batch's mean "loss" without the l2 term, and its "accuracy" if it has one."""
         raise NotImplementedError

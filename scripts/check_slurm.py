@@ -175,7 +175,7 @@ def check_time_limit():
 
 
 def check_preemption():
-    """So does a job whose every process gets SIGTERM, and W&B keeps its status."""
+    """A pre-empted job is requeued and ends with the same bits, and W&B keeps its status."""
 
     def preempt(job_id):
         if not OPTIONS.preempt_from:
@@ -213,7 +213,7 @@ def check_ctrl_c():
     expect(sweep.finish() == 130, "exit status 130")
     expect({final_state(job_id) for job_id in sweep.ids} == {"CANCELLED"}, "cancelled jobs")
     expect(json.loads(read("ctrl_c/*/summary.json"))["status"] == "interrupted", "a saved run")
-    expect(read("ctrl_c/jobs.log").count("stopped\t") == 2, "both jobs in jobs.log")
+    expect(read("ctrl_c/jobs.log").count("interrupted\t") == 2, "both jobs in jobs.log")
 
 
 def passes(name):

@@ -42,7 +42,7 @@ def test_a_requeued_job_ends_with_the_bits_of_one_never_stopped(workspace, monke
     assert not (run.path / "error.txt").exists()
 
 
-def test_a_job_that_submitit_will_not_requeue_is_told_apart_from_a_failure(monkeypatch):
+def test_a_job_that_submitit_will_not_requeue_exits_with_the_reason(monkeypatch):
     def refuse(number, frame):
         raise UncompletedJobError("Job not requeued because: timed-out too many times.")
 
@@ -50,7 +50,7 @@ def test_a_job_that_submitit_will_not_requeue_is_told_apart_from_a_failure(monke
     monkeypatch.setattr(signals.StopRequest, "number", 0)
     with (
         signals.handled_with(refuse),
-        pytest.raises(signals.NotRequeued, match="too many times"),
+        pytest.raises(SystemExit, match="too many times"),
         signals.stopping_job(),
     ):
         signal.raise_signal(signal.SIGUSR2)

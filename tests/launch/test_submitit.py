@@ -43,7 +43,7 @@ def test_ctrl_c_cancels_the_jobs_and_waits_for_their_end(workspace, slurm):
     slurm("scancel", 'echo "$@" >> cancelled')
     outcome = workspace.command("train", *SLURM)
     assert (outcome.status, (workspace.path / "cancelled").read_text()) == (130, "7_0 7_1\n")
-    assert "2 of 2 jobs done, 2 got stopped" in outcome.out
+    assert "2 of 2 jobs done, 2 got interrupted" in outcome.out
 
 
 def test_if_the_jobs_cannot_be_cancelled_the_command_to_do_so_is_given(workspace, slurm):

@@ -29,13 +29,9 @@ def launch(config: DictConfig) -> float:
         with signals.stopping_job():
             slurm.make_tasks_ranks()
             if launched_rank():
-                other_ranks.follow(config, is_sweep)
+                other_ranks.follow(is_sweep)
                 return math.inf
             summary = _run_as_rank_zero(config, hydra, folder)
-    except signals.NotRequeued as refusal:
-        print(f"{refusal} Launch the sweep again to go on.", file=sys.stderr)
-        sweep.record("interrupted", folder.name, hydra.job.id)
-        summary = {"status": "interrupted"}
     finally:
         # Hydra has made the folder, which a refused or resumed run leaves empty.
         if not Path.cwd().is_relative_to(folder):

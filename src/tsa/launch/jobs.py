@@ -78,7 +78,7 @@ def run_in_sweep(
                 summary = run_alone(config, overrides, folder, is_copy)
     except (Exception, SystemExit) as error:
         if StopRequest.number:
-            submitit_jobs.announce_folder(folder, has_stopped=True)
+            submitit_jobs.announce_folder(folder)
         StopRequest.raise_if_made()
         print(f"{name} failed: {processes.describe(error)}", file=sys.stderr, flush=True)
         summary = {"status": "failed"}

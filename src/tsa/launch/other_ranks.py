@@ -11,15 +11,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
-
-from tsa.config.composed import PATH_KEYS, plain_values
 from tsa.errors import ProcessFailed, plain_message
 from tsa.launch import processes
 from tsa.runs.writer import RunWriter
@@ -64,7 +60,7 @@ def joined(job: Job) -> Iterator[None]:
         yield
 
 
-def follow(config: DictConfig, is_sweep: bool) -> None:
+def follow(is_sweep: bool) -> None:
     """Do as rank 0 says. In a sweep, it is rank 0 that records a failure."""
     try:
         order = _receive()
@@ -73,7 +69,7 @@ def follow(config: DictConfig, is_sweep: bool) -> None:
         if order.get("failure"):
             raise ProcessFailed(f"Rank 0 could not start: {order['failure']}")
         if "job" in order:
-            job = _with_local_paths(Job.from_json(order["job"]), config)
+            job = Job.from_json(order["job"])
             with _sharing_failures(order, job.folder):
                 processes.run_here(job)
     except Exception as error:
@@ -152,10 +148,3 @@ def _send(order: dict[str, Any], seconds: float) -> None:
                 store.set(f"tsa/answer/{token}", json.dumps(order))
                 answered[rank] = token
         time.sleep(_POLL_SECONDS)
-
-
-def _with_local_paths(job: Job, config: DictConfig) -> Job:
-    """Return `job` with this node's data paths, which may differ from rank 0's."""
-    data = plain_values(config, []).get("data", {})
-    paths = {key: path for key, path in data.items() if path and f"data.{key}" in PATH_KEYS}
-    return replace(job, config=job.config.model_copy(update={"data": job.config.data | paths}))

@@ -19,10 +19,6 @@ _REQUEUE_SECONDS = 5
 _received: set[int] = set()
 
 
-class NotRequeued(Exception):
-    """submitit would not requeue a job that has saved and stopped."""
-
-
 def stop_at_once(number: int, frame: FrameType | None) -> None:
     _received.add(number)
     # Signals often come in pairs, and the second must not cut the cleaning up short.
@@ -100,4 +96,5 @@ def _hand_to_submitit() -> None:
         if StopRequest.number == signal.SIGTERM:
             time.sleep(_REQUEUE_SECONDS)
     except UncompletedJobError as refusal:
-        raise NotRequeued(str(refusal)) from None
+        # Hydra would catch the error, and Slurm would list the job as completed.
+        raise SystemExit(str(refusal)) from None

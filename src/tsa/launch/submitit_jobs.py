@@ -30,6 +30,7 @@ from tsa.training.stopping import StopRequest
 
 _LONGEST_POLL_SECONDS = 30
 _KILLED = "It ended without a result. Most often the system has killed it for lack of memory."
+_NOT_REQUEUED = "It was not requeued, as after too many time limits. Launch again to go on."
 _ENDINGS = {
     **dict.fromkeys(("COMPLETED", "FAILED", "CANCELLED"), ""),
     "OUT_OF_MEMORY": "Slurm killed it for lack of memory. Raise hydra.launcher.mem_gb.",
@@ -51,10 +52,10 @@ def install(is_slurm: bool) -> None:
     vars(submitit)["AutoExecutor"] = WatchingExecutor
 
 
-def announce_folder(folder: Path, has_stopped: bool = False) -> None:
-    """Tell the launching process where this job trains, and whether a signal has stopped it."""
+def announce_folder(folder: Path) -> None:
+    """Tell the launching process where this job trains, and which signal has stopped it, if any."""
     if "SUBMITIT_FOLDER" in os.environ:
-        note = json.dumps([str(folder.expanduser().absolute()), has_stopped])
+        note = json.dumps([str(folder.expanduser().absolute()), StopRequest.number])
         write_whole(_note_path(submitit.JobEnvironment()), note.encode())
 
 
@@ -142,11 +143,13 @@ def _settle(job: Any, name: str, state: str) -> JobReturn | None:
     if first.done() and first.paths.result_pickle.exists() and not first.exception():
         return first.result()
     note, logs = _note_path(job), shown(first.paths.stderr.parent)
-    folder, has_stopped = json.loads(note.read_text()) if note.exists() else (None, False)
+    folder, number = json.loads(note.read_text()) if note.exists() else (None, 0)
+    # When one rank is killed, srun ends the others with SIGTERM.
+    has_stopped = number and (number, state) != (signal.SIGTERM, "FAILED")
     outcome = next((line[0] for line in sweep.recorded() if line[2] == job.job_id), None)
-    cause = _ENDINGS.get(state, "")
+    cause = _NOT_REQUEUED if has_stopped and state != "CANCELLED" else _ENDINGS.get(state, "")
     if outcome is None:
-        outcome = "stopped" if has_stopped or state == "CANCELLED" else "failed"
+        outcome = "interrupted" if has_stopped or state == "CANCELLED" else "failed"
         sweep.record(outcome, Path(folder).name if folder else name, job.job_id)
         if folder and outcome == "failed" and not Path(folder, layout.ERROR).exists():
             RunWriter(Path(folder)).write_error(cause or _KILLED)

@@ -37,12 +37,7 @@ _SUCCESSES = {
     "reached": "reached the target loss",
     EARLIER: "had finished in an earlier launch",
 }
-FAILURES = {
-    "interrupted": "ran out of time",
-    "stopped": "got stopped",
-    "diverged": "diverged",
-    "failed": "failed",
-}
+FAILURES = {"interrupted": "got interrupted", "diverged": "diverged", "failed": "failed"}
 _LEDGER = "jobs.log"
 _PLAN = "TSA_SWEEP"
 """The variable that tells each job the sweep's folder, its size, and where its ledger begins."""

@@ -37,14 +37,14 @@ def test_the_last_row_gains_values_and_columns_also_after_a_resume(tmp_path):
 def test_saving_holds_no_copy_of_a_checkpoint(tmp_path):
     checkpoint = {f"layer {n}": torch.zeros(250_000) for n in range(20)}
     tracemalloc.start()
-    RunCheckpointIO(None, None).save_checkpoint(checkpoint, tmp_path / layout.CHECKPOINT)
+    RunCheckpointIO().save_checkpoint(checkpoint, tmp_path / layout.CHECKPOINT)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / layout.CHECKPOINT).stat().st_size / 10
 
 
 def test_a_write_that_fails_inside_torch_names_the_file_and_leaves_the_old_one(tmp_path):
-    files = RunCheckpointIO(None, None)
+    files = RunCheckpointIO()
     files.save_checkpoint({"weights": torch.ones(3)}, tmp_path / layout.CHECKPOINT)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     assert signal.getsignal(signal.SIGXFSZ) == signal.SIG_IGN

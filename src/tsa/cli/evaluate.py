@@ -1,4 +1,4 @@
-"""tsa-eval: the loss and accuracy of a run's checkpoint."""
+"""tsa-eval: scores a run's checkpoint."""
 
 import argparse
 import json
@@ -11,7 +11,6 @@ from tsa.cli.plain_errors import plain_errors
 from tsa.config.composed import stored_values
 from tsa.runs.writer import with_null_for_nan
 
-_CHECKPOINTS = ("last", "best")
 _SCORES = {
     "loss": "loss {:.6g}",
     "accuracy": "accuracy {:.2%}",
@@ -30,25 +29,20 @@ def main() -> None:
         prog="tsa-eval",
         description="The loss and accuracy of a run's checkpoint on the test split.",
     )
-    parser.add_argument(
-        "run", type=Path, metavar="RUN", help="a run folder, or its last.ckpt or best.ckpt"
-    )
-    parser.add_argument("--checkpoint", choices=_CHECKPOINTS, help="last by default")
-    parser.add_argument(
-        "--best", dest="checkpoint", action="store_const", const="best", help="--checkpoint best"
-    )
+    parser.add_argument("run", type=Path, help="a run folder, or its last.ckpt or best.ckpt")
+    parser.add_argument("--best", action="store_true", help="score best.ckpt, not last.ckpt")
     parser.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
     arguments = parser.parse_args()
-    folder, which = arguments.run, arguments.checkpoint
-    if folder.suffix == ".ckpt" and folder.stem in _CHECKPOINTS and not folder.is_dir():
-        folder, which = folder.absolute().parents[1], which or folder.stem
+    folder, is_best = arguments.run, arguments.best
+    if folder.name in ("last.ckpt", "best.ckpt") and not folder.is_dir():
+        folder, is_best = folder.absolute().parents[1], is_best or folder.stem == "best"
     # What a user's code prints must not spoil the JSON.
     with plain_errors(), redirect_stdout(sys.stderr):
         # A wrong folder is refused before the seconds that Lightning takes to import.
         stored_values(folder)
         from tsa.training.trained_model import evaluate_run
 
-        result = evaluate_run(folder, best=which == "best")
+        result = evaluate_run(folder, is_best)
     print(json.dumps(with_null_for_nan(result)) if arguments.json else _in_words(result))
 
 

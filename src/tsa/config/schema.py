@@ -103,7 +103,7 @@ def _one_logger(logger: Any) -> Any:
     """Let a `_target_` replace the packaged option that it was added to."""
     if not isinstance(logger, dict):
         return logger
-    unused = [("_target_", None)]
+    unused: list[tuple[str, Any]] = [("_target_", None)]
     if logger.get("_target_"):
         unused += [*Logger(name="wandb").model_dump().items(), ("name", "none")]
     return dict(item for item in logger.items() if item not in unused)

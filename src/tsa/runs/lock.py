@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tsa.errors import InputError
@@ -39,12 +39,9 @@ def locked(folder: Path) -> Iterator[None]:
 
 def is_in_use(folder: Path) -> bool:
     """Return True if another process holds the lock. This takes no lock and writes nothing."""
-    try:
-        with (folder / layout.LOCK).open("rb") as file:
-            try:
-                os.lockf(file.fileno(), os.F_TEST, 0)
-            except (PermissionError, BlockingIOError):
-                return True
-    except OSError:
-        pass
+    with suppress(OSError), (folder / layout.LOCK).open("rb") as file:
+        try:
+            os.lockf(file.fileno(), os.F_TEST, 0)
+        except (PermissionError, BlockingIOError):
+            return True
     return False

@@ -24,10 +24,6 @@ COUNTING_COLUMNS = ("step", "batch_size", "samples", "seconds")
 """The columns that every row fills, even in a run that diverged."""
 
 
-class StillRunning(InputError):
-    """A live process is writing to the run folder."""
-
-
 @dataclass(frozen=True, eq=False)
 class Run:
     """A run that ended by its stop rule, or diverged."""
@@ -115,7 +111,7 @@ def read_metrics(folder: Path) -> DataFrame:
 def read_run(folder: Path) -> Run:
     """Return the run in `folder`. Refuse one that is running, unfinished or damaged."""
     if is_in_use(folder):
-        raise StillRunning(f"{folder} is still running, at step {_last_step(folder):,}.")
+        raise InputError(f"{folder} is still running, at step {_last_step(folder):,}.")
     summary = read_summary(folder)
     if summary["status"] == "interrupted":
         raise InputError(f"{folder} is unfinished: it was interrupted at step {summary['steps']}.")

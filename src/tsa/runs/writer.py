@@ -166,8 +166,4 @@ class MetricsFile:
 
 def with_null_for_nan(value: Any) -> Any:
     """Return `value` with None for NaN and infinity, which JSON cannot hold."""
-    if isinstance(value, dict):
-        return {key: with_null_for_nan(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [with_null_for_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return json.loads(json.dumps(value), parse_constant=lambda constant: None)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from pytorch_lightning.plugins import TorchCheckpointIO
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tsa.config.schema import Config
@@ -15,7 +15,6 @@ from tsa.errors import InputError
 from tsa.runs import layout
 from tsa.runs.atomic import replacing
 from tsa.runs.redaction import redacted, unredacted
-from tsa.training.problem import Problem
 
 RUN_STATE = "tsa_run"
 # These entries hold nothing from the config, so the environment's text is not looked for.
@@ -23,16 +22,13 @@ _FREE_OF_TEXT = ("state_dict", "optimizer_states", "loops", RUN_STATE)
 _PLAIN = (bool, int, float, str, type(None), torch.Tensor)
 
 
-class RunCheckpointIO:
-    """Replaces Lightning's CheckpointIO, which writes through a file on another disk.
+class RunCheckpointIO(TorchCheckpointIO):
+    """Gives Lightning the `loaded` checkpoint, and saves without its detour through /tmp."""
 
-    `loaded` is checked against `problem` after the module's `setup`, which may add layers.
-    """
+    def __init__(self, loaded: dict[str, Any] | None = None) -> None:
+        self._loaded = loaded
 
-    def __init__(self, loaded: dict[str, Any] | None, problem: Problem) -> None:
-        self._loaded, self._problem = loaded, problem
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Path | str, **_: Any) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         for key, value in checkpoint.items():
             # `weights_only=True` refuses objects, and the NumPy numbers that schedulers may make.
             if key in ("hyper_parameters", "datamodule_hyper_parameters"):
@@ -49,18 +45,9 @@ class RunCheckpointIO:
                 cause = error.__context__
                 raise cause if isinstance(cause, OSError) else error from None
 
-    def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
+    def load_checkpoint(self, *args: Any, **kwargs: Any) -> Any:
         loaded, self._loaded = self._loaded, None
-        if loaded is not None:
-            check_same_data(loaded, self._problem.source)
-            check_same_model(loaded, self._problem.module)
         return loaded
-
-    def remove_checkpoint(self, path: Path | str) -> None:
-        Path(path).unlink(missing_ok=True)
-
-    def teardown(self) -> None:
-        self._loaded = None
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
@@ -85,9 +72,7 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(f"The checkpoint {path} was not written by tsa-train. {advice}")
     if (found := checkpoint[RUN_STATE].get("format")) != layout.FORMAT:
         raise InputError(f"The checkpoint {path} has format {found}. Upgrade tsa to read it.")
-    return {
-        k: value if k in _FREE_OF_TEXT else unredacted(value) for k, value in checkpoint.items()
-    }
+    return {k: x if k in _FREE_OF_TEXT else unredacted(x) for k, x in checkpoint.items()}
 
 
 def plain_items(values: dict[str, Any]) -> dict[str, Any]:
@@ -100,22 +85,6 @@ def check_same_data(checkpoint: dict[str, Any], source: Any) -> None:
         raise InputError(
             "The data has changed since the run's checkpoint. Restore it, or start a new run."
         )
-
-
-def check_same_model(checkpoint: dict[str, Any], module: nn.Module) -> None:
-    state = module.state_dict()
-    lazy = {name for name, value in state.items() if nn.parameter.is_lazy(value)}
-    saved, present = (
-        {name: tuple(getattr(x, "shape", ())) for name, x in each.items() if name not in lazy}
-        for each in (checkpoint["state_dict"], state)
-    )
-    for name in sorted(saved.keys() | present.keys()):
-        if saved.get(name) != present.get(name):
-            raise InputError(
-                f"The model has changed since the run's checkpoint: {name} was "
-                f"{saved.get(name, 'absent')}, and is {present.get(name, 'absent')}. Put the old "
-                "model back, or start a new run."
-            )
 
 
 def apply_batch_size(checkpoint: dict[str, Any], config: Config) -> None:

@@ -187,12 +187,8 @@ def _details(summary: dict[str, Any], job: Job) -> list[str]:
         if f"{split}_rmse" in summary and f"{split}_mae" in summary:
             errors = f"RMSE {summary[f'{split}_rmse']:.6g}, MAE {summary[f'{split}_mae']:.6g}"
             lines.append(f"{title} error in the target's units: {errors}.")
-    # Say so if one length ended the run before another rule that was asked for.
     stop, ended_by = job.config.stop, summary["stopped_by"]
-    done = {key: summary[key] for key in ("steps", "samples", "epochs")}
-    done["steps"] = summary["recipe_steps"] or done["steps"]
-    unmet = [f"stop.{k}={getattr(stop, k)}" for k in done if (getattr(stop, k) or 0) > done[k]]
-    unmet += [] if stop.loss is None else [f"stop.loss={stop.loss:g}"]
-    if unmet and ended_by in (f"stop.{key}" for key in done):
-        lines.append(f"That was before {' and '.join(unmet)}. To go further, add {ended_by}=null.")
+    has_other_rules = sum(x is not None for x in stop.model_dump().values()) > 1
+    if has_other_rules and ended_by in ("stop.steps", "stop.samples", "stop.epochs"):
+        lines.append(f"To continue until the next stop rule holds, add {ended_by}=null.")
     return [*lines, f"Files: {pasteable(job.folder)} ({', '.join(files)})"]

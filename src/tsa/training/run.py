@@ -20,7 +20,7 @@ from tsa.integrations.lightning.internals import keep_lightning_from_signals
 from tsa.runs import layout
 from tsa.runs.redaction import redact_streams
 from tsa.schedules import Constants
-from tsa.training.checkpoints import RUN_STATE, RunCheckpointIO, apply_batch_size, load_checkpoint
+from tsa.training import checkpoints
 from tsa.training.data_digest import record_packaged_data
 from tsa.training.job import Job, launched_rank
 from tsa.training.learning_rates import LearningRates
@@ -42,17 +42,18 @@ def run(job: Job) -> None:
     """Train until a stop rule holds or a signal comes, and leave the run folder complete."""
     redact_streams(sys.stdout, sys.stderr)
     path = job.folder / layout.CHECKPOINT
-    checkpoint = load_checkpoint(path) if path.exists() else None
+    checkpoint = checkpoints.load_checkpoint(path) if path.exists() else None
     with quiet_frameworks(), _restoring_process_state():
-        problem = build_problem(job.config, checkpoint and checkpoint[RUN_STATE])
+        problem = build_problem(job.config, checkpoint and checkpoint[checkpoints.RUN_STATE])
         if job.sweep is not None and checkpoint is None and not launched_rank():
             record_packaged_data(job.folder, job.config, problem.source)
         if not launched_rank() and hasattr(problem.source, "describe"):
             _describe_data(job, "\n".join(problem.source.describe()))
-        trainer, data, validation = _set_up(job, problem)
-        trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint, problem)  # type: ignore[assignment]
         if checkpoint is not None:
-            apply_batch_size(checkpoint, job.config)
+            checkpoints.check_same_data(checkpoint, problem.source)
+            checkpoints.apply_batch_size(checkpoint, job.config)
+        trainer, data, validation = _set_up(job, problem)
+        trainer.strategy.checkpoint_io = checkpoints.RunCheckpointIO(checkpoint)
         # It is as large as the model and the optimizer, which take it over.
         del checkpoint
         try:

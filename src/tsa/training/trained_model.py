@@ -23,18 +23,12 @@ from tsa.resizing.probes.probe import ModelProbe
 from tsa.runs import layout
 from tsa.schedules import Constants
 from tsa.seeds import kept_random_state, seed_globals
-from tsa.training.checkpoints import (
-    RUN_STATE,
-    RunCheckpointIO,
-    check_same_data,
-    check_same_model,
-    load_checkpoint,
-)
+from tsa.training.checkpoints import RUN_STATE, RunCheckpointIO, check_same_data, load_checkpoint
 from tsa.training.own_datamodule import set_size
 from tsa.training.problem import Problem, build_module, build_problem, build_source
 from tsa.training.run_datamodule import run_datamodule
 from tsa.training.scoring import Scorer, measured_model
-from tsa.training.trainer import build_trainer, package_of, quiet_frameworks
+from tsa.training.trainer import build_trainer, explained_refusals, package_of, quiet_frameworks
 
 _PREPROCESSING = {"_target_": "tsa.data.table_preprocessing.TablePreprocessing"}
 
@@ -54,8 +48,8 @@ def load_model(run_folder: str | os.PathLike[str], best: bool = False) -> nn.Mod
     if str(config.trainer.get("precision", config.device.precision)).startswith("64"):
         module.double()
     module.on_load_checkpoint(checkpoint)
-    check_same_model(checkpoint, module)
-    module.load_state_dict(checkpoint["state_dict"])
+    with explained_refusals():
+        module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
     return module.eval()
 
 
@@ -79,6 +73,7 @@ def evaluate_run(folder: Path, best: bool = False) -> dict[str, Any]:
     """Return a checkpoint's scores on the test split, or else the validation or training split."""
     config, checkpoint = _open_run(folder, best)
     problem = build_problem(config, checkpoint[RUN_STATE])
+    check_same_data(checkpoint, problem.source)
     module, scorer = problem.module, Scorer(problem, config.metrics)
     trainer = _trainer_for_scoring(problem, config, [scorer])
     split = (problem.splits or ["train"])[-1]
@@ -86,11 +81,9 @@ def evaluate_run(folder: Path, best: bool = False) -> dict[str, Any]:
     is_plain = module.automatic_optimization and not (
         problem.splits and problem.has_user_datamodule
     )
-    has_more = any(config.metrics.values()) or (
-        problem.has_user_module and scorer.has_step.get(split)
-    )
-    if split != "train" and (has_more or not is_plain):
-        trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint, problem)  # type: ignore[assignment]
+    has_user_step = problem.has_user_module and scorer.has_step.get(split)
+    if split != "train" and (has_user_step or any(config.metrics.values()) or not is_plain):
+        trainer.strategy.checkpoint_io = RunCheckpointIO(checkpoint)
         loop, data = trainer.test if split == "test" else trainer.validate, run_datamodule(problem)
         loop(module, datamodule=data, ckpt_path=folder / layout.CHECKPOINT, verbose=False)
         result["samples"] = set_size(getattr(trainer, f"{split}_dataloaders"))
@@ -98,9 +91,7 @@ def evaluate_run(folder: Path, best: bool = False) -> dict[str, Any]:
         configured = {k: x for k, x in scorer.scores.items() if k not in layout.SCORES}
         result["metrics"] = scorer.logged | configured
     else:
-        check_same_data(checkpoint, problem.source)
-        check_same_model(checkpoint, module)
-        module.load_state_dict(checkpoint["state_dict"])
+        module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
     if is_plain:
         # This loss comes from `training_step`, so it includes any l2 term.
         probe = _probe(problem, config, trainer, split)

@@ -17,8 +17,10 @@ from types import ModuleType
 from typing import Any
 
 import torch
+from hydra.utils import instantiate
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import Logger
+from torch.utils._pytree import tree_leaves
 
 from tsa.config.checking import SET_ELSEWHERE, offer
 from tsa.config.schema import Config, Device, LightningLogger
@@ -69,22 +71,28 @@ def build_trainer(
         **placement(package, config.device),
         **settings,
     }
-    given = _given_settings(package, config)
-    if plugins := given.pop("plugins", None):
-        chosen["plugins"] += plugins if isinstance(plugins, list) else [plugins]
-    chosen.update(given)
     # Lightning would add a ModelCheckpoint of its own, or refuse the user's.
-    chosen["enable_checkpointing"] = any(is_a(c, "Checkpoint") for c in chosen["callbacks"])
+    forced = {"enable_checkpointing": any(is_a(c, "Checkpoint") for c in chosen["callbacks"])}
+    applied = {"max_steps", "max_epochs", *SET_ELSEWHERE}
+    given = {key: value for key, value in arguments(config.trainer).items() if key not in applied}
+    known = [f"trainer.{name}" for name in inspect.signature(package.Trainer).parameters]
+    for key in {f"trainer.{name}" for name in given} - set(known):
+        raise InputError(f"There is no key {key}. {offer(key, known)}")
+    if isinstance(given.get("val_check_interval"), int):
+        # Steps are counted over the run, so that the interval may be longer than an epoch.
+        chosen["check_val_every_n_epoch"] = None
     try:
-        trainer = RunTrainer(**chosen)
+        built = instantiate(_in_package(given, package), _convert_="all")
+        chosen["plugins"] += tree_leaves(built.pop("plugins", None) or [])
+        trainer = RunTrainer(**chosen | built | forced)
     except Exception as error:
         if not given:
             raise
         raise InputError(
             f"Lightning refuses trainer.{', trainer.'.join(given)}: {error}"
         ) from error
-    if (asked := str(chosen["precision"])).startswith("16") and trainer.precision == "bf16-mixed":
-        warnings.warn(f"A CPU has no precision {asked}, so this run uses bf16-mixed.", stacklevel=1)
+    if str((chosen | given)["precision"]).startswith("16") and trainer.precision == "bf16-mixed":
+        warnings.warn("A CPU has no float16 precision, so this run uses bf16-mixed.", stacklevel=1)
     return trainer
 
 
@@ -118,25 +126,6 @@ def user_loggers(package: ModuleType, config: Config, folder: Path) -> list[Logg
     log = logger.log_hyperparams
     logger.log_hyperparams = lambda params, *rest: log(redacted_arguments(params), *rest)
     return [logger]
-
-
-def _given_settings(package: ModuleType, config: Config) -> dict[str, Any]:
-    known = inspect.signature(package.Trainer).parameters
-    applied = {"max_steps", "max_epochs", *SET_ELSEWHERE}
-    given = {key: value for key, value in arguments(config.trainer).items() if key not in applied}
-    for key in given.keys() - known.keys():
-        names = (f"trainer.{name}" for name in known)
-        raise InputError(f"There is no key trainer.{key}. {offer(f'trainer.{key}', names)}")
-    if isinstance(given.get("val_check_interval"), int):
-        # Steps are counted over the run, so that the interval may be longer than an epoch.
-        given.setdefault("check_val_every_n_epoch", None)
-    return {key: _built(f"trainer.{key}", _in_package(v, package)) for key, v in given.items()}
-
-
-def _built(key: str, value: Any) -> Any:
-    if isinstance(value, list):
-        return [_built(key, item) for item in value]
-    return build(key, value) if isinstance(value, dict) and "_target_" in value else value
 
 
 def package_of(instance: object) -> ModuleType:
@@ -178,23 +167,31 @@ def after_all_hooks(trainer: Trainer, hook: str, action: Callable[[], None]) -> 
 
 @contextmanager
 def quiet_frameworks() -> Iterator[None]:
-    """Hide Lightning's tips, and turn its refusals of the user's settings into InputErrors."""
+    """Hide Lightning's tips, which are about a Trainer that the user did not make."""
     for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     # These speak only when asked to.
     for part in ("profilers", "callbacks.model_summary"):
         for package in ("pytorch_lightning", "lightning.pytorch"):
             logging.getLogger(f"{package}.{part}").setLevel(logging.INFO)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), explained_refusals():
         warnings.filterwarnings("ignore", module=r"(pytorch_)?lightning")
         warnings.showwarning = _show_warning
-        try:
-            yield
-        except Exception as error:
-            is_refusal = type(error).__name__ == "MisconfigurationException"
-            if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
-                raise InputError(f"Lightning refuses this run: {error}") from error
-            raise
+        yield
+
+
+@contextmanager
+def explained_refusals() -> Iterator[None]:
+    """Turn the errors in which Lightning or torch refuses the user's input into InputErrors."""
+    try:
+        yield
+    except Exception as error:
+        if str(error).startswith("Error(s) in loading state_dict"):
+            raise InputError(f"The model has changed since its checkpoint. {error}") from error
+        is_refusal = type(error).__name__ == "MisconfigurationException"
+        if is_refusal or str(error).startswith("Early stopping conditioned on metric"):
+            raise InputError(f"Lightning refuses this run: {error}") from error
+        raise
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -80,12 +80,12 @@ def test_no_text_reaches_wandb_hydras_files_or_the_error_of_a_sweep(workspace):
 def test_a_number_is_stored_and_a_path_is_followed_to_where_its_variable_points(
     workspace, monkeypatch
 ):
-    rows = workspace.write("made-up-3/rows.txt", "".join(f"{i % 2} 1:{i}\n" for i in range(20)))
+    rows = workspace.write("made-up-3/rows.csv", "".join(f"{i / 4},{i % 2}\n" for i in range(20)))
     monkeypatch.setenv("SEED", "7")
-    words = ["data=libsvm", "data.path=${oc.env:HOME_OF}/rows.txt", "seed=${oc.env:SEED}"]
-    run = workspace.train(*words, "stop.steps=2")
+    words = ["data=csv", "data.path=${oc.env:HOME_OF}/rows.csv", "seed=${oc.env:SEED}"]
+    run = workspace.train(*words, "data.target=2", "stop.steps=2")
     stored = yaml.safe_load((run.path / "config.yaml").read_text())
-    assert (stored["seed"], stored["data"]["path"]) == (7, "${oc.env:HOME_OF}/rows.txt")
+    assert (stored["seed"], stored["data"]["path"]) == (7, "${oc.env:HOME_OF}/rows.csv")
     assert leaks(workspace) == []
     monkeypatch.delenv("SEED")
     monkeypatch.delenv("HOME_OF")

@@ -12,6 +12,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 from torch.utils.data import DataLoader
 
+import tsa
 from tsa.data.digits import Digits
 from tsa.models.mlp import MLP
 
@@ -54,7 +55,7 @@ def test_the_recipe_itself_is_a_plain_torch_loop(workspace):
     weights, loss = by_hand(lambda p: torch.optim.AdamW(p, 0.01), 30, lambda s: 1 - s / 30, 0.1)
     np.testing.assert_allclose(run.weights, weights, atol=1e-6)
     assert run.summary["val_loss"] == pytest.approx(loss, rel=1e-5)
-    assert [int(row["step"]) for row in run.rows if row["val_loss"]] == [12, 24, 30]
+    assert [int(row["step"]) for row in run.rows if row["val_accuracy"]] == [12, 24, 30]
 
 
 def test_schedule_free_is_judged_and_saved_at_its_averaged_weights_and_resumes(workspace):
@@ -96,8 +97,7 @@ def test_a_run_on_padded_text_prints_and_stores_what_was_skipped(workspace):
     # The longest of 32 even draws is nearly all of the range, and their mean is half of it.
     assert stored["padding"] == pytest.approx(0.48, abs=0.08)
     assert stored["padding_cut"] > 0.5 and stored["skipped"] > 0.25
-    assert said.count("tsa: 40 steps in 10 updates.") == 1
-    assert f"tsa: {stored['skipped']:.0%} of the linear layers' work was skipped" in said
+    assert said.count(str(tsa.Summary(**stored))) == 1
 
 
 @pytest.mark.parametrize("step", [5, 6])

@@ -10,13 +10,14 @@ import tsa
 
 SECRETS = {"DB": "pg://me:made-up-1@db", "KEY": "made-up-2", "HOME_OF": "made-up-3"}
 PROJECT = """
-    import pytorch_lightning as pl
+    import logging
     from own_things import AdamModule, Blobs
     from torch import nn
 
     def blobs(url, mirrors):
         assert url.startswith("pg://") and mirrors == [{"at": f"{url}/copy"}]
         print("Reading", url)
+        logging.warning("Mirrors: %s", mirrors)
         return Blobs()
 
     class Net(AdamModule):
@@ -69,6 +70,7 @@ def test_no_text_is_stored_or_shown_and_the_run_resumes_and_evaluates(workspace)
 def test_no_text_reaches_wandb_hydras_files_or_the_error_of_a_sweep(workspace):
     key = "0123456789" * 4
     words = ["-m", *WORDS, "+model.fails=false,true", "logger.tags=[${oc.env:KEY}]"]
+    words += ["hydra/job_logging=default", "hydra.output_subdir=.hydra"]
     outcome = workspace.spawn(*words, "hydra.sweep.dir=s", env={**os.environ, "WANDB_API_KEY": key})
     (error,) = workspace.path.glob("s/*/error.txt")
     assert "${KEY} was turned down" in error.read_text()

@@ -4,7 +4,8 @@ import hashlib
 import os
 import sys
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -164,13 +165,16 @@ def _finish(trainer: Trainer, data: LightningDataModule, validation: Validation)
     monitor.recorder.finish(results)
 
 
-def _restoring_process_state() -> ExitStack:
-    """Return a context that resets torch's global settings for a sweep's next job."""
-    undo = ExitStack()
-    undo.callback(torch.set_num_threads, torch.get_num_threads())
-    undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
-    undo.callback(torch.set_deterministic_debug_mode, torch.get_deterministic_debug_mode())
-    distributed = torch.distributed
-    if distributed.is_available():
-        undo.callback(lambda: distributed.is_initialized() and distributed.destroy_process_group())
-    return undo
+@contextmanager
+def _restoring_process_state() -> Iterator[None]:
+    """Reset torch's global settings on exit, since a sweep's next job may run in this process."""
+    threads, benchmark = torch.get_num_threads(), torch.backends.cudnn.benchmark
+    determinism = torch.get_deterministic_debug_mode()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.backends.cudnn.benchmark = benchmark
+        torch.set_deterministic_debug_mode(determinism)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()

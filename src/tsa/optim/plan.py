@@ -90,6 +90,7 @@ class Planner:
         self._schedule, self.ranks, self._find_obstacle = schedule, ranks, find_obstacle
         self.size = self.per_step = 1
         self.recipe: Recipe | None = None
+        self._proposed: Recipe | None = None
         self.obstacle: Obstacle | None = None
         self.why_fixed: str | None = None
         self.earlier_steps = 0
@@ -110,7 +111,7 @@ class Planner:
         return self.size // unit // 2 * unit <= total.summed < self.size
 
     def check_rules(self, scalings: Sequence[Scaling]) -> None:
-        self.why_fixed = None
+        self.why_fixed = self._proposed = None
         if unknown := [type(each.optimizer).__name__ for each in scalings if not each.rule]:
             self.why_fixed = f"no scaling rule is known for {unknown[0]}. Give one as carry_over"
             if self.ranks.rank == 0:
@@ -129,9 +130,10 @@ class Planner:
         if self.is_settled and self.ranks.count > 1:
             return
         recipe, steps_left = self.recipe, micro_batch.steps_left
-        if micro_batch.place == 1 or recipe is None:
+        if recipe is None or (micro_batch.place == 1 and self._may_differ(micro_batch.recipe)):
+            self._proposed = micro_batch.recipe
             recipe, steps_left = self._agreed(micro_batch.recipe, steps_left, scalings)
-        if recipe != self.recipe:
+        if recipe is not self.recipe and recipe != self.recipe:
             self.recipe = recipe
             self._schedule.follow(recipe)
         self.per_step = per_step = micro_batch.per_step
@@ -167,8 +169,13 @@ class Planner:
     def load_state_dict(self, state: dict[str, Any], is_open: bool) -> None:
         self.recipe = state["recipe"] and Recipe(**state["recipe"])
         self.size, self.per_step = state["size"], state["per_step"]
-        self.earlier_steps = state["earlier_steps"]
+        self.earlier_steps, self._proposed = state["earlier_steps"], None
         self.is_settled, self.may_be_cut_short = is_open, self.ranks.count > 1
+
+    def _may_differ(self, recipe: Recipe) -> bool:
+        """Looking for hooks takes time, so it is done only while they would matter."""
+        wants_small = self._schedule.batch_size < recipe.batch_size and recipe.micro_batches > 1
+        return self.ranks.count > 1 or wants_small or recipe != self._proposed
 
     def _agreed(
         self, recipe: Recipe, steps_left: float, scalings: Sequence[Scaling]

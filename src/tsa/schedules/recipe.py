@@ -125,6 +125,8 @@ class RecipeTSA(WholeStepSchedule):
 
     def rate_factor(self, k: float, rate: float, is_adaptive: bool) -> float:
         """Return the multiple of the user's learning rate, `rate`, for an update of k steps."""
+        if k == 1 and self.rate_k is None and self.micro_batches == 1:
+            return 1.0
         k, decay = min(k, self.rate_k or k), max(1.0, self.peak_rate / rate) if rate > 0 else 1.0
         wanted = math.sqrt(max(1, k)) if is_adaptive else k
         factor = min(wanted, self._most_rate(is_adaptive) * decay)
@@ -189,8 +191,10 @@ class RecipeTSA(WholeStepSchedule):
             self.rate_k = max(min(1, base), min(base, self.batch_size / self.n * heat**power))
 
     def _on_ramp(self, noise_limit: float) -> float:
-        each, top = self.micro_batches, max(1, math.floor(min(self._top(), noise_limit)))
-        slope = self._top() - 1
+        each, slope = self.micro_batches, self._top() - 1
+        top = max(1, math.floor(min(1 + slope, noise_limit)))
+        if top == 1 == each:
+            return self._least()
         if self.savings and each > 1:
             most_time = 1 + TIME_MARGIN / self.haste
             slope = ramp.least_slope(Savings(**self.savings), each, top, most_time)

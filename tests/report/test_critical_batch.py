@@ -76,7 +76,7 @@ def test_the_trade_off_is_found_again_with_an_interval_and_the_adaptive_run_besi
     assert len((tmp_path / "report/table.csv").read_text().splitlines()) == 1 + len(SIZES) + 1
 
 
-def test_it_opens_with_the_quickest_size_up_to_twice_the_critical_one(tmp_path):
+def test_it_opens_with_the_quickest_size_up_to_four_times_the_critical_one(tmp_path):
     write_sweep(tmp_path, criticals=[40])
     answer = reported(tmp_path, "--target", "1", "--no-figures")[1].split("\n\n")[2]
     # An update takes half a second: 80 (1 + 40 / 64) of them, against 80 (1 + 40 / 16).

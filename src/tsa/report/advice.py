@@ -39,12 +39,16 @@ def critical_section(sweep: RateSweep) -> list[str]:
 
 
 def _answer(costs: DataFrame, has_notes: bool) -> list[str]:
-    """Advise the quickest size that was run, up to twice the critical one."""
+    """Advise the quickest size that was run, up to four times the critical one.
+
+    No larger batch could save more than a fifth of its updates.
+    """
     fixed, critical = costs[costs["is_fixed"]], first(costs, "critical_batch_size")
     sizes, seconds = fixed["first_size"], fixed["seconds"]
-    best = fixed.loc[seconds[sizes <= max(2 * critical, sizes.min())].idxmin()]
-    # The saving is stated against the other size that is nearest to the user's.
-    ratios = sizes.drop(best.name) / best["usual_size"]
+    best = fixed.loc[seconds[sizes <= max(4 * critical, sizes.min())].idxmin()]
+    # The saving is stated against the slower size that is nearest to the user's.
+    slower = sizes[seconds > best["seconds"]]
+    ratios = (slower if len(slower) else sizes.drop(best.name)) / best["usual_size"]
     usual = fixed.loc[ratios.clip(lower=1 / ratios).idxmin()]
     saved, rate = usual["seconds"] - best["seconds"], float(f"{best['peak_rate']:.3g}")
     text = (

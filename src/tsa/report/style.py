@@ -82,7 +82,8 @@ def _allow_installed_fonts(artist: Any) -> None:
     """Let matplotlib fall back on any installed font, for texts that are not Latin."""
     bundled, fonts = matplotlib.get_data_path(), font_manager.fontManager.ttflist
     for text in artist.findobj(lambda x: isinstance(x, Text) and max(x.get_text() + " ") > "\xff"):
-        installed = sorted({font.name for font in fonts if not font.fname.startswith(bundled)})
+        regular = (font for font in fonts if font.weight == 400 and "DejaVu" not in font.name)
+        installed = sorted({font.name for font in regular if not font.fname.startswith(bundled)})
         text.set_fontfamily(["DejaVu Sans", *installed])
         # Type 42 holds only TrueType outlines, and most fonts for Chinese have others.
         matplotlib.rcParams["pdf.fonttype"] = 3
@@ -96,6 +97,7 @@ def _add_legend(figure: Figure) -> float:
     columns = max(1, int(figure.bbox.width / (trial.get_window_extent().width + 0.2 * figure.dpi)))
     trial.remove()
     legend = figure.legend(handles=handles, loc="outside lower center", ncols=columns)
+    _allow_installed_fonts(legend)
     return float(legend.get_window_extent().height / figure.dpi)
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/unpadding.py [NAME ...]
 
-It needs `TSA_DATA_DIR` with text/tinyshakespeare.txt, downloads two models, and runs on Linux.
-Each run has a process of its own. The two take steps in turn, so that both meet the same load.
+It needs `TSA_DATA_DIR` with Tiny Shakespeare and WikiText-2 under text/, two downloads and Linux.
+Each run has a process of its own. The two take steps in turn on one core, to meet the same load.
 """
 
 import multiprocessing
@@ -27,16 +27,21 @@ import tsa
 from tsa.integrations.transformers import TSATrainer
 
 MINILM, DISTILGPT2 = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
+SENTENCES, SPEECHES = "wikitext2-valid", "tinyshakespeare"
 OPTIONS = {"use_cpu": True, "bf16": False, "save_strategy": "no", "logging_strategy": "no"}
 Step = Callable[[], None]
 
 
-def speeches(tokenizer: Any) -> list[list[int]]:
-    text = Path(os.environ["TSA_DATA_DIR"], "text/tinyshakespeare.txt").read_text(encoding="utf-8")
-    return tokenizer(text.split("\n\n")[::10], truncation=True, max_length=128)["input_ids"]
+def texts(tokenizer: Any, source: str) -> list[list[int]]:
+    """Return every tenth of WikiText's sentences or of Shakespeare's speeches, as tokens."""
+    text = Path(os.environ["TSA_DATA_DIR"], "text", f"{source}.txt").read_text(encoding="utf-8")
+    parts = text.split("\n\n" if source == SPEECHES else " . ")
+    return tokenizer(parts[::10], truncation=True, max_length=128)["input_ids"]
 
 
-def fine_tune(name: str, is_sft: bool, unpads: bool, end_step: Step) -> tsa.UnpaddingSummary:
+def fine_tune(
+    name: str, source: str, is_sft: bool, unpads: bool, end_step: Step
+) -> tsa.UnpaddingSummary:
     """Train in a Trainer, with AdamW and the model's own dropout, and always the user's batch."""
 
     class Turns(hf.TrainerCallback):
@@ -46,14 +51,14 @@ def fine_tune(name: str, is_sft: bool, unpads: bool, end_step: Step) -> tsa.Unpa
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     if name == MINILM:
         model = hf.AutoModelForSequenceClassification.from_pretrained(name)
-        rows = [{"input_ids": ids, "labels": len(ids) % 2} for ids in speeches(tokenizer)]
+        rows = [{"input_ids": ids, "labels": len(ids) % 2} for ids in texts(tokenizer, source)]
         collator, sizes = hf.DataCollatorWithPadding(tokenizer), (16, 12)
     else:
         tokenizer.pad_token = tokenizer.eos_token
         lora = peft.LoraConfig(task_type="CAUSAL_LM", fan_in_fan_out=True)
         model = peft.get_peft_model(hf.AutoModelForCausalLM.from_pretrained(name), lora)
-        rows = [{"input_ids": ids, "labels": ids} for ids in speeches(tokenizer)]
-        collator, sizes = hf.DataCollatorForSeq2Seq(tokenizer), (8, 6)
+        rows = [{"input_ids": ids, "labels": ids} for ids in texts(tokenizer, source)]
+        collator, sizes = hf.DataCollatorForSeq2Seq(tokenizer), (8, 5)
     options = dict(zip(("per_device_train_batch_size", "max_steps"), sizes, strict=True)) | OPTIONS
     common = {"train_dataset": Dataset.from_list(rows), "callbacks": [Turns()]}
     unpadding = tsa.unpad(model) if unpads else None
@@ -76,7 +81,7 @@ def passes(kind: str, width: int, real: float, unpads: bool, end_step: Step) -> 
     head = hf.AutoModelForMaskedLM if kind == "bert" else hf.AutoModelForCausalLM
     model = head.from_config(config)
     unpadding = tsa.unpad(model) if unpads else None
-    for _ in range(12 if width > 64 else 200):
+    for _ in range(9 if width > 64 else 100):
         ids, spread = (
             torch.randint(1, 1000, (16, 64)),
             min(real, 1 - real) * (2 * torch.rand(16, 1) - 1),
@@ -89,9 +94,10 @@ def passes(kind: str, width: int, real: float, unpads: bool, end_step: Step) -> 
 
 
 RUNS = {
-    "minilm": partial(fine_tune, MINILM, False),
-    "distilgpt2_lora": partial(fine_tune, DISTILGPT2, False),
-    "distilgpt2_lora_sft": partial(fine_tune, DISTILGPT2, True),
+    "minilm": partial(fine_tune, MINILM, SENTENCES, False),
+    "minilm_speeches": partial(fine_tune, MINILM, SPEECHES, False),
+    "distilgpt2_lora": partial(fine_tune, DISTILGPT2, SPEECHES, False),
+    "distilgpt2_lora_sft": partial(fine_tune, DISTILGPT2, SPEECHES, True),
     "bert_384": partial(passes, "bert", 384, 0.45),
     "llama_512": partial(passes, "llama", 512, 0.45),
     "no_padding": partial(passes, "bert", 384, 1.0),
@@ -107,6 +113,7 @@ def child(name: str, unpads: bool, turns: Any, results: Any) -> None:
 
     times: list[float] = []
     sys.stdout = sys.stderr
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     torch.set_num_threads(1)
     torch.manual_seed(0)
     turns[unpads].acquire()

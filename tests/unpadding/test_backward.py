@@ -245,3 +245,14 @@ def test_scripted_and_lazy_parts_and_odd_attributes_are_left_alone():
     unpadding = tsa.unpad(model)
     masked(model)[0].backward()
     assert unpadding.summary.level == "backward"
+
+
+def test_a_model_may_hold_a_metric_whose_hash_changes():
+    from torchmetrics import MeanMetric
+
+    unpadding = tsa.unpad(model := nn.ModuleList([Encoder(), metric := MeanMetric()]))
+    metric.update(1.0)
+    metric.reset()
+    assert tsa.unpad(metric) is unpadding
+    unpadding.remove()
+    assert hooks_in(model) == 0

@@ -123,12 +123,12 @@ class _Linear(torch.autograd.Function):
             rows = rows if node and torch._C._will_engine_execute_node(node) else None
         gradient = gradient.reshape(-1, gradient.size(-1))
         products = (rows is not None) + (weight is not None)
-        for_bias = gradient.sum(0) if ctx.needs_input_grad[3] else None
         index = for_weight = for_rows = None
         # A second derivative needs the zero rows too.
         if products and not torch.is_grad_enabled() and _is_plain(gradient) and not is_off():
             index = ctx.level.needed_rows(gradient, rows, ctx.shape[1], products)
         gradient = gradient if index is None else gradient.index_select(0, index)
+        for_bias = gradient.sum(0) if ctx.needs_input_grad[3] else None
         if rows is not None:
             rows = rows if index is None else rows.index_select(0, index)
             # In the weight's layout, which saves autograd a copy.

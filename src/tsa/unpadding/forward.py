@@ -37,7 +37,7 @@ class ForwardLevel:
     def before(self, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
         if is_off() or hasattr(module, "_is_replica"):
             return None
-        if self._caller not in (None, module) and module in self._caller.modules():
+        if self._caller not in (None, module) and id(module) in map(id, self._caller.modules()):
             return None
         # A KeyboardInterrupt leaves a pass open.
         self.close()

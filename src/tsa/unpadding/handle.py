@@ -4,7 +4,7 @@ import math
 from functools import partial
 from statistics import median_low
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary
 
 import torch
 from torch import nn
@@ -17,7 +17,7 @@ from tsa.unpadding.guards import features
 from tsa.unpadding.listed import model_called_by
 from tsa.unpadding.summary import UnpaddingSummary, too_small
 
-HANDLES: "WeakKeyDictionary[nn.Module, Unpadding]" = WeakKeyDictionary()
+HANDLES: "WeakSet[Unpadding]" = WeakSet()
 
 
 def unpad(model: nn.Module, skip_forward: bool | None = None) -> "Unpadding":
@@ -46,6 +46,9 @@ class Unpadding:
 
     def __init__(self, model: nn.Module) -> None:
         self._backward, self._forward = BackwardLevel(), ForwardLevel()
+        # By id, since the hash of a module such as a torchmetrics Metric changes with its state.
+        self._modules = WeakValueDictionary({id(module): module for module in model.modules()})
+        HANDLES.add(self)
         self._hooks: list[HiddenHooks] = []
         self._layer_hooks: WeakKeyDictionary[nn.Module, HiddenHooks] = WeakKeyDictionary()
         self._attention = AttentionLinears(self._backward)
@@ -55,7 +58,6 @@ class Unpadding:
         if widest and not self._layer_hooks:
             self._hooks.append(HiddenHooks(widest, None, self._backward.after_linear))
         for module in model.modules():
-            HANDLES[module] = self
             if model_called_by(module):
                 self._hooks.append(HiddenHooks(module, self._forward.before, self._forward.after))
             if any(isinstance(x, nn.TransformerEncoderLayer) for x in [*module.modules()][1:]):
@@ -65,7 +67,8 @@ class Unpadding:
     @staticmethod
     def of(model: nn.Module) -> "Unpadding | None":
         """Return the handle that holds any part of `model`."""
-        return next((HANDLES[each] for each in model.modules() if each in HANDLES), None)
+        parts = {id(module) for module in model.modules()}
+        return next((handle for handle in HANDLES if not parts.isdisjoint(handle._modules)), None)
 
     @property
     def summary(self) -> UnpaddingSummary:
@@ -85,8 +88,7 @@ class Unpadding:
 
     def remove(self) -> None:
         """Leave the model as it was."""
-        for module in [module for module, handle in HANDLES.items() if handle is self]:
-            del HANDLES[module]
+        HANDLES.discard(self)
         self._forward.close()
         self._attention.close()
         for hooks in (*self._hooks, *self._layer_hooks.values()):

@@ -121,7 +121,7 @@ def _in_float32(measured: MeasuredModel) -> Iterator[None]:
     tf32 = ("fp32_precision", "ieee") if torch.__version__ >= "2.9" else ("allow_tf32", False)
     with ExitStack() as undo:
         # cuDNN has TF32 settings of its own, and its RNNs have no backward pass in evaluation mode.
-        for owner, name, value in ((matmul, *tf32), (torch.backends.cudnn, "enabled", False)):
+        for owner, (name, value) in ((matmul, tf32), (torch.backends.cudnn, ("enabled", False))):
             undo.callback(setattr, owner, name, getattr(owner, name))
             setattr(owner, name, value)
         precision = measured.precision if is_double else nullcontext

@@ -31,7 +31,8 @@ def complete_constants(
         estimate: `single_samples` revises a measured L and w if the model proves not convex.
     """
     missing = [name for name in dict.fromkeys(needed) if getattr(given, name) is None]
-    module, stated = probe.measured.module, {}
+    module = probe.measured.module
+    stated: dict[str, float] = {}
     for source in (getattr(probe.samples.loader, "dataset", None), module):
         stated.update(getattr(source, "known_constants", dict)())
     if "ell" in missing and "ell" not in stated:

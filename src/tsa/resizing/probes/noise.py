@@ -35,7 +35,7 @@ class NoiseMeter:
         self._vectorises = True
         # `functional_call` calls `forward`, but the loss is in `training_step`.
         self._loss_module = nn.ModuleList([measured.module])
-        self._loss_module.forward = measured.loss  # type: ignore[method-assign]
+        self._loss_module.forward = measured.loss
 
     def measure(
         self, chunks: Iterable[Chunk], direction: Sequence[Tensor | None] | None = None

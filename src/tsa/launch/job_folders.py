@@ -85,10 +85,11 @@ def set_aside_if_outdated(folder: Path, config: Config, overrides: list[str]) ->
             f"{shown(folder)} holds a run with other settings. Give this sweep another "
             "hydra.sweep.dir."
         )
+    # The files come first, as loading the data may import them.
+    changed = keys or changed_files(folder, own_file_digests(values))
     keeps_unchecked = any(override.startswith(_RESUME_AUTO) for override in overrides)
     # Data that cannot be read raises here, so that the job fails and its run stays as it is.
     of_data = None if keys else data_change(folder, config, keeps_unchecked, data_cache)
-    changed = keys or changed_files(folder, own_file_digests(values))
     if not (reason := f"{', '.join(changed)} changed" if changed else of_data):
         return
     places = (folder.parent / layout.OUTDATED / f"{folder.name}.{number}" for number in count(1))

@@ -6,6 +6,7 @@ It needs `TSA_DATA_DIR` with Tiny Shakespeare and WikiText-2 under text/, two do
 Each run has a process of its own. The two take steps in turn on one core, to meet the same load.
 """
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -127,6 +128,8 @@ def child(name: str, unpads: bool, turns: Any, results: Any) -> None:
 
 def measure(name: str) -> str:
     """Return the run's row of the table."""
+    # One full collection of the imported modules would outweigh a small run's difference.
+    gc.freeze()
     context = multiprocessing.get_context("fork")
     turns, results = (context.Semaphore(1), context.Semaphore(0)), context.SimpleQueue()
     children = [

@@ -1,6 +1,8 @@
+import gc
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -31,6 +33,19 @@ def data_dir():
     if not (folder / "MNIST").is_dir():
         pytest.skip("TSA_DATA_DIR does not name a folder with MNIST, FashionMNIST and libsvm")
     return folder.resolve()
+
+
+@pytest.fixture
+def tidy(monkeypatch):
+    """Undo what the Hugging Face Trainer leaves in the process."""
+    from accelerate.state import AcceleratorState, GradientState
+
+    # Each `train` begins with a full collection, which takes longer than these runs do.
+    monkeypatch.setattr(gc, "collect", lambda *_: 0)
+    with mock.patch.dict(os.environ):
+        yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
 
 
 @pytest.fixture

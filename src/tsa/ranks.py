@@ -35,20 +35,20 @@ class Ranks:
         return self.sum(torch.tensor(numbers, dtype=torch.float64, device=self.device)).tolist()
 
     def mean_numbers(self, values: Sequence[torch.Tensor | float]) -> list[float]:
-        """The processes' mean of each value, for one wait on the device."""
-        waits = sum(isinstance(value, torch.Tensor) for value in values)
-        if not values or (self.count == 1 and (self.device.type == "cpu" or waits < 2)):
+        """Return the ranks' mean of each value, for one wait on the device."""
+        sent = [i for i, x in enumerate(values) if self.count > 1 or isinstance(x, torch.Tensor)]
+        if not sent or (self.count == 1 and (self.device.type == "cpu" or len(sent) < 2)):
             return [float(value) for value in values]
-        dtype = torch.float32 if self.count == 1 else torch.float64
-        if any(getattr(value, "dtype", None) == torch.float64 for value in values):
-            dtype = torch.float64
+        is_double = any(getattr(value, "dtype", None) == torch.float64 for value in values)
+        dtype = torch.float64 if is_double or self.count > 1 else torch.float32
         on_device = [
             value.reshape(()).to(self.device, dtype)
             if isinstance(value, torch.Tensor)
             else torch.full((), value, dtype=dtype, device=self.device)
-            for value in values
+            for value in (values[i] for i in sent)
         ]
-        return [total / self.count for total in self.sum(torch.stack(on_device)).tolist()]
+        totals = dict(zip(sent, self.sum(torch.stack(on_device)).tolist(), strict=True))
+        return [totals.get(i, value) / self.count for i, value in enumerate(values)]
 
     def least(self, number: int) -> int:
         if self.count == 1:

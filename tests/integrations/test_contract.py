@@ -1,19 +1,15 @@
 """Random training loops under the three trainers, against a naive reference."""
 
-import gc
 import math
-import os
 import random
 import subprocess
 import sys
 from dataclasses import dataclass
-from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
 import torch
 import transformers as hf
-from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
 from loop_processes import LOOPS, skips_by_the_norm
 from loops import OPTIMIZERS, GivenSteps, N, Naive, Shaped, published_step
@@ -35,14 +31,7 @@ EPOCHS, EPOCH_STEPS = 2, 11
 DATA = DataLoader(Points(N * EPOCH_STEPS), N)
 
 
-@pytest.fixture(autouse=True)
-def quick_and_tidy(monkeypatch):
-    # Each `train` begins with a full collection, which takes longer than these runs do.
-    monkeypatch.setattr(gc, "collect", lambda *_: 0)
-    with mock.patch.dict(os.environ):
-        yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("tidy")
 
 
 @dataclass

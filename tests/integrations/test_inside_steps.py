@@ -1,10 +1,7 @@
 """Updates inside a step, against a plain run at the smaller batch with its settings scaled."""
 
-import gc
-import os
 import warnings
 from functools import partial
-from unittest import mock
 
 import pandas as pd
 import pytest
@@ -12,7 +9,6 @@ import pytorch_lightning as pl
 import tiny_transformers as tiny
 import torch
 import transformers as hf
-from accelerate.state import AcceleratorState, GradientState
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import MixedPrecision
@@ -250,15 +246,6 @@ def test_lightning_resumes_bit_for_bit_from_amid_a_step(tmp_path, schedule):
     for name in ("amid", "step=3"):
         again, count = run(ckpt_path=tmp_path / f"{name}.ckpt")
         assert torch.equal(again, weights) and count == updates, name
-
-
-@pytest.fixture
-def tidy(monkeypatch):
-    monkeypatch.setattr(gc, "collect", lambda *_: 0)
-    with mock.patch.dict(os.environ):
-        yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
 
 
 def test_in_the_trainer_it_is_a_run_at_the_smaller_batch(tmp_path, tidy):

@@ -4,16 +4,12 @@ Each sample has a weight of its own, which the plain run raises by 1. So the wei
 each sample counted.
 """
 
-import gc
-import os
 import random
-from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
 import torch
 import transformers as hf
-from accelerate.state import AcceleratorState, GradientState
 from pytorch_lightning.plugins import MixedPrecision
 from tiny_transformers import arguments
 from torch.testing import assert_close
@@ -29,13 +25,7 @@ ROWS = N * BATCHES
 RATE = float(N * EACH)
 
 
-@pytest.fixture(autouse=True)
-def quick_and_tidy(monkeypatch):
-    monkeypatch.setattr(gc, "collect", lambda *_: 0)
-    with mock.patch.dict(os.environ):
-        yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("tidy")
 
 
 class Counting(pl.LightningModule):

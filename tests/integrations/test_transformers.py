@@ -1,21 +1,17 @@
 """TSATrainer, against the plain Trainer."""
 
-import gc
 import importlib
 import math
-import os
 import socket
 import subprocess
 import sys
 import warnings
 from dataclasses import replace
 from functools import partial
-from unittest import mock
 
 import pytest
 import torch
 import transformers as hf
-from accelerate.state import AcceleratorState, GradientState
 from commands import REPO
 from recipes import sums_of
 from safetensors.torch import load_file
@@ -53,14 +49,7 @@ UNLABELLED = [
 assert_close = partial(torch.testing.assert_close, atol=2e-6, rtol=1e-5)
 
 
-@pytest.fixture(autouse=True)
-def quick_and_tidy(monkeypatch):
-    # Each `train` begins with a full collection, which takes longer than these runs do.
-    monkeypatch.setattr(gc, "collect", lambda *_: 0)
-    with mock.patch.dict(os.environ):
-        yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("tidy")
 
 
 def saving(steps, **more):

@@ -29,12 +29,13 @@ def never_called(batch):
 
 
 def run(model, optimizer, data, loss_fn=never_called, stop=None):
+    """Return the weights. With `stop`, return what a checkpoint after that step holds."""
     for step, batch in enumerate(optimizer.batches(data, loss_fn), 1):
         optimizer.zero_grad()
         dict_loss(model, batch).backward()
         optimizer.step()
         if step == stop:
-            break
+            return copy.deepcopy([model.state_dict(), optimizer.state_dict()])
     return model.weights()
 
 
@@ -61,9 +62,10 @@ def test_a_loader_that_keeps_its_own_place_loses_no_batch_and_none_is_saved():
                 yield batches[self.place - 1]
 
     batches, model, loader, straight = list(loader_of()), Reader(), Placed(), Reader()
-    run(model, first := wrapped(model, size=N), loader, stop=5)
-    assert not any(getattr(x, "shape", ())[:1] == (N,) for x in tree_leaves(first.state_dict()))
-    (second := wrapped(model, size=N)).load_state_dict(first.state_dict())
+    weights, state = run(model, wrapped(model, size=N), loader, stop=5)
+    assert not any(getattr(x, "shape", ())[:1] == (N,) for x in tree_leaves(state))
+    model.load_state_dict(weights)
+    (second := wrapped(model, size=N)).load_state_dict(state)
     expected = run(straight, wrapped(straight, size=N), batches)
     assert torch.equal(run(model, second, loader), expected)
 
@@ -107,8 +109,7 @@ def test_an_unpadded_loop_with_dropout_resumes_bit_for_bit(stop):
 
     data = list(wide_batches())
     straight = run(*(whole := made()), data)
-    run(*(first := made()), data, stop=stop)
-    states, randomness = copy.deepcopy([each.state_dict() for each in first]), torch.get_rng_state()
+    states, randomness = run(*made(), data, stop=stop), torch.get_rng_state()
     for each, state in zip(later := made(), states, strict=True):
         each.load_state_dict(state)
     torch.set_rng_state(randomness)

@@ -186,6 +186,12 @@ def test_wrong_arguments_are_refused(arguments):
         tsa.unpad(*arguments)
 
 
+def test_the_model_keeps_its_handle_alive():
+    handle = weakref.ref(tsa.unpad(model := nn.Linear(512, 512)))
+    gc.collect()
+    assert tsa.unpad(model) is handle()
+
+
 def test_a_model_or_a_part_has_one_handle_whose_removal_leaves_no_hook():
     unpadding = tsa.unpad(model := Encoder())
     assert tsa.unpad(model.encoder) is tsa.unpad(nn.Sequential(model)) is unpadding

@@ -206,7 +206,7 @@ def test_a_small_batch_is_told_the_size_at_which_it_pays():
         return unpadding.summary
 
     tokens = int(summary(1).reason.split("about ")[1].split()[0].replace(",", ""))
-    assert summary(tokens // 8).level == "forward" and summary(tokens // 16).level is None
+    assert summary(tokens // 8 + 1).level == "forward" and summary(tokens // 16).level is None
 
 
 def test_a_run_with_no_padding_has_no_line():

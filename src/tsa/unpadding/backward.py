@@ -40,7 +40,9 @@ def least_rows(ins: int, outs: int, device: str = "cpu") -> float:
 class BackwardLevel:
     """The hook of a model's linear layers, and what it has counted."""
 
-    def __init__(self) -> None:
+    def __init__(self, handle: object) -> None:
+        # Through its hooks, the model keeps the handle alive.
+        self._handle = handle
         self.tally: Any = Counter()
         self.least_rows = math.inf
         # For a sample of the calls, the fraction of rows that got no gradient.

@@ -45,7 +45,7 @@ class Unpadding:
     """What `unpad` returns. The model keeps it alive, so you need not."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._backward, self._forward = BackwardLevel(), ForwardLevel()
+        self._backward, self._forward = BackwardLevel(self), ForwardLevel()
         # By id, since the hash of a module such as a torchmetrics Metric changes with its state.
         self._modules = WeakValueDictionary({id(module): module for module in model.modules()})
         HANDLES.add(self)

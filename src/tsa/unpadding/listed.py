@@ -132,5 +132,7 @@ def _is_listed(part: nn.Module, source: str) -> bool:
     is_known = kind.__module__ == source or _PARTS.match(f"{kind.__module__}.{kind.__name__}")
     if not is_known or vars(part).get("lora_variant") or has_foreign_hook(part):
         return False
-    code = [x for x in (part.forward, *vars(part).values()) if callable(x) and not isbuiltin(x)]
+    code = [x for x in (part.forward, *vars(part).values()) if callable(x)]
+    # Gemma's activation is a `partial` of a built-in function.
+    code = [x for x in code if not isbuiltin(getattr(x, "func", x))]
     return not part._compiled_call_impl and all(home(each).startswith(_CODE) for each in code)

@@ -128,6 +128,18 @@ def test_the_decay_is_otherwise_the_users(schedule, facts):
     assert ours == pytest.approx(users)
 
 
+@pytest.mark.parametrize(("epoch", "may_end_early"), [(100, False), (250, False), (100, True)])
+def test_a_run_that_may_overfit_is_not_pushed_further(epoch, may_end_early):
+    options = {"savings": Savings(0.02, 0.1), "micro_batches": 4, "may_end_early": may_end_early}
+    taken, _, users, ours = applied_rates(RecipeTSA(), epoch=epoch, **options)
+    if may_end_early:
+        assert ours == pytest.approx(users)
+    elif epoch * 4 < 1000:
+        assert ours == pytest.approx(users * taken**0.25) and min(taken) == 0.25
+    else:
+        assert np.mean(ours > users) > 0.5
+
+
 @pytest.mark.parametrize(
     ("facts", "balance", "most"),
     [

@@ -19,6 +19,10 @@ NOISY = 8
 """SGD may diverge past a tuned peak, unless it has momentum and a noise scale of so many steps."""
 UNDAMPED = 4
 """Without a strong momentum larger steps overshoot, as if the noise scale were this much lower."""
+FRESH_EPOCHS = 4
+"""Repeated samples are about as good as new ones for so many epochs (arXiv 2305.16264)."""
+REPEATED_POWER = 0.25
+"""A longer run may overfit, so under k = 1 an adaptive learning rate falls as k to this power."""
 LEAST_UPDATES = 8
 """Until the cooldown, an epoch and the run keep so many updates."""
 LONG_RUN = 200
@@ -43,7 +47,7 @@ class RecipeTSA(WholeStepSchedule):
     2. k passes 1 only as far as the measured gradient noise scale, and as far as the learning
        rate can follow.
     3. The growth from one micro-batch to the user's batch takes the place of the first part of
-       the learning rate's decay.
+       the learning rate's decay, unless the run has so many epochs that it may overfit.
     4. If the learning rate has not decayed by the run's last part, the batch grows in its place.
 
     Args:
@@ -128,7 +132,8 @@ class RecipeTSA(WholeStepSchedule):
         if k == 1 and self.rate_k is None and self.micro_batches == 1:
             return 1.0
         k, decay = min(k, self.rate_k or k), max(1.0, self.peak_rate / rate) if rate > 0 else 1.0
-        wanted = math.sqrt(max(1, k)) if is_adaptive else k
+        power = 0.5 if k > 1 else REPEATED_POWER if self._may_overfit() else 0
+        wanted = k**power if is_adaptive else k
         factor = min(wanted, self._most_rate(is_adaptive) * decay)
         if not self.holds_rate:
             return factor
@@ -142,7 +147,7 @@ class RecipeTSA(WholeStepSchedule):
     def holds_rate(self) -> bool:
         """Whether growth from a small start may take the place of the user's early decay."""
         may_cool_down = self.may_cool_down and self.cooldown > 0 and self._has_known_end()
-        return may_cool_down and self.haste > 0 and self._least() < 1
+        return may_cool_down and self.haste > 0 and self._least() < 1 and not self._may_overfit()
 
     def metrics(self) -> dict[str, float]:
         values = {"noise_share": self.noise, "noise_scale": self.measured_scale}
@@ -238,6 +243,11 @@ class RecipeTSA(WholeStepSchedule):
 
     def _has_known_end(self) -> bool:
         return self.steps is not None and not self.may_end_early
+
+    def _may_overfit(self) -> bool:
+        """Return True for a run of many epochs that no early stopping watches."""
+        fresh_steps = FRESH_EPOCHS * (self.epoch_steps or math.inf)
+        return self._has_known_end() and self._length() > fresh_steps
 
     def _length(self) -> float:
         """Return the steps over which the ramp is planned."""

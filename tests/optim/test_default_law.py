@@ -149,6 +149,33 @@ def test_in_lightning_the_noise_scale_is_found(optimizer):
     assert callback.updates < 1200 / 3
 
 
+class Bowl(Noisy):
+    """The minimum is at ones, and the noise scale is several steps from the start."""
+
+    def training_step(self, batch, index):
+        noise = batch.mean(0) @ (self.weights - self.weights.detach())
+        return (self.weights - 1).square().sum() / 2 + noise
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, partial(torch.optim.SGD, momentum=0.9)])
+@pytest.mark.parametrize("is_converged", [True, False])
+def test_a_constant_rate_is_cooled_only_near_the_noise_floor(kind, is_converged):
+    rate = (0.02 if kind is torch.optim.Adam else 0.002) * (1 if is_converged else 0.03)
+
+    def excess(*callbacks):
+        torch.manual_seed(0)
+        module = Bowl(lambda weights, lr: kind(weights, lr=rate))
+        loader = DataLoader(5 * torch.randn(1600, 300), batch_size=2)
+        pl.Trainer(**QUIET, max_epochs=1, callbacks=[*callbacks]).fit(module, loader)
+        return float((module.weights.detach() - 1).square().sum())
+
+    ratio = excess(callback := TSABatchCallback(keep_recipe=True)) / excess()
+    if is_converged:
+        assert ratio < 0.85 and callback.summary.largest_batch_size >= 16
+    else:
+        assert ratio < 1.02 and "still falling quickly" in str(callback.summary)
+
+
 @pytest.mark.parametrize(
     ("optimizer", "is_damped"),
     [

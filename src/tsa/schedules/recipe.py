@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from tsa.errors import InputError
-from tsa.schedules import ramp
+from tsa.schedules import loss_trend, ramp
 from tsa.schedules.checks import count, number
 from tsa.schedules.observations import GradientSplit, Recipe, Savings, Setting, Step
 from tsa.schedules.whole_steps import WholeStepSchedule
@@ -23,6 +23,8 @@ FRESH_EPOCHS = 4
 """Repeated samples are about as good as new ones for so many epochs (arXiv 2305.16264)."""
 REPEATED_POWER = 0.25
 """A longer run may overfit, so under k = 1 an adaptive learning rate falls as k to this power."""
+LEAST_FLOOR = 0.15
+"""Noise limits a run once its floor is this fraction of the loss's fall in e times the steps."""
 LEAST_UPDATES = 8
 """Until the cooldown, an epoch and the run keep so many updates."""
 LONG_RUN = 200
@@ -49,6 +51,7 @@ class RecipeTSA(WholeStepSchedule):
     3. The growth from one micro-batch to the user's batch takes the place of the first part of
        the learning rate's decay, unless the run has so many epochs that it may overfit.
     4. If the learning rate has not decayed by the run's last part, the batch grows in its place.
+    5. Neither 2 nor 4 happens while the loss still falls far faster than noise holds it back.
 
     Args:
         haste: how much loss a saving of time is worth. More gives fewer updates and a higher
@@ -99,6 +102,8 @@ class RecipeTSA(WholeStepSchedule):
         self.noise: float | None = None
         self.measured_scale: float | None = None
         self.waited = self.measurements = 0
+        # The running mean of a step's squared noise, in the optimizer's norm.
+        self.noise_square, self.trend = 0.0, list(loss_trend.EMPTY)
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
@@ -118,12 +123,15 @@ class RecipeTSA(WholeStepSchedule):
             if step.split_distance is not None:
                 # The part's own square has the same mean as this sum, and varies far more.
                 split = replace(split, part_square=split.whole_square + step.split_distance)
-            self._record_noise(noise_share(split), step.recipe_steps)
+            self._record_noise(noise_share(split), split.whole_square, step.recipe_steps)
         self.reads_split = self.waited + 1 >= PAUSE or self.measurements < MEMORY
         if step.recipe_rate > 0:
             self.peak_rate = max(self.peak_rate, step.recipe_rate)
             self.decay = self.peak_rate / step.recipe_rate
         self.done = step.recipe_total
+        # A cooldown lowers the loss by itself.
+        if math.isfinite(step.loss) and self.done > 0 and not self.is_cooling:
+            self.trend = loss_trend.with_point(self.trend, self.done, step.recipe_steps, step.loss)
         self.savings = step.savings and dict(vars(step.savings))
         self._choose()
 
@@ -178,7 +186,8 @@ class RecipeTSA(WholeStepSchedule):
             return self.take(1)
         base, heat = self._on_ramp(self._noise_limit()), self._heat()
         k, power = base, 2 if self.is_adaptive else 1
-        if heat < 1 and (self.measurements < MEMORY or self._noise_scale() >= min(1, base)):
+        is_noisy = self.measurements < MEMORY or self._noise_scale() >= min(1, base)
+        if heat < 1 and is_noisy and self._is_near_floor():
             k = max(base, min(base / heat**power, MOST_COOLED))
             k = ramp.nearest(k, self.micro_batches)
             self.is_cooling = k > base
@@ -221,7 +230,19 @@ class RecipeTSA(WholeStepSchedule):
         noise, signal = self.means or (1.0, 0.0)
         return noise / signal if signal > 0 else math.inf
 
+    def _is_near_floor(self) -> bool:
+        """Return False while the loss falls far faster than noise could hold it back.
+
+        This is the paper's comparison of Q1 with Q2. At the learning rate α, noise keeps the loss
+        α / 4 times a step's squared noise over its minimum. SGD's momentum adds to α.
+        """
+        rate = self.peak_rate * (10 if self.is_damped and not self.is_adaptive else 1)
+        floor = rate * self.noise_square / 4
+        return not floor or floor >= LEAST_FLOOR * loss_trend.fall(self.trend) / self.haste
+
     def _noise_limit(self) -> float:
+        if not self._is_near_floor():
+            return 1
         if self.micro_batches > 1 and self.measurements < 2:
             # A small start must not spend time that only a large batch could win back.
             return 1
@@ -268,13 +289,15 @@ class RecipeTSA(WholeStepSchedule):
         ends += [self.steps - done] if self.steps and self.steps > done else []
         return math.ceil(min(ends) / math.ceil(min(ends) / max(1, k))) if ends else k
 
-    def _record_noise(self, noise: float, k: float) -> None:
+    def _record_noise(self, noise: float, square: float, k: float) -> None:
         # Over 1 + the noise, a measurement is bounded, and pure noise reads right in any dimension.
         latest = [k * noise / (1 + noise), (1 - noise) / (1 + noise)]
         # After a long pause, the earlier measurements count as one.
         self.measurements = 1 + min(self.measurements, MEMORY if self.waited < 4 * PAUSE else 1)
         pairs = zip(self.means or latest, latest, strict=True)
         self.means = [mean + (new - mean) / min(self.measurements, MEMORY) for mean, new in pairs]
+        change = k * min(1, noise) * square - self.noise_square
+        self.noise_square += change / min(self.measurements, MEMORY)
         self.noise, self.waited = noise, 0
         if self.means[1] > LEAST_SIGNAL:
             self.measured_scale = self._noise_scale() * self.n
@@ -284,6 +307,8 @@ class RecipeTSA(WholeStepSchedule):
             return f"max_batch={self.max_batch} leaves no room for two steps of {self.n} samples"
         if self.haste * min(self._length(), self.epoch_steps or math.inf) < 2 * LEAST_UPDATES:
             return "the run or its epochs have only a few steps"
+        if not self._is_near_floor():
+            return "the loss was still falling quickly. A longer run would gain more"
         if self._top() >= 2 > self._noise_limit():
             return "the gradient's noise is small beside its signal, or the rate could not follow"
         return "a larger one would save too little time. A higher haste accepts more loss"

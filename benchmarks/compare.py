@@ -1,208 +1,256 @@
-"""Recipes × trainers × methods: the tables of docs/measurements.md.
+"""Compares tsa with the plain run and with baselines, for docs/measurements.md.
 
-    python benchmarks/compare.py [SUITE...] [--recipes gru] [--methods tsa ramp] [--seeds 1 2]
+    python benchmarks/compare.py SUITE... [--recipes gru] [--methods tsa ramp] [--seeds 1 2]
 
-Runs that the results' folder has are not made again. The data is read from TSA_DATA_DIR.
+Runs that the results folder already has are not made again. The data is read from TSA_DATA_DIR.
+`headline` makes no runs: it sums up those of `pretrained` and `accumulating`.
 """
 
 import argparse
-import math
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import gc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from statistics import mean
-from typing import Any
+from statistics import geometric_mean, mean, median
 
 import recipes
-from methods import METHODS, default_rule
 from recipes import Recipe
-from results import FOLDER, RATE_ALONE, Point, Results, Run, percent, search, show, table
-from trainers import TRAINERS, forked, silence
+from results import FOLDER, Results, Run, percent, show, table
+from speed_up import Outcome, interval, loss_at, speed_up
+from trainers import Stopwatch, in_turns, run, silence
 
-from tsa.schedules import recipe as rule
+from tsa.schedules import Milestones, RecipeTSA, Schedule
 
-TUNING_SEED = 0
-LOSS_IN_TIME = "{loss} in {seconds}"
+SEEDS = (1, 2, 3)
 
 
 @dataclass(frozen=True)
-class Suite:
-    """
-    Attributes:
-        methods: each has a column of `LOSS_IN_TIME`.
-        details: more columns. Each is a method, and a template of what `figures` gives.
-        searches: whether the plain run's rate is searched, or is known to be the best.
-    """
+class Method:
+    """A change to a recipe, and the schedule that tsa follows, if it takes part."""
 
-    recipes: dict[str, Recipe]
-    methods: Sequence[str]
-    trainer: str = "lightning"
-    details: dict[str, tuple[str, str]] = field(default_factory=dict)
-    searches: bool = True
-    seeds: Sequence[int] = (1, 2, 3)
+    label: str
+    change: Callable[[Recipe], Recipe] = lambda recipe: recipe
+    schedule: Callable[[Recipe], Schedule | None] = lambda recipe: None
 
 
-SHORTER = ["tsa_half", "tsa_two_thirds", "tsa"]
-CUTTING = ["tsa", "group_by_length", "batch_rebalance", "flattening"]
-UPDATES = {"tsa's updates": ("tsa", "{updates}")}
-SPREAD = {"spread of plain seeds": ("plain", "{spread}")}
-PADDING = {"tsa's memory": ("tsa", "{memory}"), "real positions": ("plain", "{real}")}
-FITTED_ACCUMULATING = {name: r for name, r in recipes.FITTED.items() if r.micro_batches > 1}
-SUITES = {
-    "accumulating": Suite(
-        FITTED_ACCUMULATING | recipes.ACCUMULATING, [*SHORTER, "beta1", "every", "ramp", "seesaw"]
-    ),
-    "long": Suite(recipes.LONG, SHORTER[1:], details=UPDATES),
-    "heavy": Suite(recipes.HEAVY, SHORTER[1:], details=UPDATES),
-    "padded": Suite(recipes.PADDED, CUTTING, "transformers", PADDING | SPREAD, False, seeds=[1, 2]),
-    "pretrained": Suite(recipes.PRETRAINED, CUTTING, "transformers", PADDING, False, seeds=[1]),
-    "merged": Suite(recipes.MERGED, ["tsa"], details=UPDATES | SPREAD, searches=False),
-    "leaderboard": Suite(
-        recipes.CASES,
-        ["tsa", "seesaw", "fixed4", "schedule_free"],
-        "tsa-train",
-        SPREAD,
-        searches=False,
-    ),
-    "delicate": Suite(recipes.DELICATE, ["tsa"], details=UPDATES | SPREAD),
-    "optimizers-smaller": Suite(recipes.SMALLER_BY_OPTIMIZER, ["tsa"]),
-    "optimizers-larger": Suite(recipes.LARGER_BY_OPTIMIZER, ["tsa"], details=UPDATES),
-    "ddp": Suite(recipes.DDP, ["tsa", "fixed4"], "ddp-1gbit", UPDATES, searches=False),
-    "fitted": Suite(recipes.FITTED, ["tsa"], details=UPDATES | SPREAD),
+def without_accumulation(recipe: Recipe) -> Recipe:
+    count = recipe.micro_batches
+    size, steps = recipe.batch_size // count, recipe.steps * count
+    return replace(recipe, batch_size=size, steps=steps, micro_batches=1)
+
+
+def with_tuned_beta1(recipe: Recipe) -> Recipe:
+    assert recipe.tuned_beta1
+    beta1, rate = recipe.tuned_beta1
+    settings = getattr(recipe.optimizer, "keywords", {})
+    change = {"betas": (float(beta1), settings.get("betas", (0.9, 0.999))[1])}
+    change = {"momentum": beta1} if "momentum" in settings else change
+    return replace(recipe, optimizer=partial(recipe.optimizer, **change), rate=rate)
+
+
+def linear_ramp(recipe: Recipe) -> Schedule:
+    """Return a rise from one micro-batch to the user's batch over the first half of the run."""
+    size = recipe.batch_size
+    stages = [[0, size // recipe.micro_batches], [recipe.steps * size // 2, size]]
+    return Milestones(table=stages, ramp=True)
+
+
+METHODS = {
+    "plain": Method("the plain run, shortened"),
+    "tsa": Method("**tsa**", schedule=lambda recipe: RecipeTSA()),
+    "off": Method("accumulation off", without_accumulation),
+    "ramp": Method("linear ramp", schedule=linear_ramp),
+    "beta1": Method("tuned β1", with_tuned_beta1),
+    "decay": Method("an added decay", partial(replace, decay="late")),
 }
 
 
 @dataclass(frozen=True)
-class Bench:
-    """A suite, with the file of its runs and with any changes to the rule's constants."""
+class Suite:
+    """Recipes, and for each method the lengths of its runs, as fractions of the recipe's.
 
-    suite: Suite
-    results: Results
-    constants: Sequence[str] = ()
+    Attributes:
+        one_seed: the methods that are run on the first seed alone, to save time.
+    """
 
-    def runs(self, name: str, methods: Sequence[str], seeds: Sequence[int]) -> dict[str, list[Run]]:
-        points = {method: self._tuned(name, method) for method in methods}
-        by_seed = [self._runs(name, points, seed) for seed in seeds]
-        return {method: [runs[method] for runs in by_seed] for method in methods}
-
-    def _tuned(self, name: str, method: str) -> Point:
-        """The method's best point, which a seed of its own chooses."""
-
-        def best(method: str, start: Any, moves: Sequence[Point]) -> Point:
-            def loss_at(at: Point) -> float:
-                return self._runs(name, {method: at}, TUNING_SEED)[method]["loss"]
-
-            return search(loss_at, start, moves)
-
-        suite, detuning = self.suite, self.suite.recipes[name].detuning
-        power = best("plain", (0, 0), RATE_ALONE if suite.searches else ())[0]
-        # One seed is only timed, and a rate that the user has missed stays missed.
-        is_tuned = detuning == 1 and len(suite.seeds) > 1
-        return best(method, (power + math.log2(detuning), 0), METHODS[method].moves * is_tuned)
-
-    def _runs(self, name: str, points: dict[str, Point], seed: int) -> dict[str, Run]:
-        """They run at once on one core, so that a drift in its speed touches them alike."""
-        recipe, trainer, keys, jobs = self.suite.recipes[name], self.suite.trainer, {}, []
-        for method, (power, setting) in points.items():
-            chosen, rate = METHODS[method], float(f"{recipe.rate * 2.0**power:.6g}")
-            key = {"recipe": name, "trainer": trainer, "method": method, "seed": seed, "rate": rate}
-            key |= {"setting": setting} if setting else {}
-            key |= {"constants": self.constants} if self.constants and chosen.schedule else {}
-            changed, keys[method] = chosen.change(replace(recipe, rate=rate), setting), key
-            schedule = chosen.schedule and chosen.schedule(changed)
-            make = partial(TRAINERS[trainer], changed, schedule, seed, **chosen.options)
-            jobs += [] if self.results.find(**key) else [partial(self.results.get, make, **key)]
-        if jobs:
-            _warm_up(recipe, trainer)
-            # DDP takes both cores, and is timed by the wall clock.
-            for together in [[job] for job in jobs] if "ddp" in trainer else [jobs]:
-                forked(*together)
-        return {method: self.results.find(**key) for method, key in keys.items()}
-
-    def table(self, names: Sequence[str], methods: Sequence[str], seeds: Sequence[int]) -> str:
-        columns = {METHODS[method].label: (method, LOSS_IN_TIME) for method in methods}
-        columns |= {k: v for k, v in self.suite.details.items() if v[0] in ("plain", *methods)}
-        rows: dict[str, dict[str, dict[str, float]]] = {}
-        for name in names:
-            is_decoder = "gpt2" in name
-            own = [m for m in ("plain", *methods) if m != "flattening" or is_decoder]
-            runs = self.runs(name, own, seeds)
-            rows[f"`{name}`"] = {method: figures(runs[method], runs["plain"]) for method in own}
-        if len(names) > 2:
-            found = [*rows.values()]
-            rows["**mean**"] = {
-                method: {key: mean(row[method][key] for row in found) for key in values}
-                for method, values in found[0].items()
-                if all(method in row for row in found)
-            }
-        lines = [
-            [name, *(_cell(row.get(method), text) for method, text in columns.values())]
-            for name, row in rows.items()
-        ]
-        return table(["recipe", *columns], lines)
+    recipes: dict[str, Recipe]
+    lengths: dict[str, Sequence[float]]
+    one_seed: Sequence[str] = ()
 
 
-def figures(runs: Sequence[Run], plain_runs: Sequence[Run]) -> dict[str, float]:
-    """Means over seeds, as shares of the plain runs'."""
+HALVES, THIRDS = (0.25, 0.5, 1), (0.35, 0.6, 1)
+SUITES = {
+    "pretrained": Suite(
+        recipes.PRETRAINED,
+        dict.fromkeys(("tsa", "off"), HALVES) | dict.fromkeys(("ramp", "beta1", "plain"), (0.5, 1)),
+        one_seed=("ramp", "beta1", "plain"),
+    ),
+    "accumulating": Suite(
+        recipes.ACCUMULATING, dict.fromkeys(("tsa", "off", "ramp", "beta1", "plain"), THIRDS)
+    ),
+    "constant": Suite(recipes.CONSTANT_RATE, {"tsa": (1,), "decay": (1,)}),
+    "decaying": Suite(recipes.DECAYING, {"tsa": (1,)}),
+    "delicate": Suite(recipes.DELICATE, {"tsa": (1,)}),
+    "optimizers": Suite(recipes.OPTIMIZERS, {"tsa": (1,)}),
+    "fitting": Suite(recipes.FITTING, {"tsa": (1,)}),
+}
 
-    def share(key: str) -> float:
-        ours, plain = (mean(run.get(key, 0) for run in each) for each in (runs, plain_runs))
-        return ours / (plain or math.nan)
 
-    losses = [run["loss"] for run in runs]
-    return {key: share(key) for key in ("loss", "seconds", "updates", "memory")} | {
-        "spread": (max(losses) - min(losses)) / mean(losses),
-        "real": mean(run.get("real", 0) for run in runs),
-    }
-
-
-def _cell(found: dict[str, float] | None, template: str) -> str:
-    if found is None:
-        return ""
-    texts = {key: f"{value:.2f}" for key, value in found.items()}
-    texts |= {"loss": percent(found["loss"] - 1), "spread": f"{found['spread']:.1%}"}
-    return template.format(**texts)
+def job(recipe: Recipe, method: str, length: float, seed: int, watch: Stopwatch) -> Run:
+    changed = METHODS[method].change(replace(recipe, steps=round(length * recipe.steps)))
+    return run(changed, METHODS[method].schedule(changed), seed, watch)
 
 
 @cache
-def _warm_up(recipe: Recipe, trainer: str) -> None:
-    """Imports and data are paid for here, and the runs are forked from this process."""
-    small = recipe
-    if recipe.collate:
-        recipe.data()
-        small = replace(recipes.PADDED["bert_tagger"], batch_size=2)
-        recipe.model()
-    small = replace(small, steps=40 if small is recipe else 4, validations=1)
-    TRAINERS["lightning" if "ddp" in trainer else trainer](small, default_rule(small), 0)
+def warm_up(recipe: Recipe) -> None:
+    """Pay for imports and data in this process, from which the runs are forked."""
+    run(replace(recipe, steps=4), RecipeTSA(), 0, Stopwatch())
+    # A full collection in one of the runs would outweigh the differences between them.
+    gc.freeze()
+
+
+class Bench:
+    """A suite, with the file of its runs."""
+
+    def __init__(self, name: str, folder: Path = FOLDER, seeds: Sequence[int] = SEEDS) -> None:
+        self.suite, self.results, self.seeds = SUITES[name], Results(name, folder), seeds
+
+    def keys(self, name: str, method: str, length: float) -> list[Run]:
+        is_rare = method in self.suite.one_seed and (method, length) != ("plain", 1)
+        seeds = [seed for seed in self.seeds if seed == SEEDS[0] or not is_rare]
+        key = {"recipe": name, "method": method, "length": length}
+        return [key | {"seed": seed} for seed in seeds]
+
+    def measure(self, name: str, methods: Sequence[str]) -> None:
+        """Make the missing runs. Those of a seed take turns with a plain run, their yardstick."""
+        recipe, lengths = self.suite.recipes[name], self.suite.lengths
+        keys = [key for m in methods for length in lengths[m] for key in self.keys(name, m, length)]
+        for plain in self.keys(name, "plain", 1):
+            seed = plain["seed"]
+            missing = [key for key in keys if key["seed"] == seed and not self.results.find(**key)]
+            if not missing:
+                continue
+            group = [plain, *(key for key in missing if key != plain)]
+            warm_up(recipe)
+            found = in_turns([partial(job, recipe, k["method"], k["length"], seed) for k in group])
+            for key, each in zip(group, found, strict=True):
+                timed = each | {"time": each["seconds"] / found[0]["seconds"]}
+                self.results.get(timed.copy, **key)
+
+    def runs(self, name: str, method: str, length: float = 1) -> list[Run]:
+        """Return those that have been made, one for each seed."""
+        return [*filter(None, (self.results.find(**k) for k in self.keys(name, method, length)))]
+
+    def names(self) -> list[str]:
+        """Return the recipes that have been run."""
+        return [name for name in self.suite.recipes if self.runs(name, "plain")]
+
+    def ratio(self, figure: str, name: str, method: str, length: float = 1) -> float:
+        """Return a figure's mean over seeds, as a ratio to the plain run's on the same seeds."""
+        ours = self.runs(name, method, length)
+        plain = (self.results.find(**x["key"] | {"method": "plain", "length": 1}) for x in ours)
+        return sum(each[figure] for each in ours) / sum(each[figure] for each in plain)
+
+    def outcomes(self, name: str, method: str) -> list[Outcome]:
+        return [
+            Outcome(*(self.ratio(figure, name, method, length) for figure in Outcome._fields))
+            for length in self.suite.lengths[method]
+        ]
+
+    def spread(self, name: str) -> float:
+        losses = [each["loss"] for each in self.runs(name, "plain")]
+        return (max(losses) - min(losses)) / mean(losses)
+
+
+def cell(outcome: Outcome) -> str:
+    return f"{percent(outcome.loss - 1)} in {outcome.time:.2f}"
+
+
+def speed_up_cell(outcomes: Sequence[Outcome]) -> str:
+    """Mark a lower bound with ≥, and a figure from beyond the longest run with ~."""
+    mark = "≥" if all(each.loss <= 1 for each in outcomes) else "~" * (outcomes[-1].loss > 1)
+    return f"{mark}{speed_up(outcomes):.2f}"
+
+
+def against_no_accumulation(bench: Bench, name: str) -> float:
+    """Return tsa's loss over that with accumulation off, in the time of tsa's whole run."""
+    ours = bench.outcomes(name, "tsa")[-1]
+    return ours.loss / loss_at(ours.time, bench.outcomes(name, "off"))
+
+
+def speed_up_table(bench: Bench, names: Sequence[str], methods: Sequence[str]) -> str:
+    header = ["recipe", *(METHODS[method].label for method in methods)]
+    found = [[bench.outcomes(name, method) for name in names] for method in methods]
+    columns = [[*map(speed_up_cell, c), f"{geometric_mean(map(speed_up, c)):.2f}"] for c in found]
+    if {"tsa", "off"} <= set(methods):
+        header += ["tsa, on all samples", "its loss against accumulation off"]
+        whole = [bench.outcomes(name, "tsa")[-1] for name in names]
+        against = [against_no_accumulation(bench, name) - 1 for name in names]
+        columns.append([*map(cell, whole), cell(Outcome(*map(mean, zip(*whole, strict=True))))])
+        columns.append([*map(percent, against), f"median {percent(median(against))}"])
+    labels = [*(f"`{name}`" for name in names), "**mean**"]
+    return table(header, zip(labels, *columns, strict=True))
+
+
+def loss_table(bench: Bench, names: Sequence[str], methods: Sequence[str]) -> str:
+    columns = []
+    for method in methods:
+        whole = [bench.outcomes(name, method)[-1] for name in names]
+        columns.append([*map(cell, whole), cell(Outcome(*map(mean, zip(*whole, strict=True))))])
+    spreads = [bench.spread(name) for name in names]
+    columns.append([f"{spread:.1%}" for spread in (*spreads, mean(spreads))])
+    header = ["recipe", *(METHODS[method].label for method in methods), "spread"]
+    labels = [*(f"`{name}`" for name in names), "**mean**"]
+    return table(header, zip(labels, *columns, strict=True))
+
+
+def suite_table(bench: Bench, names: Sequence[str] = (), methods: Sequence[str] = ()) -> str:
+    kind = speed_up_table if len(bench.suite.lengths["tsa"]) > 1 else loss_table
+    return kind(bench, names or bench.names(), methods or [*bench.suite.lengths])
+
+
+def headline_recipes(folder: Path = FOLDER) -> list[tuple[Bench, str]]:
+    """Return the held-out recipes that accumulate."""
+    benches = Bench("pretrained", folder), Bench("accumulating", folder)
+    return [(bench, name) for bench in benches for name in bench.names()]
+
+
+def headline(folder: Path = FOLDER) -> str:
+    rows = []
+    for method in SUITES["pretrained"].lengths:
+        found = [speed_up(b.outcomes(name, method)) for b, name in headline_recipes(folder)]
+        figures = geometric_mean(found), *interval(found), min(found)
+        cells = "{:.2f}×|{:.2f} to {:.2f}|{:.2f}×".format(*figures).split("|")
+        rows.append([METHODS[method].label, *cells])
+    return table(["method", "speed-up", "95% interval", "worst recipe"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("suites", nargs="+", choices=SUITES, metavar="SUITE", help=", ".join(SUITES))
-    add("--recipes", nargs="+", help="of the suite's")
-    add("--methods", nargs="+", choices=METHODS)
-    add("--trainer", choices=TRAINERS)
-    add("--seeds", nargs="+", type=int)
-    add("--constants", nargs="+", default=[], help="of RecipeTSA, changed as in HEADROOM=2")
-    add("--core", type=int, default=0, help="the one that the runs share")
+    add("suites", nargs="+", choices=[*SUITES, "headline"], metavar="SUITE", help="%(choices)s")
+    add("--recipes", nargs="+", default=[], help="some of the suite's")
+    add("--methods", nargs="+", default=[], choices=METHODS)
+    add("--seeds", nargs="+", default=SEEDS, type=int)
     add("--results", type=Path, default=FOLDER, help="a new folder measures anew")
     add("--publish", action="store_true", help="put the tables into the manual")
     options = parser.parse_args()
     silence()
-    for name, value in (word.split("=") for word in options.constants):
-        setattr(rule, name, type(getattr(rule, name))(value))
-    for name in options.suites:
-        suite = replace(SUITES[name], trainer=options.trainer or SUITES[name].trainer)
-        if unknown := set(options.recipes or ()) - set(suite.recipes):
-            parser.error(f"{name} has no recipe {min(unknown)}, only {', '.join(suite.recipes)}")
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, {0, 1} if "ddp" in suite.trainer else {options.core})
-        bench = Bench(suite, Results(name, options.results), options.constants)
-        chosen = (getattr(options, k) or getattr(suite, k) for k in ("recipes", "methods", "seeds"))
-        show(name, bench.table(*chosen), options.publish)
+    for suite in options.suites:
+        if suite == "headline":
+            show(suite, headline(options.results), options.publish)
+            continue
+        bench = Bench(suite, options.results, options.seeds)
+        for chosen, known in (
+            (options.recipes, bench.suite.recipes),
+            (options.methods, bench.suite.lengths),
+        ):
+            if unknown := set(chosen) - set(known):
+                parser.error(f"{suite} has no {min(unknown)}, only {', '.join(known)}")
+        for name in options.recipes or bench.suite.recipes:
+            bench.measure(name, options.methods or [*bench.suite.lengths])
+        show(suite, suite_table(bench, options.recipes, options.methods), options.publish)
 
 
 if __name__ == "__main__":

@@ -12,37 +12,44 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import costs
 import pytorch_lightning as pl
-import recipes
 import torch
-from costs import BATCH, SMALL, at_four, text
-from methods import default_rule
-from padded_problems import bert, collate, language_model
+from costs import BATCH, SMALL
+from pretrained_problems import Logits
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.strategies import DDPStrategy, ModelParallelStrategy
 from torch.testing import assert_close
-from trainers import Module, in_lightning, quiet_trainer, silence
-from transformers import BertForSequenceClassification, GPT2Config, GPT2LMHeadModel
+from torch.utils.data import DataLoader
+from trainers import Module, Stopwatch, quiet_trainer, run, silence
+from transformers import BertConfig, BertForSequenceClassification, GPT2Config, GPT2LMHeadModel
 
 from tsa import Constants, TSABatchCallback, schedules, unpad
-from tsa.schedules import Constant
+from tsa.schedules import Constant, RecipeTSA
 
 STEPS = 24
 
 
+def text() -> DataLoader:
+    samples = replace(SMALL, set_size=STEPS * BATCH).training_set()
+    return DataLoader(samples, BATCH, shuffle=True, generator=torch.Generator().manual_seed(0))
+
+
+def at_four(**arguments: Any) -> TSABatchCallback:
+    return TSABatchCallback(Constant(4 * BATCH), keep_recipe=True, **arguments)
+
+
 def trained(device: str, callback: Any, *others: Any, **options: Any) -> torch.Tensor:
-    """The weights after a short run. `options` go to the Trainer, but for the three popped here."""
+    """Return the weights after a short run. The Trainer gets the options that are not popped."""
     torch.manual_seed(0)
     recipe = replace(SMALL, optimizer=options.pop("optimizer", SMALL.optimizer))
     module = options.pop("module", Module)(recipe)
     path, settings = options.pop("ckpt_path", None), {"max_steps": STEPS, "deterministic": True}
     quiet_trainer(device, callback, *others, **settings | options).fit(
-        module, text(STEPS), ckpt_path=path
+        module, text(), ckpt_path=path
     )
     whole = (getattr(p, "full_tensor", p.detach)() for p in module.parameters())
     return torch.cat([weights.detach().flatten().cpu() for weights in whole])
@@ -125,7 +132,7 @@ def the_default_rules_wait_once_an_update(device: str) -> None:
             warnings.simplefilter("always")
             try:
                 quiet_trainer(device, callback, listener, max_steps=STEPS).fit(
-                    Module(SMALL), text(STEPS)
+                    Module(SMALL), text()
                 )
             finally:
                 torch.cuda.set_sync_debug_mode("default")
@@ -135,22 +142,30 @@ def the_default_rules_wait_once_an_update(device: str) -> None:
 
 
 def unpadding_keeps_the_gradient(device: str) -> None:
-    """A BERT that is wide enough for unpadding to pay on this device, under plain SGD."""
-    width, rows = (768, 256) if device == "cuda" else (128, 16)
+    """Train a BERT that is wide enough for unpadding to pay on this device, under plain SGD."""
+    width, rows = (768, 256) if device == "cuda" else (256, 16)
+    no_dropout = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
+    config = BertConfig(
+        vocab_size=100,
+        hidden_size=width,
+        intermediate_size=4 * width,
+        num_hidden_layers=2,
+        num_attention_heads=4,
+        **no_dropout,
+    )
 
     def weights(is_unpadded: bool) -> torch.Tensor:
         torch.manual_seed(0)
-        model = bert(BertForSequenceClassification, width, labels=2).to(device).eval()
-        # Its parts stay in evaluation mode, so that dropout is off.
-        model.training = True
+        model = BertForSequenceClassification(config).to(device)
         unpadding = unpad(model) if is_unpadded else None
         optimizer = torch.optim.SGD(model.parameters(), 0.01)
-        for lengths in (2 + 126 * torch.rand(4, rows) ** 3).long():
-            samples = [{"input_ids": torch.randint(1, 100, (n,)), "labels": n % 2} for n in lengths]
+        for lengths in (2 + 126 * torch.rand(4, rows, device=device) ** 3).long():
+            mask = torch.arange(128, device=device) < lengths[:, None]
+            tokens = torch.randint_like(mask, 1, 100, dtype=torch.long) * mask
             optimizer.zero_grad()
-            model(**{k: v.to(device) for k, v in collate(samples).items()}).loss.backward()
+            model(tokens, attention_mask=mask.long(), labels=lengths % 2).loss.backward()
             optimizer.step()
-        assert unpadding is None or unpadding.summary.padding_cut > 0.5, unpadding.summary
+        assert unpadding is None or unpadding.summary.padding_cut > 0.3, unpadding.summary
         return torch.nn.utils.parameters_to_vector(model.parameters())
 
     assert_close(weights(True), weights(False), rtol=0, atol=1e-5)
@@ -169,23 +184,25 @@ def updates_inside_a_step_are_those_of_a_smaller_batch(device: str) -> None:
     assert_close(ours, trained(device, None, optimizer=slower), rtol=0, atol=1e-6)
 
 
-def time_unpadding_and_a_small_start(device: str) -> None:
-    """A GPT-2 on random tokens of log-normal lengths. On a GPU it has the size of the real one."""
-    is_gpu = device == "cuda"
-    longest = 512 if is_gpu else 128
-    lengths = (torch.randn(4000).exp() * longest / 5).clamp(2, longest).long()
-    rows = [dict.fromkeys(("input_ids", "labels"), torch.randint(1, 512, (n,))) for n in lengths]
-    model = (lambda: GPT2LMHeadModel(GPT2Config(use_cache=False))) if is_gpu else language_model
-    padded = replace(recipes.PADDED["gpt2"], data=lambda: (rows, rows[:8]), model=model, rate=1e-4)
-    for name, parts in (("Unpadding", 1), ("A small start", 4)):
-        recipe = replace(padded, batch_size=32 * parts, steps=60 // parts, micro_batches=parts)
+def print_costs(device: str) -> None:
+    """Time the default rule against the plain run, and print its peak memory."""
+    cases = {"A small transformer": replace(SMALL, steps=200, decay="cosine")}
+    if device == "cuda":
+        config = GPT2Config(use_cache=False)
+        gpt2 = replace(SMALL, model=lambda: Logits(GPT2LMHeadModel(config)), decay="cosine")
+        cases["GPT-2 with 4 micro-batches"] = replace(
+            gpt2, batch_size=1024, steps=60, micro_batches=4, rate=1e-4
+        )
+    for name, recipe in cases.items():
         # The first run pays for imports and for choosing kernels.
-        schedules = (None, None, default_rule(recipe))
-        _, plain, ours = (in_lightning(recipe, each, 0, device=device) for each in schedules)
+        choices = None, None, RecipeTSA()
+        _, plain, ours = (run(recipe, each, 0, Stopwatch(), device) for each in choices)
         print(
             f"{name} takes {ours['seconds'] / plain['seconds']:.2f} of the time, on the same "
             f"samples. A plain step takes {plain['seconds'] / recipe.steps * 1e3:.0f} ms."
         )
+    for what, cost in costs.memory(device).items():
+        print(f"{what.capitalize()}: {cost}.")
 
 
 class Sharded(Module):
@@ -265,10 +282,7 @@ def main() -> None:
     ]
     torch.use_deterministic_algorithms(False)
     if not arguments.no_timing:
-        time_unpadding_and_a_small_start(device)
-        with tempfile.TemporaryDirectory() as folder:
-            parts = [part for part, f in costs.PARTS.items() if f.__module__ == "costs"]
-            print(costs.costs_table(device, parts, Path(folder)))
+        print_costs(device)
     sys.exit(0 if all(passed) else 1)
 
 

@@ -1,38 +1,50 @@
-"""Draws docs/figures/gains.png from the committed results: one recipe for each kind of gain."""
+"""Draws docs/figures/gains.png from the committed results."""
 
 from pathlib import Path
 
-import numpy as np
-from compare import SUITES, Bench
+from compare import METHODS, headline_recipes
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from results import Results
+from speed_up import speed_up
 
-# The suite and the recipe, the title, whether time is the measure, and the strongest baseline.
-PANELS = [
-    ("accumulating", "lora", "Accumulation: start small", False, "every"),
-    ("padded", "gpt2", "Padded text: skip the padding", True, "flattening"),
-    ("merged", "gpt_long", "A small model: merge batches", True, None),
-]
-LABELS = {"plain": "your run", "tsa": "tsa", "every": "every micro-batch"}
+LOOKS = {
+    "tsa": {"color": "#0072b2", "marker": "o", "zorder": 3},
+    "off": {"color": "#d55e00", "marker": "s"},
+    "plain": {"color": "#555555", "marker": "^"},
+}
+EXAMPLE = "distilgpt2_lora"
+
+
+def draw_example(axes: Axes) -> None:
+    bench = next(bench for bench, name in headline_recipes() if name == EXAMPLE)
+    for method, look in LOOKS.items():
+        label = METHODS[method].label.strip("*")
+        axes.plot(*zip(*bench.outcomes(EXAMPLE, method), strict=True), label=label, **look)
+    axes.axhline(1, color="black", linestyle=":", linewidth=1)
+    axes.set_title(f"{EXAMPLE}: each point is a whole run", loc="left")
+    axes.set(xlabel="time, over the recipe's", ylabel="final validation loss, over the recipe's")
+    axes.set_xlim(0, None)
+    axes.legend(frameon=False)
+
+
+def draw_speed_ups(axes: Axes) -> None:
+    names = [name for _, name in headline_recipes()]
+    for method in ("off", "tsa"):
+        found = [speed_up(bench.outcomes(name, method)) for bench, name in headline_recipes()]
+        axes.scatter(found, names, **LOOKS[method])
+    axes.axvline(1, color="black", linestyle=":", linewidth=1)
+    axes.set_title("Speed-up to the recipe's own final loss", loc="left")
+    axes.set(xscale="log", xlabel="times as fast")
+    axes.set_xticks([0.5, 1, 1.5, 2, 3, 4], ["0.5", "1", "1.5", "2", "3", "4"])
+    axes.minorticks_off()
+    axes.grid(axis="y", color="#e5e5e5")
+    axes.set_axisbelow(True)
+    axes.invert_yaxis()
+
 
 if __name__ == "__main__":
-    figure = Figure(figsize=(10.5, 3.2), layout="constrained")
-    for axes, (suite, name, title, is_timed, rival) in zip(
-        figure.subplots(1, 3), PANELS, strict=True
-    ):
-        colours = {"plain": "black", rival: "#d55e00", "tsa": "#0072b2"}
-        methods = [*filter(None, colours)]
-        runs = Bench(SUITES[suite], Results(suite)).runs(name, methods, SUITES[suite].seeds)
-        steps, seconds, _ = np.mean([run["curve"][-1] for run in runs["plain"]], axis=0)
-        for method in methods:
-            curve = np.mean([run["curve"] for run in runs[method]], axis=0)
-            share = curve[:, 1] / seconds if is_timed else curve[:, 0] / steps
-            look = {"color": colours[method], "label": LABELS.get(method, method)}
-            axes.plot(share, curve[:, 2], "o-", markevery=[-1], **look)
-        axes.axhline(np.mean([run["loss"] for run in runs["plain"]]), color="black", ls=":", lw=1)
-        cost = "time" if is_timed else "samples"
-        axes.set(title=title, xlabel=f"{cost}, as a share of your run's", xlim=(0, None))
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    for axes, draw in zip(figure.subplots(1, 2), (draw_example, draw_speed_ups), strict=True):
+        draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False)
-    figure.axes[0].set_ylabel("validation loss")
     figure.savefig(Path(__file__).parents[1] / "docs/figures/gains.png", dpi=130)

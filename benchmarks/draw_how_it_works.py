@@ -5,18 +5,20 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-KS = [1, 1, 1, 1, 2, 2, 3, 3, 4, 4, 4]
-ROWS = 8
+MICRO_BATCHES, ROWS = 4, 8
+SIZES = [1, 1, 1, 1, 2, 2, 4, 4, 8, 12]
+"""The micro-batches in each update."""
+LABELS = {1: "¼", 2: "½", 4: "k = 1", 8: "k = 2", 12: "k = 3"}
 BLUE, GREY, ORANGE = "#2b6cb0", "#d9dde3", "#dd6b20"
 
 
-def draw_updates(axes, height, ks):
-    ends = np.cumsum(ks)
+def draw_updates(axes, height, sizes):
+    ends = np.cumsum(sizes)
     axes.barh(height, 0.84, 0.42, left=np.arange(ends[-1]) + 0.08, color=BLUE)
-    for k, end in zip(ks, ends, strict=True):
-        axes.plot([end - k + 0.12, end - 0.12], [height - 0.33] * 2, color=ORANGE, linewidth=4)
-        if max(ks) > 1:
-            axes.text(end - k / 2, height - 0.68, f"k={k}", ha="center", fontsize=9)
+    for size, end in zip(sizes, ends, strict=True):
+        axes.plot([end - size + 0.16, end - 0.16], [height - 0.33] * 2, color=ORANGE, linewidth=4)
+        if sizes is SIZES:
+            axes.text(end - size / 2, height - 0.72, LABELS[size], ha="center")
 
 
 def draw_batch(axes, title, lengths, is_padded):
@@ -33,12 +35,12 @@ def main():
     figure = Figure((10, 4.8), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic([["run", "run"], ["own", "unpadded"]], height_ratios=[1, 1.2])
     run = axes["run"]
-    draw_updates(run, 1, [1] * sum(KS))
-    draw_updates(run, 0, KS)
+    draw_updates(run, 1, [MICRO_BATCHES] * (sum(SIZES) // MICRO_BATCHES))
+    draw_updates(run, 0, SIZES)
     run.set_title(
-        "The same steps (blue) make fewer updates (orange) as the noise grows", loc="left"
+        "The same micro-batches (blue), in updates (orange) that start small and grow", loc="left"
     )
-    run.set(xlim=(0, sum(KS)), ylim=(-0.9, 1.4), xticks=[])
+    run.set(xlim=(0, sum(SIZES)), ylim=(-0.9, 1.4), xticks=[])
     run.set_yticks([0, 1], ["with tsa", "your run"])
     run.tick_params(left=False)
     run.spines[:].set_visible(False)

@@ -1,60 +1,53 @@
-"""Runs as a user would have them. RecipeTSA's constants were chosen on FITTED alone."""
+"""Training runs as users have them. RecipeTSA's constants were chosen on FITTING alone, at those
+learning rates and at lower and higher ones.
 
-import functools
+Most small recipes have their best learning rate on a grid of doublings. Those with a constant rate
+or a rate in their name, `mlp_muon`, and the fitting recipes of other optimizers were not tuned.
+The pretrained ones have the settings of a public recipe, and far fewer steps.
+"""
+
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from importlib import import_module
 from typing import Any
 
-import padded_problems as padded
+import pretrained_problems as pretrained
 import torch
-from small_problems import (
-    Adapted,
-    MessagePassing,
-    Recurrent,
-    Transformer,
-    cnn,
-    friedman,
-    images,
-    mlp,
-    molecules,
-    text,
-)
+from small_problems import Recurrent, Splits, Transformer, cnn, friedman, images, mlp, text
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.optim import Adam, RMSprop
-from torch.utils.data import DataLoader, Subset
-
-from tsa.models.gpt import GPT
+from torch.optim import Adam, Optimizer, RMSprop
+from torch.optim.lr_scheduler import LambdaLR
+from torch.utils.data import DataLoader, Dataset, Subset
 
 DECAYS: dict[str, Callable[[float], float]] = {
     "constant": lambda done: 1.0,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
     "linear": lambda done: 1 - done,
     "wsd": lambda done: min(1.0, 5 * (1 - done)),
-    "exponential": lambda done: 0.1**done,
+    "late": lambda done: min(1.0, (1 - done) / 0.3),
     "step": lambda done: 0.1 ** ((done >= 0.5) + (done >= 0.75)),
 }
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """
+    """Everything that a user has chosen for a run.
+
     Attributes:
-        batch_size: of a step, with all its micro-batches.
-        rate: where the search for the best one starts.
-        detuning: the factor by which the user has missed that best rate.
-        overfits: whether it is judged by its best validation, and not by its last.
-        case: for `tsa-train`, which takes the data, the model and the optimizer from there.
+        batch_size: the samples of a step, with all its micro-batches.
+        warmup: the fraction of the steps over which the learning rate rises.
+        set_size: the training samples that are kept. None keeps all.
+        tuned_beta1: the best β1 or momentum and its learning rate, from a search on another seed.
     """
 
-    data: Any
-    model: Any
+    data: Callable[[], Splits]
+    model: Callable[[], nn.Module]
     batch_size: int
     steps: int
-    optimizer: Any
+    optimizer: Callable[..., Optimizer]
     rate: float
     decay: str = "cosine"
     warmup: float = 0.05
@@ -62,22 +55,21 @@ class Recipe:
     micro_batches: int = 1
     clip: float | None = None
     set_size: int | None = None
-    collate: Any = None
-    detuning: float = 1.0
-    overfits: bool = False
-    validations: int = 6
-    case: str = ""
+    trainer: str = "lightning"
+    tuned_beta1: tuple[float, float] | None = None
+
+    def training_set(self) -> Dataset:
+        samples = self.data()[0]
+        return Subset(samples, range(self.set_size)) if self.set_size else samples
 
     def loader(self) -> DataLoader:
-        samples = self.data()[0]
-        samples = Subset(samples, range(self.set_size)) if self.set_size else samples
         size = self.batch_size // self.micro_batches
-        return DataLoader(samples, size, shuffle=True, collate_fn=self.collate)
+        return DataLoader(self.training_set(), size, shuffle=True, drop_last=True)
 
-    def optimizers(self, model: nn.Module) -> tuple[torch.optim.Optimizer, Any]:
-        """With its scheduler."""
+    def optimizers(self, model: nn.Module) -> tuple[Optimizer, LambdaLR]:
+        """Return the optimizer and its scheduler."""
         optimizer = self.optimizer([p for p in model.parameters() if p.requires_grad], lr=self.rate)
-        return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, self.rate_factor)
+        return optimizer, LambdaLR(optimizer, self.rate_factor)
 
     def rate_factor(self, step: int) -> float:
         rise = int(self.warmup * self.steps)
@@ -86,162 +78,134 @@ class Recipe:
         return DECAYS[self.decay]((step - rise) / (self.steps - rise))
 
 
-def loss_of(model: nn.Module, batch: Any) -> Tensor:
-    if isinstance(batch, dict):
-        return model(**batch).loss
+def loss_of(model: nn.Module, batch: Iterable[Tensor]) -> Tensor:
     inputs, targets = batch
     if targets.is_floating_point():
         return functional.mse_loss(model(inputs).flatten(), targets)
     return functional.cross_entropy(model(inputs).flatten(0, -2), targets.flatten())
 
 
-def adamw(second_beta: float = 0.999, decay: float = 0.01) -> partial:
-    return partial(torch.optim.AdamW, betas=(0.9, second_beta), weight_decay=decay)
+def adamw(beta2: float = 0.999, decay: float = 0.01, **settings: Any) -> partial:
+    return partial(torch.optim.AdamW, betas=(0.9, beta2), weight_decay=decay, **settings)
 
 
 def sgd(momentum: float = 0.9, decay: float = 0.0) -> partial:
     return partial(torch.optim.SGD, momentum=momentum, weight_decay=decay)
 
 
-def library(module: str, name: str, **settings: Any) -> Callable[..., torch.optim.Optimizer]:
-    """An optimizer that is imported only if its recipe runs."""
+def library(module: str, name: str, **settings: Any) -> Callable[..., Optimizer]:
+    """Return an optimizer that is imported only if its recipe runs."""
     return lambda weights, lr: getattr(import_module(module), name)(weights, lr=lr, **settings)
 
 
-@functools.cache
-def pretrained_weights() -> dict[str, Tensor]:
-    """Of the small transformer, after 600 steps on Wikipedia."""
-    recipe = Recipe(long_wiki, calm_gpt2, 64, 600, adamw(), 0.01, "linear")
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        optimizer, rates = recipe.optimizers(model := recipe.model())
-        for _, batch in zip(range(recipe.steps), recipe.loader(), strict=False):
-            optimizer.zero_grad()
-            loss_of(model, batch).backward()
-            optimizer.step()
-            rates.step()
-    return model.state_dict()
+def public(
+    data: Any, model: Any, shape: str, steps: int, rate: float, warmup: float = 0, beta1: float = 0
+) -> Recipe:
+    """Return a recipe for the Hugging Face Trainer, with its defaults.
+
+    Args:
+        shape: the micro-batch and the accumulation, such as "2×4".
+        beta1: the best of 0, 0.5, 0.75 and 0.9 at the recipe's rate, on another seed.
+    """
+    size, count = map(int, shape.split("×"))
+    optimizer = adamw(decay=0, fused=True)
+    recipe = Recipe(data, model, size * count, steps, optimizer, rate, "linear", warmup, clip=1)
+    return replace(recipe, micro_batches=count, trainer="transformers", tuned_beta1=(beta1, rate))
 
 
-def pretrained(has_lora: bool = False) -> nn.Module:
-    model = calm_gpt2()
-    model.load_state_dict(pretrained_weights())
-    for parent in [*model.requires_grad_(False).modules()] if has_lora else ():
-        for name, child in [*parent.named_children()]:
-            if isinstance(child, nn.Linear):
-                setattr(parent, name, Adapted(child))
-    return model
-
-
-def on_padded(model: Any, size: int, steps: int, rate: float, *data: Any, **more: Any) -> Recipe:
-    settings = {"clip": 1, "collate": padded.collate} | more
-    return R(partial(padded.split, *data), model, size, steps, adamw(), rate, *LINEAR, **settings)
-
-
-R, LINEAR = Recipe, ("linear", 0.1)
+R, LINEAR, CONSTANT = Recipe, ("linear", 0.1), ("constant", 0)
 fashion, mnist = partial(images, "FashionMNIST"), partial(images, "MNIST")
 plays, long_plays = (partial(text, "tinyshakespeare", context) for context in (8, 16))
 wiki, long_wiki = (partial(text, "wikitext2-test", context) for context in (8, 16))
-gpt1, gpt2 = partial(Transformer, 1), partial(Transformer, 2)
+gpt1 = partial(Transformer, 1)
 calm_gpt1, calm_gpt2 = (partial(Transformer, layers, small_weights=True) for layers in (1, 2))
-narrow_gpt, wide_gpt = (partial(GPT, (16,), 64, width, 2, 2) for width in (32, 96))
 mlp1, mlp2 = partial(mlp, 196, 128, 10), partial(mlp, 196, 128, 128, 10)
-deep_mlp = partial(mlp, 196, 64, 64, 64, 64, 10)
+narrow_mlp, deep_mlp = partial(mlp, 196, 64, 64, 10), partial(mlp, 196, 64, 64, 64, 64, 10)
 narrow_cnn, wide_cnn = partial(cnn, 8, 16), partial(cnn, 16, 32)
-regressor, deep_regressor = partial(mlp, 10, 64, 64, 1), partial(mlp, 10, 96, 96, 96, 1)
-four, overfit = partial(R, micro_batches=4), partial(R, overfits=True, validations=20)
-for_minilm = (padded.sentences_by_article, 256, padded.MINILM)
+regressor = partial(mlp, 10, 96, 96, 96, 1)
+four = partial(R, micro_batches=4)
 
-FITTED = {
-    "gpt_8x": R(long_plays, calm_gpt1, 256, 120, adamw(), 0.01, *LINEAR, clip=1, micro_batches=8),
-    "cnn_4x": four(fashion, narrow_cnn, 256, 120, adamw(), 0.02, *LINEAR),
-    "gpt_cosine": R(long_plays, gpt2, 16, 1500, adamw(0.99, 0.1), 0.014, clip=1),
-    "gpt_wsd": R(wiki, calm_gpt1, 32, 2000, adamw(0.95, 0.1), 0.0025, "wsd", clip=1),
-    "gpt_unclipped": R(long_wiki, narrow_gpt, 16, 700, adamw(), 0.005, "linear"),
-    "mlp_adamw": R(fashion, mlp2, 32, 2500, adamw(), 0.003, set_size=40_000),
-    "mlp_momentum": R(mnist, mlp1, 32, 1875, sgd(0.9, 1e-4), 0.05, "linear", 0, set_size=20_000),
-    "mlp_no_momentum": R(mnist, mlp2, 32, 2500, sgd(0), 0.4, "linear"),
-    "mlp_overfit": overfit(fashion, mlp1, 32, 2500, adamw(), 0.002, "constant", 0, set_size=4000),
-    "cnn_step": R(mnist, narrow_cnn, 64, 1400, sgd(0.9, 5e-4), 0.1, "step", 0, set_size=12_800),
-    "cnn_rmsprop": R(mnist, narrow_cnn, 32, 1500, RMSprop, 0.016),
-    "exact_molecules": R(partial(molecules, 0.1), MessagePassing, 50, 800, Adam, 0.005),
-    "noisy_friedman": R(partial(friedman, 0.5), regressor, 32, 800, Adam, 0.01, "exponential"),
+FITTING = {
+    "fit_gpt_4x": four(plays, calm_gpt1, 64, 120, adamw(), 0.024, *LINEAR, clip=1),
+    "fit_cnn_8x": R(fashion, narrow_cnn, 128, 60, adamw(), 0.04, *LINEAR, micro_batches=8),
+    "fit_mlp_4x": four(fashion, narrow_mlp, 64, 300, adamw(), 0.016, "linear"),
+    "fit_sgd_4x": four(mnist, narrow_mlp, 128, 150, sgd(0.9, 1e-4), 0.15),
+    "fit_gpt": R(plays, calm_gpt1, 16, 1000, adamw(), 0.006, clip=1),
+    "fit_mlp": R(fashion, narrow_mlp, 32, 2000, adamw(), 0.008),
+    "fit_sgd": R(mnist, narrow_mlp, 32, 1800, sgd(0.9, 1e-4), 0.05, "linear", 0),
+    "fit_cnn": R(mnist, narrow_cnn, 32, 700, sgd(0.9, 5e-4), 0.06, "step", 0),
+    "fit_large_batch": R(fashion, narrow_mlp, 256, 300, adamw(), 0.024),
+    "fit_large_batch_sgd": R(mnist, narrow_mlp, 256, 300, sgd(0.9, 1e-4), 0.2),
+    "fit_high_rate": R(plays, calm_gpt1, 16, 800, adamw(), 0.025, "linear", 0),
+    "fit_overfit": R(fashion, narrow_mlp, 32, 1500, adamw(), 0.002, set_size=3000),
+    "fit_overfit_4x": four(fashion, narrow_mlp, 128, 480, adamw(), 0.006, "linear", set_size=3072),
+    "fit_overfit_cnn_4x": four(fashion, wide_cnn, 128, 192, adamw(), 0.01, set_size=2048),
+    "fit_epochs_4x": four(mnist, narrow_cnn, 256, 192, adamw(), 0.003, set_size=6144),
+    "fit_plain_sgd": R(mnist, narrow_mlp, 32, 2000, sgd(0), 0.35, "linear"),
+    "fit_rmsprop": R(fashion, narrow_mlp, 32, 1500, RMSprop, 0.006, "linear"),
+    "fit_constant_mlp": R(fashion, narrow_mlp, 32, 1200, adamw(), 0.002, *CONSTANT),
+    "fit_constant_gpt": R(plays, calm_gpt1, 16, 800, adamw(), 0.003, *CONSTANT, clip=1),
+    "fit_constant_sgd": R(mnist, narrow_mlp, 32, 1200, sgd(), 0.02, *CONSTANT),
+    "fit_constant_cnn": R(mnist, narrow_cnn, 32, 500, adamw(), 0.004, *CONSTANT),
+}
+clothes28, clothes32 = (partial(pretrained.clothes, side) for side in (28, 32))
+PRETRAINED = {
+    "distilgpt2_lora": public(
+        pretrained.verses, pretrained.distilgpt2_with_lora, "2×4", 60, 2e-4, 5 / 60
+    ),
+    "vit": public(clothes28, pretrained.vit, "16×4", 60, 5e-5, 0.1, beta1=0.5),
+    "minilm_8x": public(pretrained.passages, pretrained.minilm, "2×8", 60, 2e-5),
+    "minilm_2x": public(pretrained.passages, pretrained.minilm, "8×2", 120, 5e-5),
+    "resnet18": public(clothes32, pretrained.resnet18, "32×4", 88, 1e-3),
 }
 ACCUMULATING = {
-    "gpt_450": four(long_wiki, gpt1, 64, 450, adamw(0.99, 0.1), 0.02, clip=1),
-    "gru": four(long_wiki, Recurrent, 128, 90, Adam, 0.04, clip=1),
-    "fine_tune": four(long_plays, pretrained, 128, 60, adamw(), 0.004, *LINEAR, clip=1),
-    "lora": four(long_plays, partial(pretrained, True), 128, 60, adamw(), 0.016, *LINEAR, clip=1),
-    "cnn_sgd": four(mnist, wide_cnn, 256, 120, sgd(0.9, 5e-4), 0.2),
-    "mlp_15_epochs": four(fashion, mlp2, 256, 240, adamw(), 0.004, set_size=4096),
-    "low_rate_4x": four(plays, gpt1, 128, 150, adamw(), 0.02, clip=1, detuning=0.125),
-}
-LONG = {"gpt_2000": four(plays, gpt1, 32, 2000, adamw(), 0.008, clip=1)}
-HEAVY = {
-    "wide_gpt": R(long_plays, wide_gpt, 256, 90, adamw(), 0.008, *LINEAR, clip=1, micro_batches=8),
-    "wide_cnn": four(fashion, partial(cnn, 64, 128), 512, 75, adamw(), 0.008, *LINEAR),
-}
-MERGED = {
-    "gpt_long": R(plays, gpt1, 16, 8000, adamw(), 0.008, warmup=0.02),
-    "gpt_short": R(long_wiki, calm_gpt2, 16, 600, adamw(), 0.012, *LINEAR),
-    "gpt_momentum": R(wiki, gpt1, 16, 2000, sgd(), 0.25, clip=1),
-    "gru_adam": R(wiki, Recurrent, 32, 1500, Adam, 0.016, clip=1),
-    "mlp_constant": R(fashion, mlp1, 64, 1800, adamw(), 0.002, "constant", 0),
-    "mlp_deep": R(mnist, deep_mlp, 32, 3000, sgd(0.9, 1e-4), 0.025),
-    "mlp_rmsprop": R(fashion, mlp1, 32, 2000, RMSprop, 0.004, "linear"),
-    "mlp_plain_sgd": R(fashion, mlp1, 16, 3000, sgd(0), 0.2),
-    "cnn_adamw": R(fashion, narrow_cnn, 32, 1000, adamw(), 0.01, "linear", 0.3),
-    "cnn_wsd": R(fashion, wide_cnn, 64, 1800, sgd(0.9, 5e-4), 0.025, "wsd"),
-}
-unclipped = R(wiki, gpt1, 16, 1000, adamw(), 0.012)
-DELICATE = {
-    "no_warmup": replace(unclipped, warmup=0),
-    "high_rate": replace(unclipped, detuning=3),
-    "molecules": R(partial(molecules, 0.3), MessagePassing, 32, 800, Adam, 0.003, "exponential"),
-    "friedman": R(partial(friedman, 0.2), deep_regressor, 32, 1000, adamw(), 0.005),
-    "mlp_large_batch": R(fashion, mlp1, 256, 300, sgd(0.9, 1e-4), 0.2),
-    "gru_large_batch": R(wiki, Recurrent, 256, 190, Adam, 0.03, clip=1),
-    "cnn_overfit": overfit(fashion, narrow_cnn, 32, 1500, adamw(), 0.004, set_size=2400),
-}
-FIXED_RATE = {"relative_step": False, "scale_parameter": False}
-OPTIMIZERS = {
-    "muon": (library("timm.optim", "Muon"), 0.016),
-    "lion": (library("timm.optim", "Lion", weight_decay=0.1), 0.002),
-    "lamb": (library("timm.optim", "Lamb"), 0.016),
-    "adafactor": (library("torch.optim", "Adafactor"), 0.04),
-    "hf_adafactor": (library("transformers", "Adafactor", **FIXED_RATE), 0.016),
-    "adamw_8bit": (library("bitsandbytes.optim", "AdamW8bit"), 0.016),
-    **{name.lower(): (getattr(torch.optim, name), 0.016) for name in ("NAdam", "RAdam", "Adamax")},
-    "rmsprop": (RMSprop, 0.008),
-}
-SMALLER_BY_OPTIMIZER = {
-    f"gpt_4x_{name}": four(long_plays, gpt1, 128, 90, *pair, *LINEAR, clip=1)
-    for name, pair in OPTIMIZERS.items()
-}
-LARGER_BY_OPTIMIZER = {
-    f"mlp_{name}": R(fashion, mlp2, 32, 1000, optimizer, rate / 2)
-    for name, (optimizer, rate) in OPTIMIZERS.items()
-}
-PADDED = {
-    "bert_classifier": on_padded(padded.classifier, 32, 500, 2e-3, for_minilm[0], 1200),
-    "gpt2": on_padded(padded.language_model, 16, 500, 2e-3, padded.speeches_to_continue, 400),
-    "bert_tagger": on_padded(padded.tagger, 8, 500, 2e-3, padded.paragraphs_to_capitalise, 250),
-    "bart": on_padded(padded.translator, 16, 500, 2e-3, padded.speeches_from_keywords, 400),
-}
-PRETRAINED = {
-    "minilm": on_padded(padded.minilm, 16, 30, 2e-4, *for_minilm, validations=1),
-    "distilgpt2_lora": on_padded(
-        padded.distilgpt2_with_lora, 8, 30, 2e-3, padded.speeches_for_distilgpt2, 32, validations=1
+    "gpt": four(long_wiki, gpt1, 64, 450, adamw(0.99, 0.1), 0.04, clip=1, tuned_beta1=(0.6, 0.04)),
+    "gru": four(long_wiki, Recurrent, 128, 90, Adam, 0.04, clip=1, tuned_beta1=(0.6, 0.08)),
+    "cnn_sgd": four(mnist, wide_cnn, 256, 120, sgd(0.9, 5e-4), 0.2, tuned_beta1=(0.8, 0.4)),
+    "mlp_15_epochs": four(
+        fashion, mlp2, 256, 240, adamw(), 0.008, set_size=4096, tuned_beta1=(0.6, 0.008)
     ),
 }
-CASES = {
-    name: R(None, None, 32, steps, None, rate, case=f"recipe/{name}")
-    for name, steps, rate in [
-        ("shakespeare_cosine", 1350, 0.004),
-        ("wikitext_wsd", 1500, 0.004),
-        ("fashion_mlp", 1200, 0.008),
-        ("fashion_mlp_long", 12000, 0.004),
-        ("mnist_cnn", 1200, 0.08),
-    ]
+CONSTANT_RATE = {
+    "constant_mlp": R(fashion, mlp1, 64, 1200, Adam, 0.002, *CONSTANT),
+    "constant_gpt": R(wiki, gpt1, 32, 800, adamw(), 0.008, *CONSTANT, clip=1),
+    "constant_gru": R(plays, Recurrent, 32, 700, Adam, 0.008, *CONSTANT),
+    "constant_cnn_sgd": R(fashion, wide_cnn, 32, 900, sgd(0.9, 5e-4), 0.0125, *CONSTANT),
+    "constant_low_rate": R(fashion, mlp1, 64, 600, Adam, 0.0002, *CONSTANT),
+    "constant_gru_low_rate": R(wiki, Recurrent, 32, 700, Adam, 0.0005, *CONSTANT),
 }
-DDP = {"mlp_512": R(fashion, partial(mlp, 196, 512, 512, 10), 16, 1000, adamw(), 0.002)}
+DECAYING = {
+    "gpt_short": R(long_wiki, calm_gpt2, 16, 600, adamw(), 0.012, *LINEAR),
+    "gru_adam": R(wiki, Recurrent, 32, 1500, Adam, 0.016, clip=1),
+    "mlp_deep_sgd": R(mnist, deep_mlp, 32, 3000, sgd(0.9, 1e-4), 0.025),
+    "cnn_adamw": R(fashion, narrow_cnn, 32, 1000, adamw(), 0.01, "linear", 0.3),
+}
+DELICATE = {
+    "no_warmup": R(wiki, gpt1, 16, 1000, adamw(), 0.012, warmup=0),
+    "high_rate": R(wiki, gpt1, 16, 1000, adamw(), 0.072),
+    "regression": R(partial(friedman, 0.2), regressor, 32, 1000, adamw(), 0.02),
+    "mlp_large_batch": R(fashion, mlp1, 256, 300, sgd(0.9, 1e-4), 0.2),
+    "gru_large_batch": R(wiki, Recurrent, 256, 190, Adam, 0.03, clip=1),
+    "cnn_overfit": R(fashion, narrow_cnn, 32, 1500, adamw(), 0.002, set_size=2400),
+    "gru_4x_overfit": four(long_plays, Recurrent, 64, 400, Adam, 0.02, clip=1, set_size=1280),
+    "gpt_4x_high_rate": four(long_wiki, gpt1, 64, 450, adamw(0.99, 0.1), 0.12, warmup=0),
+}
+# Each with its learning rate on the MLP and on the transformer.
+OTHER_OPTIMIZERS = {
+    "muon": (library("timm.optim", "Muon"), 0.004, 0.064),
+    "lion": (library("timm.optim", "Lion", weight_decay=0.1), 0.001, 0.032),
+    "lamb": (library("timm.optim", "Lamb"), 0.016, 0.064),
+    "adafactor": (library("torch.optim", "Adafactor"), 0.16, 0.16),
+    "rmsprop": (RMSprop, 0.004, 0.016),
+}
+OPTIMIZERS = {"mlp_plain_sgd": R(fashion, mlp1, 16, 3000, sgd(0), 0.2)}
+for name, (optimizer, mlp_rate, gpt_rate) in OTHER_OPTIMIZERS.items():
+    steps = 200 if name == "muon" else 1000
+    OPTIMIZERS[f"mlp_{name}"] = R(fashion, mlp2, 32, steps, optimizer, mlp_rate)
+    OPTIMIZERS[f"gpt_4x_{name}"] = four(
+        long_plays, gpt1, 128, 90, optimizer, gpt_rate, *LINEAR, clip=1
+    )
+    FITTING[f"fit_mlp_{name}"] = R(fashion, narrow_mlp, 24, 700, optimizer, mlp_rate, "linear")
+    FITTING[f"fit_4x_{name}"] = replace(
+        FITTING["fit_mlp_4x"], optimizer=optimizer, rate=2 * mlp_rate, steps=150
+    )

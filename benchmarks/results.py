@@ -1,4 +1,4 @@
-"""The one cache of finished runs, the one search for settings, and the manual's tables."""
+"""The cache of finished runs, the search for settings, and the manual's tables."""
 
 import json
 import math
@@ -22,12 +22,12 @@ class Results:
         self.path = folder / f"{name}.jsonl"
 
     def find(self, **key: Any) -> Run:
-        """Empty if the file has no such run."""
+        """Return the run with that key, or an empty one."""
         lines = self.path.read_text().splitlines() if self.path.exists() else []
         return next((run for run in map(json.loads, lines) if run["key"] == key), {})
 
     def get(self, make: Callable[[], Run], **key: Any) -> Run:
-        """The run with that key. It is made only if the file does not have it."""
+        """Return the run with that key. It is made only if the file does not have it."""
         if found := self.find(**key):
             return found
         run = json.loads(json.dumps(make()), parse_float=lambda text: float(f"{float(text):.6g}"))
@@ -40,7 +40,7 @@ class Results:
 def search(
     loss_at: Callable[[Point], float], start: Point, moves: Sequence[Point], margin: float = 1.0
 ) -> Point:
-    """The first point of the grid that none of its neighbours beats. The grid has no edge."""
+    """Return the first point of an endless grid that none of its neighbours beats."""
     loss_at, best = cache(loss_at), start
     while True:
         neighbours = ((best[0] + right, best[1] + up) for right, up in moves)
@@ -50,8 +50,8 @@ def search(
         best = better
 
 
-def percent(share: float) -> str:
-    return f"{share:+.1%}".replace("-", "−") if math.isfinite(share) else "diverges"
+def percent(fraction: float) -> str:
+    return f"{fraction:+.1%}".replace("-", "−") if math.isfinite(fraction) else "diverges"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -60,7 +60,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def with_table(page: str, name: str, text: str) -> str:
-    """`page` with `text` in place of the table under its comment `<!-- name -->`."""
+    """Return `page` with `text` in place of the table under its comment `<!-- name -->`."""
     return re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)+", lambda found: found[1] + text, page)
 
 

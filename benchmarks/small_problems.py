@@ -24,7 +24,7 @@ def split(inputs: Tensor, targets: Tensor, held: Tensor) -> Splits:
 
 @functools.cache
 def images(name: str) -> Splits:
-    """Halved to 14×14."""
+    """Return MNIST or FashionMNIST, standardised and halved to 14×14."""
     splits = []
     for train in (True, False):
         found = getattr(datasets, name)(os.environ["TSA_DATA_DIR"], train)
@@ -35,7 +35,7 @@ def images(name: str) -> Splits:
 
 @functools.cache
 def text(name: str, context: int) -> Splits:
-    """Windows of bytes, the rare ones merged. Every sixteenth stretch is held out."""
+    """Return windows of bytes, the rare ones merged. Every sixteenth stretch is held out."""
     content = np.fromfile(Path(os.environ["TSA_DATA_DIR"], "text", f"{name}.txt"), np.uint8)
     ranks = np.argsort(np.argsort(-np.bincount(content, minlength=256)))
     windows = torch.from_numpy(ranks.clip(max=SYMBOLS - 1)[content]).unfold(0, context + 1, context)
@@ -45,24 +45,10 @@ def text(name: str, context: int) -> Splits:
 
 @functools.cache
 def friedman(noise: float) -> Splits:
-    """Friedman's first regression problem, standardised."""
+    """Return Friedman's first regression problem, standardised."""
     columns = make_friedman1(8000, noise=noise, random_state=0)
     inputs, targets = (torch.from_numpy((x - x.mean(0)) / x.std(0)).float() for x in columns)
     return split(inputs, targets, torch.arange(8000) < 2000)
-
-
-@functools.cache
-def molecules(noise: float) -> Splits:
-    """Made-up chains of up to 12 atoms, whose property is a sum over atoms and over bonds."""
-    random = np.random.default_rng(0)
-    atoms = random.choice(8, (4000, 12), p=np.array([16, 6, 4, 2, 1, 1, 1, 1]) / 32) + 1
-    atoms[np.arange(12) >= random.integers(3, 13, (4000, 1))] = 0
-    of_atom, of_bond = random.normal(size=9), random.normal(size=(9, 9))
-    of_atom[0] = of_bond[0] = of_bond[:, 0] = 0
-    values = of_atom[atoms].sum(1) + (of_bond + of_bond.T)[atoms[:, 1:], atoms[:, :-1]].sum(1) / 3
-    values = (values - values.mean()) / values.std() + noise * random.normal(size=len(values))
-    inputs, targets = torch.from_numpy(atoms), torch.from_numpy(values).float()
-    return split(inputs, targets, torch.arange(4000) < 1000)
 
 
 class Block(nn.Module):
@@ -115,30 +101,3 @@ def cnn(*filters: int) -> nn.Sequential:
     for before, after in pairwise((1, *filters)):
         layers += [nn.Conv2d(before, after, 3, 2, 1, bias=False), nn.BatchNorm2d(after), nn.ReLU()]
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(16 * filters[-1], 10))
-
-
-class MessagePassing(nn.Module):
-    def __init__(self, width: int = 48) -> None:
-        super().__init__()
-        self.atoms = nn.Embedding(9, width, padding_idx=0)
-        self.message = nn.Linear(width, width, bias=False)
-        self.head = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
-        self.register_buffer("bonds", torch.ones(11).diag(1) + torch.ones(11).diag(-1))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        atoms = self.atoms(inputs)
-        states = (atoms + self.message(self.bonds @ atoms.relu())).relu()
-        return self.head((states * (inputs > 0)[..., None]).mean(1))
-
-
-class Adapted(nn.Module):
-    """A frozen linear layer with LoRA of rank 4."""
-
-    def __init__(self, base: nn.Linear) -> None:
-        super().__init__()
-        self.base, self.down = base, nn.Linear(base.in_features, 4, bias=False)
-        self.up = nn.Linear(4, base.out_features, bias=False)
-        nn.init.zeros_(self.up.weight)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.base(inputs) + self.up(self.down(inputs))

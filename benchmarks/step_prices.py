@@ -2,7 +2,7 @@
 
     .venv/bin/python benchmarks/step_prices.py
 
-The price of an all-reduce is not among them.
+The prices of an all-reduce and of a weight's gradient are not among them.
 """
 
 import time
@@ -32,19 +32,19 @@ def least_seconds(action: Callable[[], Any], repeats: int = 6) -> float:
 
 
 def passes() -> Iterator[tuple[nn.Module, Callable[[], Tensor]]]:
-    """Models with their losses, at a small batch and at a large one."""
-    names = ("mlp_adamw", "gpt_cosine", "gru_adam", "cnn_wsd")
-    small = [(recipes.FITTED | recipes.MERGED)[name] for name in names]
+    """Yield models with their losses, at a small batch and at a large one."""
+    small = [recipes.FITTING[name] for name in ("fit_mlp", "fit_gpt", "fit_cnn")]
     wide = [replace(small[0], model=partial(recipes.mlp, 196, 1024, 1024, 10))]
-    wide.append(replace(small[1], model=partial(recipes.gpt2, 256)))
-    for recipe in (*small, *wide, *recipes.PADDED.values()):
-        for rows in (1, recipe.batch_size) if recipe.collate else (8, 128):
+    wide.append(replace(small[1], model=partial(recipes.Transformer, 2, 256)))
+    wide.append(replace(small[1], model=recipes.Recurrent))
+    for recipe in (*small, *wide):
+        for rows in (8, 128):
             model, batch = recipe.model(), next(iter(replace(recipe, batch_size=rows).loader()))
             yield model, partial(recipes.loss_of, model, batch)
 
 
 def print_fit(names: list[str], counts: list[list[int]], seconds: list[float]) -> None:
-    """Least squares of the relative error."""
+    """Print the prices with the least squared relative error."""
     shares = np.array(counts) / np.array(seconds)[:, None]
     prices = np.linalg.lstsq(shares, np.ones(len(seconds)), rcond=None)[0]
     found = ", ".join(f"{name} {price:.1e}" for name, price in zip(names, prices, strict=True))
@@ -52,9 +52,9 @@ def print_fit(names: list[str], counts: list[list[int]], seconds: list[float]) -
 
 
 def step_seconds() -> float:
-    """Of Lightning's loop and the loader, around a model that computes next to nothing."""
+    """Return the time of Lightning's loop and the loader, around a tiny model."""
     loader = DataLoader([(torch.zeros(1), 0)] * 32 * 500, 32)
-    module = Module(recipes.MERGED["mlp_plain_sgd"], nn.Linear(1, 2))
+    module = Module(recipes.FITTING["fit_plain_sgd"], nn.Linear(1, 2))
     seconds = least_seconds(
         lambda: quiet_trainer("cpu", None, max_epochs=1).fit(module, loader), repeats=3
     )

@@ -5,6 +5,6 @@ defaults:
   - recipe_demo
   - _self_
 data: {context: 16}
-trainer: {accumulate_grad_batches: 4, val_check_interval: 200}
+trainer: {accumulate_grad_batches: 4, val_check_interval: 40}
 batch_size: 128
-stop: {steps: 400}
+stop: {steps: 150}

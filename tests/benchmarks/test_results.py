@@ -32,29 +32,32 @@ def test_the_search_finds_the_best_point_from_any_side(load, start):
     assert results.search(loss, start, results.RATE_ALONE + results.SETTING_ALONE) == (2, 1)
 
 
-def test_figures_are_shares_of_the_plain_runs_means(load):
-    plain = [
-        {"loss": 2.0, "seconds": 10, "updates": 100},
-        {"loss": 4, "seconds": 30, "updates": 100},
-    ]
-    found = load("compare").figures([{"loss": 2.7, "seconds": 5, "updates": 40}], plain)
-    assert [found[key] for key in ("loss", "seconds", "updates")] == pytest.approx([0.9, 0.25, 0.4])
+@pytest.mark.parametrize(
+    ("runs", "expected"),
+    [
+        ([(0.25, 1.1), (1.0, 0.9)], 2.0),
+        # A lucky short run does not count, and a good one gives a lower bound.
+        ([(0.125, 0.99), (0.25, 1.1), (1.0, 0.9)], 2.0),
+        ([(0.25, 0.99), (1.0, 0.9)], 4.0),
+        ([(0.25, math.nan), (0.5, 0.9)], 2.0),
+        # A method that never gets there is slower than its longest run, by at most a half.
+        ([(0.25, 1.5), (1.0, 1.1)], 2**-0.5),
+        ([(0.25, 1.1), (1.0, 1.2)], 0.5),
+    ],
+)
+def test_the_speed_up_is_where_the_loss_last_crosses_the_plain_runs(load, runs, expected):
+    module = load("speed_up")
+    assert module.speed_up([module.Outcome(*run) for run in runs]) == pytest.approx(expected)
 
 
 def test_the_manuals_tables_are_those_of_the_committed_results(load, monkeypatch):
-    results, compare, costs, critical = map(load, ("results", "compare", "costs", "critical_batch"))
-    monkeypatch.setattr(compare, "_warm_up", lambda *run: pytest.fail(f"no result for {run}"))
+    results, compare = load("results"), load("compare")
     monkeypatch.setattr(results.Results, "get", lambda self, _, **key: self.find(**key))
-    tables = {
-        "costs": costs.costs_table("cpu", costs.PUBLISHED, results.FOLDER),
-        "critical-batch": critical.problems_table([*critical.PROBLEMS], results.FOLDER),
-    }
+    tables = {"headline": compare.headline(), "costs": load("costs").costs_table()}
     for name in ("logistic", "mlp"):
         tables[name] = load("contest").TABLES[name](results.Results(name))
-    for name, suite in compare.SUITES.items():
-        if name != "fitted":
-            bench = compare.Bench(suite, results.Results(name))
-            tables[name] = bench.table(suite.recipes, suite.methods, suite.seeds)
+    for name in compare.SUITES.keys() - {"fitting"}:
+        tables[name] = compare.suite_table(compare.Bench(name))
     page = results.PAGE.read_text(encoding="utf-8")
     for name, table in tables.items():
         assert f"<!-- {name} -->\n\n{table}" in page, name

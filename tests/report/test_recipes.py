@@ -114,3 +114,4 @@ def test_the_demo_needs_no_data_and_compares_three_kinds_of_run(workspace):
         == 3
     )
     assert (workspace.path / "a demo/summary.png").exists()
+    assert (workspace.path / "a demo/gain.png").exists()

@@ -12,7 +12,7 @@ LOOKS = {
     "off": {"color": "#d55e00", "marker": "s"},
     "plain": {"color": "#555555", "marker": "^"},
 }
-EXAMPLE = "distilgpt2_lora"
+EXAMPLE = "resnet18"
 
 
 def draw_example(axes: Axes) -> None:

@@ -120,8 +120,8 @@ def _draw_terms(problem: DataFrame, folder: Path) -> list[str]:
             axes.plot(terms["Q1"].dropna(), color=BLUE, label="Q1, the rate term")
             axes.plot(terms["Q2"].dropna(), color=VERMILION, label="Q2, the noise floor")
             grew = metrics.index[metrics["batch_size"].diff(-1) < 0]
-            look = {"transform": axes.get_xaxis_transform(), "mew": 0.6, "label": "the batch grows"}
-            axes.plot(grew, np.full(len(grew), 0.025), "k|", **look)
+            look: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "mew": 0.6}
+            axes.plot(grew, np.full(len(grew), 0.025), "k|", label="the batch grows", **look)
             finish(axes, f"{line.label}, seed {line.seed:.0f}", "update", "", "y")
     return ["q1_q2"]
 
@@ -171,9 +171,9 @@ def draw_critical(stages: Sequence[DataFrame], stem: Path) -> list[str]:
 def _scatter(axes: Axes, points: DataFrame, x: str, y: str, name: str) -> None:
     """Draw a star for each schedule, and for each fixed batch a dot with its size beside it."""
     for _, point in points[(points[x] < LARGEST_DRAWN) & (points[y] < LARGEST_DRAWN)].iterrows():
-        look = {"marker": "o", "ms": 5} if point["is_fixed"] else {"marker": "*", "ms": 12}
+        marker, size = ("o", 5) if point["is_fixed"] else ("*", 12)
         label, colour = caption(point[name]), point["style"]["color"]
-        axes.plot(point[x], point[y], linestyle="none", color=colour, label=label, **look)
+        axes.plot(point[x], point[y], marker, markersize=size, color=colour, label=label)
         if point["is_fixed"]:
             place: dict[str, Any] = {"xytext": (4, 4), "textcoords": "offset points", "size": 8}
             axes.annotate(f"{point['first_size']:,}", (point[x], point[y]), color=GREY, **place)

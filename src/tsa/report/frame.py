@@ -100,7 +100,7 @@ def _record(run: Run) -> dict[str, Any]:
     scores = {name: number(summary.get(name)) for name in SCORES}
     if math.isnan(scores["test_accuracy"]):
         scores["test_accuracy"] = number(summary.get("accuracy"))
-    optima = filter(is_number, (summary.get("optimum"), run.setting("eval", "optimum")))
+    optima: Any = filter(is_number, (summary.get("optimum"), run.setting("eval", "optimum")))
     return {
         **last[["recipe_steps", "seconds", "cost", "probe_samples"]],
         **(dict.fromkeys(SCORES, math.nan) if run.diverged else scores),

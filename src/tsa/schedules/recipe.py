@@ -132,7 +132,7 @@ class RecipeTSA(WholeStepSchedule):
         # A cooldown lowers the loss by itself.
         if math.isfinite(step.loss) and self.done > 0 and not self.is_cooling:
             self.trend = loss_trend.with_point(self.trend, self.done, step.recipe_steps, step.loss)
-        self.savings = step.savings and dict(vars(step.savings))
+        self.savings = dict(vars(step.savings)) if step.savings else None
         self._choose()
 
     def rate_factor(self, k: float, rate: float, is_adaptive: bool) -> float:

@@ -170,7 +170,8 @@ def _loaders(source: Any) -> list[Any]:
         test = source.test_dataloader() if source.test_set else []
         return tree_leaves([source.train_dataloader(), source.val_dataloader(), test])
     data = source.datamodule
-    loaders = [data.train_dataloader(), data.val_dataloader() if "val" in source.splits else []]
+    loaders = [data.train_dataloader()]
+    loaders.append(data.val_dataloader() if "val" in source.splits else [])
     if "test" in source.splits:
         data.setup("test")
         loaders.append(data.test_dataloader())

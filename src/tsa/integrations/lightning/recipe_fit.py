@@ -170,7 +170,7 @@ class RecipeFit(Fit):
                 trainer.gradient_clip_algorithm == "value",
             )
             local = migrations.unscaled_and_clipped(local, scale, limit, is_by_value)
-        new_step = {} if self._local_state else {"pending": {}, "gradients": {}}
+        new_step: dict[str, Any] = {} if self._local_state else {"pending": {}, "gradients": {}}
         engine.load_state_dict(state, local | new_step)
         self.merger.load_state_dict(local["merger"])
         if not self._is_closed:

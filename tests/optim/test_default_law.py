@@ -157,16 +157,24 @@ class Bowl(Noisy):
         return (self.weights - 1).square().sum() / 2 + noise
 
 
-@pytest.mark.parametrize("kind", [torch.optim.Adam, partial(torch.optim.SGD, momentum=0.9)])
+@pytest.mark.parametrize(
+    ("kind", "clip"),
+    [
+        (torch.optim.Adam, None),
+        (torch.optim.Adam, 0.01),
+        (partial(torch.optim.SGD, momentum=0.9), None),
+    ],
+)
 @pytest.mark.parametrize("is_converged", [True, False])
-def test_a_constant_rate_is_cooled_only_near_the_noise_floor(kind, is_converged):
+def test_a_constant_rate_is_cooled_only_near_the_noise_floor(kind, clip, is_converged):
     rate = (0.02 if kind is torch.optim.Adam else 0.002) * (1 if is_converged else 0.03)
 
     def excess(*callbacks):
         torch.manual_seed(0)
         module = Bowl(lambda weights, lr: kind(weights, lr=rate))
         loader = DataLoader(5 * torch.randn(1600, 300), batch_size=2)
-        pl.Trainer(**QUIET, max_epochs=1, callbacks=[*callbacks]).fit(module, loader)
+        options = {"max_epochs": 1, "gradient_clip_val": clip, "callbacks": [*callbacks]}
+        pl.Trainer(**QUIET, **options).fit(module, loader)
         return float((module.weights.detach() - 1).square().sum())
 
     ratio = excess(callback := TSABatchCallback(keep_recipe=True)) / excess()

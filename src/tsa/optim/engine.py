@@ -172,6 +172,8 @@ class Engine:
             self._feedback.record_part(
                 self._sum.optimizer, count / plan.per_step, self._scaler, is_complete
             )
+        elif is_complete and self._sum.is_empty:
+            self._feedback.record_unclipped(self._sum.optimizer, self._scaler)
         if plan.is_small and is_complete:
             self._scale_to_whole_step()
         return plan.is_small
@@ -410,6 +412,8 @@ class Engine:
         if merged > 1 and patch.overflow:
             # The merged steps must then have forward passes of their own, so this cannot wait.
             return loss
+        if total is self._sum:
+            self._feedback.record_clipped(total.optimizer, patch.loss_scale)
         weight = merged * self._micro_batch.weight
         if total.is_empty:
             scale = self._scalings[index].gradient_scale(plan.size / plan.per_step, self._schedule)

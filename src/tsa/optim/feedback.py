@@ -96,6 +96,8 @@ class Feedback:
         # For about half of the update and for all of it: the weight, and the mean's `sketch`.
         self._half: dict[str, Any] | None = None
         self._whole: dict[str, Any] | None = None
+        # The length of a summed step's `sketch`, before and after the user's clipping.
+        self._lengths: list[Tensor] = []
 
     def record_samples(self, samples: int) -> None:
         """Add samples, counted as if every rank took as many as this one."""
@@ -116,8 +118,16 @@ class Feedback:
     ) -> None:
         """Record `grad`, which is `weight` times a mean gradient and has the scaler's scale."""
         if self._wants(is_complete) and (gradients := gradients_of(optimizer)):
-            scale = scaler.scale(torch.ones((), device=self._ranks.device)) if scaler else 1.0
-            self._record(optimizer, gradients, weight, scale, is_complete)
+            self._record(optimizer, gradients, weight, self._scale_of(scaler), is_complete)
+
+    def record_unclipped(self, optimizer: Optimizer, scaler: Any) -> None:
+        if self.wants_half:
+            self._lengths = [self._length(optimizer) / self._scale_of(scaler)]
+
+    def record_clipped(self, optimizer: Optimizer, loss_scale: Tensor | None) -> None:
+        if len(self._lengths) == 1:
+            scale = 1.0 if loss_scale is None else loss_scale.reshape(())
+            self._lengths = [*self._lengths, self._length(optimizer) / scale]
 
     def record_sum(self, total: GradientSum, is_complete: bool) -> None:
         if self._wants(is_complete) and total.gradients:
@@ -161,6 +171,10 @@ class Feedback:
             values |= dict(zip(("_half", "_whole", "_distance"), squares, strict=True))
             ranks = self._ranks.count if is_half_local else 1
             values |= {"_fraction": half["weight"] / whole["weight"], "_ranks": ranks}
+            before, after = self._lengths if len(self._lengths) == 2 else (1.0, 1.0)
+            # A ratio of zeros or of overflows must not spoil the measurement.
+            ratio = before / after
+            values["_clipping"] = ratio.nan_to_num(1.0, 1.0) if isinstance(ratio, Tensor) else 1.0
         self._whole = None
         return self.read(values)
 
@@ -180,7 +194,7 @@ class Feedback:
             if numbers.get("_fraction", 1.0) < 1 - 1e-6:
                 fraction = numbers["_fraction"] / numbers["_ranks"]
                 step.split = GradientSplit(fraction, numbers["_half"], numbers["_whole"])
-                step.split_distance = numbers["_distance"]
+                step.split_distance, step.clipping = numbers["_distance"], numbers["_clipping"]
             if schedule.reads_noise and self._probe:
                 step.noise = self._probe.batch_noise()
         if self._owns_step_size:
@@ -272,6 +286,12 @@ class Feedback:
     def _wants(self, is_complete: bool) -> bool:
         return self._half is not None and self._whole is None if is_complete else self.wants_half
 
+    def _scale_of(self, scaler: Any) -> Any:
+        return scaler.scale(torch.ones((), device=self._ranks.device)) if scaler else 1.0
+
+    def _length(self, optimizer: Optimizer) -> Tensor:
+        return sketch(optimizer, gradients_of(optimizer), self._ranks.device).norm()
+
     def _record(
         self, optimizer: Optimizer, gradients: Any, weight: Any, scale: Any, is_complete: bool
     ) -> None:
@@ -292,7 +312,7 @@ class Feedback:
         )
 
 
-_LOCAL = ("samples", "loss", "loss_weight", "half")
+_LOCAL = ("samples", "loss", "loss_weight", "half", "lengths")
 
 
 def borrows_gradient(schedule: Schedule) -> bool:

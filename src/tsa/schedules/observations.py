@@ -154,6 +154,7 @@ class Step:
         savings: for a schedule that `keeps_recipe`, from the second step on.
         split_distance: with `split`, the squared distance between its two gradients.
         applied_rate: the learning rate that the update had, after scaling.
+        clipping: with `split`, the factor by which the user's clipping has shortened its gradients.
     """
 
     number: int
@@ -172,3 +173,4 @@ class Step:
     savings: Savings | None = None
     split_distance: float | None = None
     applied_rate: float = float("nan")
+    clipping: float = 1.0

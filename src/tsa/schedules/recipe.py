@@ -123,7 +123,9 @@ class RecipeTSA(WholeStepSchedule):
             if step.split_distance is not None:
                 # The part's own square has the same mean as this sum, and varies far more.
                 split = replace(split, part_square=split.whole_square + step.split_distance)
-            self._record_noise(noise_share(split), split.whole_square, step.recipe_steps)
+            # The floor is the product of a clipped step with the loss's own gradient.
+            square = split.whole_square * step.clipping
+            self._record_noise(noise_share(split), square, step.recipe_steps)
         self.reads_split = self.waited + 1 >= PAUSE or self.measurements < MEMORY
         if step.recipe_rate > 0:
             self.peak_rate = max(self.peak_rate, step.recipe_rate)

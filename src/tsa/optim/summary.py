@@ -61,7 +61,8 @@ class Summary:
         if self.time is not None:
             change = f"{abs(self.time - 1):.0%} {'more' if self.time > 1 else 'less'} time than"
             change = "the same time as" if abs(self.time - 1) < 0.005 else change
-            lines.append(f"By estimate, that took about {change} your own run.")
+            scope = ", before the saving on padding" if self.skipped else ""
+            lines.append(f"By estimate, that took about {change} your own run{scope}.")
         lines += self.notes
         if self.suggested_steps:
             lines.append(

@@ -24,7 +24,6 @@ def draw_example(axes: Axes) -> None:
     axes.set_title(f"{EXAMPLE}: each point is a whole run", loc="left")
     axes.set(xlabel="time, over the recipe's", ylabel="final validation loss, over the recipe's")
     axes.set_xlim(0, None)
-    axes.legend(frameon=False)
 
 
 def draw_speed_ups(axes: Axes) -> None:
@@ -43,8 +42,9 @@ def draw_speed_ups(axes: Axes) -> None:
 
 
 if __name__ == "__main__":
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
     for axes, draw in zip(figure.subplots(1, 2), (draw_example, draw_speed_ups), strict=True):
         draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=len(LOOKS), frameon=False)
     figure.savefig(Path(__file__).parents[1] / "docs/figures/gains.png", dpi=130)

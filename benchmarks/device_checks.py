@@ -165,7 +165,7 @@ def unpadding_keeps_the_gradient(device: str) -> None:
             optimizer.zero_grad()
             model(tokens, attention_mask=mask.long(), labels=lengths % 2).loss.backward()
             optimizer.step()
-        assert unpadding is None or unpadding.summary.padding_cut > 0.3, unpadding.summary
+        assert unpadding is None or unpadding.summary.padding_cut > 0.5, unpadding.summary
         return torch.nn.utils.parameters_to_vector(model.parameters())
 
     assert_close(weights(True), weights(False), rtol=0, atol=1e-5)

@@ -167,6 +167,17 @@ def cell(outcome: Outcome) -> str:
     return f"{percent(outcome.loss - 1)} in {outcome.time:.2f}"
 
 
+def whole_runs_column(bench: Bench, names: Sequence[str], method: str) -> list[str]:
+    """Return a cell for each recipe's run on all its samples, and one for their mean."""
+    whole = [bench.outcomes(name, method)[-1] for name in names]
+    return [*map(cell, whole), cell(Outcome(*map(mean, zip(*whole, strict=True))))]
+
+
+def recipes_table(header: Sequence[str], names: Sequence[str], columns: list[list[str]]) -> str:
+    labels = [*(f"`{name}`" for name in names), "**mean**"]
+    return table(["recipe", *header], zip(labels, *columns, strict=True))
+
+
 def speed_up_cell(outcomes: Sequence[Outcome]) -> str:
     """Mark a lower bound with ≥, and a figure from beyond the longest run with ~."""
     mark = "≥" if all(each.loss <= 1 for each in outcomes) else "~" * (outcomes[-1].loss > 1)
@@ -180,29 +191,23 @@ def against_no_accumulation(bench: Bench, name: str) -> float:
 
 
 def speed_up_table(bench: Bench, names: Sequence[str], methods: Sequence[str]) -> str:
-    header = ["recipe", *(METHODS[method].label for method in methods)]
+    header = [METHODS[method].label for method in methods]
     found = [[bench.outcomes(name, method) for name in names] for method in methods]
     columns = [[*map(speed_up_cell, c), f"{geometric_mean(map(speed_up, c)):.2f}"] for c in found]
     if {"tsa", "off"} <= set(methods):
         header += ["tsa, on all samples", "its loss against accumulation off"]
-        whole = [bench.outcomes(name, "tsa")[-1] for name in names]
         against = [against_no_accumulation(bench, name) - 1 for name in names]
-        columns.append([*map(cell, whole), cell(Outcome(*map(mean, zip(*whole, strict=True))))])
+        columns.append(whole_runs_column(bench, names, "tsa"))
         columns.append([*map(percent, against), f"median {percent(median(against))}"])
-    labels = [*(f"`{name}`" for name in names), "**mean**"]
-    return table(header, zip(labels, *columns, strict=True))
+    return recipes_table(header, names, columns)
 
 
 def loss_table(bench: Bench, names: Sequence[str], methods: Sequence[str]) -> str:
-    columns = []
-    for method in methods:
-        whole = [bench.outcomes(name, method)[-1] for name in names]
-        columns.append([*map(cell, whole), cell(Outcome(*map(mean, zip(*whole, strict=True))))])
+    columns = [whole_runs_column(bench, names, method) for method in methods]
     spreads = [bench.spread(name) for name in names]
     columns.append([f"{spread:.1%}" for spread in (*spreads, mean(spreads))])
-    header = ["recipe", *(METHODS[method].label for method in methods), "spread"]
-    labels = [*(f"`{name}`" for name in names), "**mean**"]
-    return table(header, zip(labels, *columns, strict=True))
+    header = [*(METHODS[method].label for method in methods), "spread"]
+    return recipes_table(header, names, columns)
 
 
 def suite_table(bench: Bench, names: Sequence[str] = (), methods: Sequence[str] = ()) -> str:
@@ -211,7 +216,7 @@ def suite_table(bench: Bench, names: Sequence[str] = (), methods: Sequence[str] 
 
 
 def headline_recipes(folder: Path = FOLDER) -> list[tuple[Bench, str]]:
-    """Return the held-out recipes that accumulate."""
+    """Return the recipes that accumulate, each with its suite."""
     benches = Bench("pretrained", folder), Bench("accumulating", folder)
     return [(bench, name) for bench in benches for name in bench.names()]
 
@@ -220,8 +225,8 @@ def headline(folder: Path = FOLDER) -> str:
     rows = []
     for method in SUITES["pretrained"].lengths:
         found = [speed_up(b.outcomes(name, method)) for b, name in headline_recipes(folder)]
-        figures = geometric_mean(found), *interval(found), min(found)
-        cells = "{:.2f}×|{:.2f} to {:.2f}|{:.2f}×".format(*figures).split("|")
+        low, high = interval(found)
+        cells = f"{geometric_mean(found):.2f}×", f"{low:.2f} to {high:.2f}", f"{min(found):.2f}×"
         rows.append([METHODS[method].label, *cells])
     return table(["method", "speed-up", "95% interval", "worst recipe"], rows)
 

@@ -26,7 +26,6 @@ DECAYS: dict[str, Callable[[float], float]] = {
     "constant": lambda done: 1.0,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
     "linear": lambda done: 1 - done,
-    "wsd": lambda done: min(1.0, 5 * (1 - done)),
     "late": lambda done: min(1.0, (1 - done) / 0.3),
     "step": lambda done: 0.1 ** ((done >= 0.5) + (done >= 0.75)),
 }

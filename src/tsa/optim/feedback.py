@@ -171,10 +171,11 @@ class Feedback:
             values |= dict(zip(("_half", "_whole", "_distance"), squares, strict=True))
             ranks = self._ranks.count if is_half_local else 1
             values |= {"_fraction": half["weight"] / whole["weight"], "_ranks": ranks}
-            before, after = self._lengths if len(self._lengths) == 2 else (1.0, 1.0)
-            # A ratio of zeros or of overflows must not spoil the measurement.
-            ratio = before / after
-            values["_clipping"] = ratio.nan_to_num(1.0, 1.0) if isinstance(ratio, Tensor) else 1.0
+            # Every rank must read the same names, also one that has no lengths.
+            values["_clipping"] = 1.0
+            if len(self._lengths) == 2:
+                # A ratio of zeros or of overflows must not spoil the measurement.
+                values["_clipping"] = torch.div(*self._lengths).nan_to_num(1.0, 1.0)
         self._whole = None
         return self.read(values)
 
